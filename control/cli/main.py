@@ -1,0 +1,54 @@
+"""The entry point. Commands import what is heavy inside their bodies, so help is quick."""
+
+import signal
+import sys
+from types import FrameType
+from typing import Annotated
+
+import typer
+
+from ... import __version__
+from .output import err, print_json
+
+app = typer.Typer(
+    help="Over-the-air federated learning helped by a reconfigurable intelligent surface.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"airfl {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Hold the options that come before a command."""
+
+
+def _terminate(number: int, _frame: FrameType | None) -> None:
+    """Unwind like Ctrl-C does, so that transmitters are muted and children end."""
+    raise SystemExit(128 + number)
+
+
+def main() -> None:
+    """Run the command line, and turn each expected error into a message and an exit status."""
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        app(prog_name="airfl")
+    except Exception as error:
+        status = getattr(error, "exit_status", 1 if isinstance(error, OSError) else None)
+        if status is None:
+            raise
+        err.print(f"airfl: {error}")
+        if "--json" in sys.argv:
+            print_json({"error": str(error), **getattr(error, "details", {})})
+        sys.exit(status)

@@ -1,0 +1,1 @@
+"""The RIS controller, its client and its panel drivers."""

@@ -1,0 +1,1 @@
+"""Front ends: the software channel and real radios."""
