@@ -1,0 +1,94 @@
+"""One view of a user's data, whether it came as a torch Dataset or as a pair of tensors."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset, IterableDataset, TensorDataset, default_collate
+
+from ..errors import InputError
+
+Data: TypeAlias = Dataset[Any] | tuple[Tensor, Tensor]
+
+
+class Examples:
+    """Labelled examples that can be read in batches. `name` says whose they are in errors."""
+
+    def __init__(self, data: Data, name: str) -> None:
+        self.name = name
+        self._source: Any = data.tensors if type(data) is TensorDataset else data
+        self.tensors: tuple[Tensor, Tensor] | None = None
+        if _is_pair(self._source) and all(_is_array(part) for part in self._source):
+            inputs, labels = (_as_tensor(part, name) for part in self._source)
+            if inputs.ndim == 0 or inputs.shape[:1] != labels.shape[:1]:
+                raise InputError(
+                    f"{name} has inputs of shape {tuple(inputs.shape)} and labels of shape "
+                    f"{tuple(labels.shape)}; expected one label for each input."
+                )
+            self.size = len(inputs)
+            if self.size:
+                self.tensors = inputs, self._class_numbers(labels)
+            if inputs.is_floating_point() and not inputs.sum(dtype=torch.float64).isfinite():
+                raise InputError(f"{name} has NaN or infinite inputs.")
+        elif isinstance(data, IterableDataset | str) or not (
+            hasattr(data, "__len__") and hasattr(data, "__getitem__")
+        ):
+            raise InputError(
+                f"{name} is a {type(data).__name__}; expected a pair of tensors (inputs, labels), "
+                "or a Dataset with __len__ and __getitem__. For a DataLoader, pass its .dataset."
+            )
+        else:
+            self._source, self.size = data, len(data)
+        if self.size == 0:
+            raise InputError(f"{name} is empty.")
+
+    def batches(self, groups: Sequence[Tensor]) -> Iterator[tuple[Any, Tensor]]:
+        """Yield (inputs, int64 labels) for each group of indices."""
+        if self.tensors is None:
+            return (self._collate(group.tolist()) for group in groups)
+        inputs, labels = self.tensors
+        return ((inputs.index_select(0, group), labels.index_select(0, group)) for group in groups)
+
+    def check_labels(self, labels: Tensor, classes: int) -> None:
+        """Refuse labels for which the model has no output."""
+        for label in map(int, labels.aminmax()):
+            if not 0 <= label < classes:
+                raise InputError(
+                    f"{self.name} has the label {label}, but the model gives {classes} scores, "
+                    f"so labels must be 0 to {classes - 1}."
+                )
+
+    def _collate(self, indices: list[int]) -> tuple[Any, Tensor]:
+        try:
+            items = [self._source[index] for index in indices]
+            batch = default_collate(items)
+        except Exception as error:
+            raise InputError(f"Cannot make a batch from {self.name}: {error!r}") from error
+        if not all(map(_is_pair, items)):
+            raise InputError(f"Each item of {self.name} must be a pair (input, label).")
+        return batch[0], self._class_numbers(batch[1])
+
+    def _class_numbers(self, labels: Any) -> Tensor:
+        if isinstance(labels, Tensor) and labels.numel() == len(labels) and not labels.is_complex():
+            whole = labels.long()
+            if bool((whole == labels).all()):
+                return whole.flatten()
+        raise InputError(f"Each label of {self.name} must be one whole number: the class, from 0.")
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, Tensor | np.ndarray)
+
+
+def _as_tensor(array: Any, name: str) -> Tensor:
+    if isinstance(array, Tensor):
+        return array.detach().cpu()
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} holds values of type {array.dtype}; expected numbers.")
+    return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))

@@ -1,0 +1,85 @@
+"""What the devices learn: a model, each device's data, and a test set."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+
+from ...dsp.arrays import IntArray
+from ..errors import InputError
+from .datasets import Images, load_images
+from .examples import Data, Examples
+from .mlp import Mlp
+from .partition import balanced_split, device_sizes, dirichlet_split
+from .seeding import Stream, generator, seeded_globals
+from .settings import Learning
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A classification problem, shared among devices and trained on the CPU.
+
+    A data set is a map-style torch Dataset of (input, label), or a pair of tensors
+    (inputs, labels). A label is a class number, counted from 0.
+
+    Attributes:
+        model: Takes no argument and returns the model, which maps a batch of inputs to scores
+            of shape (batch, classes). It is called with torch seeded from the run's seed.
+        devices: One data set for each device. Their sizes weight the average.
+        test: The data set on which accuracy is measured.
+        loss: Maps (scores, labels) to the number that SGD minimises.
+    """
+
+    model: Callable[[], nn.Module]
+    devices: Sequence[Data]
+    test: Data
+    loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy
+
+    def __post_init__(self) -> None:
+        if isinstance(self.model, nn.Module) or not callable(self.model):
+            raise InputError(
+                "Task.model must be a function that returns the model, such as its class or "
+                f"`lambda: model`, not a {type(self.model).__name__} object."
+            )
+        if isinstance(self.loss, type) or not callable(self.loss):
+            raise InputError(
+                "Task.loss must be a function of (scores, labels), such as nn.CrossEntropyLoss()."
+            )
+        if not isinstance(self.devices, Sequence) or not self.devices:
+            raise InputError("Task.devices must be a list with one data set for each device.")
+        object.__setattr__(self, "devices", tuple(self.devices))
+        with seeded_globals(generator(0, Stream.CHECK)):
+            for examples in examples_of(self):
+                next(examples.batches([torch.tensor([0, examples.size - 1])]))
+
+
+def examples_of(task: Task) -> list[Examples]:
+    """Return each device's examples, and last the test set."""
+    devices = [Examples(data, f"Task.devices[{index}]") for index, data in enumerate(task.devices)]
+    return [*devices, Examples(task.test, "Task.test")]
+
+
+def builtin_task(settings: Learning, devices: int, seed: int) -> Task:
+    """Return the paper's task: an MLP on images of shape (1, rows, columns), scaled to [0, 1]."""
+    train, test = load_images(settings)
+    sizes = device_sizes(settings, devices, len(train.labels))
+    rng = generator(seed, Stream.SPLIT)
+    if settings.dirichlet_alpha is None:
+        shares = balanced_split(train.labels, sizes, rng)
+    else:
+        shares = dirichlet_split(train.labels, sizes, settings.dirichlet_alpha, rng)
+    classes = max(2, int(max(train.labels.max(), test.labels.max())) + 1)
+    return Task(
+        model=partial(Mlp, train.pixels[0].size, settings.hidden_units, classes),
+        devices=[_tensors(train, share) for share in shares],
+        test=_tensors(test, np.arange(len(test.labels))),
+    )
+
+
+def _tensors(images: Images, indices: IntArray) -> tuple[Tensor, Tensor]:
+    pixels = torch.from_numpy(images.pixels[indices, None]).float().div_(255)
+    return pixels, torch.from_numpy(images.labels[indices]).long()
