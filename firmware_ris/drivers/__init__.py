@@ -1,0 +1,1 @@
+"""Panel drivers, all behind the `Driver` interface."""

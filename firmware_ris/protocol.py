@@ -1,0 +1,57 @@
+"""Version 1 of the wire format, which docs/ris-protocol.md specifies.
+
+A message is one ZeroMQ frame: a fixed little-endian header, then a body.
+"""
+
+import secrets
+import struct
+from enum import IntEnum
+
+import numpy as np
+
+MAGIC = b"RIS\x01"
+VERSION = MAGIC[3]
+MAX_MESSAGE_BYTES = 16 << 20
+MAX_CODEBOOK_ENTRIES = 65_536
+
+# magic, command, argument, client, request, ticket
+REQUEST = struct.Struct("<4sII4xQQQ")
+# magic, status, request, boot, sequence, time
+REPLY = struct.Struct("<4sIQQQd")
+
+CODE = np.dtype("u1")
+PHASE = np.dtype("<f8")
+
+# Sent to learn whether the holder is still connected. Clients ignore it.
+PROBE = b"?"
+
+
+class Command(IntEnum):
+    DESCRIBE = 1
+    STATUS = 2
+    READ = 3
+    HOLD = 4
+    RELEASE = 5
+    SET_PHASES = 6
+    SET_CODES = 7
+    LOAD_PHASES = 8
+    LOAD_CODES = 9
+    STEP = 10
+
+
+class Status(IntEnum):
+    OK = 0
+    BAD_REQUEST = 1
+    BAD_VERSION = 2
+    BUSY = 3
+    WAIT = 4
+    NOT_HOLDER = 5
+    STALE = 6
+    NO_CODEBOOK = 7
+    PANEL_FAULT = 8
+    UNKNOWN_STATE = 9
+
+
+def random_id() -> int:
+    """Return a number above zero that a double holds exactly, so that MATLAB can keep it."""
+    return secrets.randbits(52) + 1
