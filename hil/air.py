@@ -1,0 +1,156 @@
+"""Impaired radios joined by a channel: what the software front end and the virtual lab share.
+
+Time is counted in periods of a perfect sample clock. A radio whose crystal is off by d makes
+1 + d samples in each period, and its carrier is 1 + d times the nominal one.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..dsp.arrays import ComplexArray
+from ..dsp.resample import resample
+from .impairments import RadioModel, convert, iq_imbalance, phasor, thermal_noise
+from .levels import BACK_OFF
+from .scene import Channels, gaussian
+from .settings import Radios
+
+_REACH = 10  # Samples by which the interpolator spreads a burst.
+
+
+@dataclass(frozen=True)
+class _Emission:
+    """Samples at the receiver's carrier, the first of which leaves the antenna at `time`."""
+
+    time: float
+    samples: ComplexArray
+
+
+class _Ageing:
+    """Turns each entry towards an independent one at its own Doppler shift.
+
+    The entries keep their power, and their correlation over time is Clarke's J0(2 pi f t).
+    """
+
+    def __init__(self, power: ComplexArray, shape: tuple[int, ...], rng: np.random.Generator):
+        self._other = np.sqrt(power)[:, None, None] * gaussian(rng, shape)
+        self._rate = np.cos(rng.uniform(0, 2 * np.pi, shape))
+
+    def apply(self, link: ComplexArray, radians: ComplexArray) -> ComplexArray:
+        angle = self._rate * radians[:, None, None]
+        return np.asarray(link * np.cos(angle) + self._other * np.sin(angle))
+
+
+class Air:
+    """Takes DAC samples from the transmitters and gives ADC samples to the receiver.
+
+    Attributes:
+        channels: The links at time 0, for a unit-power burst at a level of 1.
+        levels: Each transmitter's amplitude gain; 0 when it is muted.
+    """
+
+    def __init__(
+        self,
+        channels: Channels,
+        noise: float,
+        models: list[RadioModel],
+        radios: Radios,
+        rng: np.random.Generator,
+    ) -> None:
+        self.channels, self._noise, self._rng = channels, noise, rng
+        *self.transmitters, self.receiver = models
+        self.levels = np.ones(len(self.transmitters))
+        self._rate_hz, self._carrier_hz = radios.sample_rate_hz, radios.carrier_hz
+        self._pending: list[list[_Emission]] = [[] for _ in self.transmitters]
+        self._echo = np.sqrt(channels.power_d)[:, None, None] * gaussian(rng, channels.H_d.shape)
+        self._ageing_d = _Ageing(channels.power_d, channels.H_d.shape, rng)
+        self._ageing_r = _Ageing(channels.power_r, channels.H_r.shape, rng)
+        self._doppler_hz = np.array([model.limits.doppler_hz for model in self.transmitters])
+
+    def carrier_offset_hz(self, transmitter: int) -> float:
+        """Return where that transmitter's carrier falls in the receiver's baseband."""
+        return (self.transmitters[transmitter].crystal - self.receiver.crystal) * self._carrier_hz
+
+    def channels_at(self, time: float) -> Channels:
+        """Return the links as they have aged. Neither end of G moves, so it does not age."""
+        radians = 2 * np.pi * self._doppler_hz * time / self._rate_hz
+        return replace(
+            self.channels,
+            H_d=self._ageing_d.apply(self.channels.H_d, radians),
+            H_r=self._ageing_r.apply(self.channels.H_r, radians),
+        )
+
+    def _carrier(self, transmitter: int, time: float, step: float, count: int) -> ComplexArray:
+        """Return the transmitter's carrier over the receiver's, at `count` times."""
+        phase = self.transmitters[transmitter].phase_rad - self.receiver.phase_rad
+        slope = 2 * np.pi * self.carrier_offset_hz(transmitter) / self._rate_hz
+        return phasor(phase + slope * (time + step * np.arange(count if slope else 1)))
+
+    def emit(self, transmitter: int, time: float, dac: ComplexArray) -> None:
+        """Put `dac`, shape (tx, n) with a range of -1 to 1, on the air from `time`."""
+        model = self.transmitters[transmitter]
+        signal = convert(dac, model.limits.converter_bits, model.limits.clipping)
+        signal = iq_imbalance(signal, model.iq_gain_db, model.iq_phase_deg)
+        # Rotating first brings a burst that was shifted in advance into the interpolator's band.
+        signal *= self._carrier(transmitter, time, 1 / (1 + model.crystal), signal.shape[1])
+        self._pending[transmitter].append(_Emission(time, signal))
+
+    def forget(self, time: float) -> None:
+        """Drop the emissions that ended before `time`."""
+        for model, pending in zip(self.transmitters, self._pending, strict=True):
+            slack = _REACH + model.limits.delay_spread_s * self._rate_hz
+            pending[:] = [
+                emission
+                for emission in pending
+                if emission.time + emission.samples.shape[1] / (1 + model.crystal) + slack > time
+            ]
+
+    def _arriving(self, transmitter: int, time: float, count: int) -> ComplexArray | None:
+        """Return the transmitter's signal at the receiver's sampling times, or None if silent."""
+        speed = 1 + self.transmitters[transmitter].crystal
+        step = speed / (1 + self.receiver.crystal)
+        total = None
+        for emission in self._pending[transmitter]:
+            first = (time - emission.time) * speed
+            low = max(0, int((-_REACH - first) / step))
+            high = min(count, int((emission.samples.shape[1] + _REACH - first) / step))
+            if low >= high:
+                continue
+            if total is None:
+                total = np.zeros((len(emission.samples), count), np.complex64)
+            skip = max(0, int(first) - _REACH)
+            near = emission.samples[:, skip : int(first + high * step) + _REACH]
+            total[:, low:high] += resample(near, first + low * step - skip, step, high - low)
+        return total
+
+    def receive(self, time: float, count: int, reflection: ComplexArray) -> ComplexArray:
+        """Return `count` samples at the antennas from `time`, in sqrt(W). Time only moves on."""
+        self.forget(time)
+        links = self.channels_at(time + count / 2).through(reflection)
+        out = thermal_noise(self._rng, (links.shape[1], count), self._noise)
+        own_phase = None
+        for k, model in enumerate(self.transmitters):
+            gain = self.levels[k] / BACK_OFF
+            link = (gain * links[k]).astype(np.complex64)
+            if gain and model.limits.dc_offset:
+                step = 1 / (1 + self.receiver.crystal)
+                out += (link @ model.dc) * self._carrier(k, time, step, count)
+            signal = self._arriving(k, time, count) if gain else None
+            if signal is None:
+                continue
+            if delay := model.limits.delay_spread_s * self._rate_hz:
+                # An echo, less its value at the carrier: the link stays H there and tilts with
+                # frequency as one with this delay spread does.
+                late = self._arriving(k, time - delay, count)
+                signal = np.concatenate([signal, -signal if late is None else late - signal])
+                link = np.hstack([link, (gain * self._echo[k]).astype(np.complex64)])
+            if own_phase is None:
+                own_phase = self.receiver.phase_noise.over(time, count)
+            out += link @ (signal * phasor(model.phase_noise.over(time, count) - own_phase))
+        return out
+
+    def digitise(self, signal: ComplexArray, full_scale: float) -> ComplexArray:
+        """Return the ADC's output, in fractions of its range, which is `full_scale` in sqrt(W)."""
+        model = self.receiver
+        mixed = iq_imbalance(signal * (1 / full_scale), model.iq_gain_db, model.iq_phase_deg)
+        return convert(mixed + model.dc, model.limits.converter_bits, model.limits.clipping)

@@ -1,0 +1,173 @@
+"""What one radio does to a signal: a function for each impairment, and a draw of their sizes."""
+
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+
+from ..dsp.arrays import ComplexArray, RealArray
+from .settings import Impairments, RadioImpairments, SettingsError
+
+_WALK_SPAN_S = 0.017
+_JITTER_MEMORY_S = 0.001
+_KNOT_SPACING = 32
+
+
+def phasor(radians: RealArray) -> ComplexArray:
+    """Return exp(j radians) as complex64, exact to 1e-7 however large the angle."""
+    turns = radians / (2 * np.pi)
+    angle = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    out = np.empty(angle.shape, np.complex64)
+    out.real, out.imag = np.cos(angle), np.sin(angle)
+    return out
+
+
+def thermal_noise(rng: np.random.Generator, shape: tuple[int, int], power: float) -> ComplexArray:
+    """Return white circular Gaussian noise as complex64."""
+    parts = rng.standard_normal((shape[0], 2 * shape[1]), np.float32)
+    parts *= np.float32(np.sqrt(power / 2))
+    return parts.view(np.complex64)
+
+
+def iq_imbalance(samples: ComplexArray, gain_db: float, phase_deg: float) -> ComplexArray:
+    """Scale the Q branch by `gain_db` and skew it towards I by `phase_deg`."""
+    gain, skew = 10 ** (gain_db / 20), np.radians(phase_deg)
+    out = samples.astype(np.complex64, order="C")
+    out.imag = float(gain * np.cos(skew)) * out.imag + float(gain * np.sin(skew)) * out.real
+    return out
+
+
+def convert(samples: ComplexArray, bits: int, clipping: bool) -> ComplexArray:
+    """Pass I and Q through a converter whose range is -1 to 1. With 0 bits, nothing is rounded."""
+    parts = samples.astype(np.complex64, order="C").view(np.float32)
+    step = 2.0 ** (1 - bits) if bits else 0.0
+    if bits:
+        parts = np.rint(parts / step) * step
+    if clipping:
+        parts = np.clip(parts, -1, 1 - step)
+    return parts.view(np.complex64)
+
+
+@numba.njit(cache=True)
+def _recur(first: float, keep: RealArray, kicks: RealArray) -> RealArray:
+    path = np.empty_like(kicks)
+    for i in range(kicks.size):
+        first = path[i] = keep[i] * first + kicks[i]
+    return path
+
+
+class PhaseNoise:
+    """One oscillator's phase: a Wiener walk, or a jitter that a reference pulls back to zero.
+
+    The sizes are those of a link between two such oscillators, so each has half the variance.
+    """
+
+    def __init__(
+        self, size_deg: float, locked: bool, sample_rate_hz: float, rng: np.random.Generator
+    ) -> None:
+        self._size = float(np.radians(size_deg) / np.sqrt(2))
+        self._locked, self._rng = locked, rng
+        self._span = sample_rate_hz * (_JITTER_MEMORY_S if locked else _WALK_SPAN_S)
+        self._time = 0.0
+        self._phase = self._size * rng.standard_normal() if locked else 0.0
+
+    def over(self, time: float, count: int) -> RealArray:
+        """Return the phase at `count` samples from `time`. Calls must move forward in time."""
+        if not self._size:
+            return np.zeros(count)
+        knots = np.append(np.arange(0, count - 1, _KNOT_SPACING), count - 1)
+        spans = np.maximum(np.diff(knots, prepend=self._time - time), 0) / self._span
+        keep = np.exp(-spans) if self._locked else np.ones_like(spans)
+        spread = self._size * np.sqrt(1 - keep**2 if self._locked else spans)
+        path = _recur(self._phase, keep, spread * self._rng.standard_normal(knots.size))
+        self._time, self._phase = time + count - 1, float(path[-1])
+        return np.asarray(np.interp(np.arange(count), knots, path))
+
+
+@dataclass(frozen=True)
+class RadioModel:
+    """One radio as drawn.
+
+    Attributes:
+        limits: The common impairments with this radio's own values put in.
+        crystal: Fractional error of its carrier and of its sample clock.
+        dc: Offset for each antenna as a fraction of the converter's range, shape (antennas, 1).
+    """
+
+    limits: Impairments
+    crystal: float
+    phase_rad: float
+    phase_noise: PhaseNoise
+    dc: ComplexArray
+    iq_gain_db: float
+    iq_phase_deg: float
+
+    def late_start(self, sample_rate_hz: float, rng: np.random.Generator) -> float:
+        """Draw the number of samples by which a stream starts late."""
+        late, fraction = rng.uniform(0.1, 1), rng.uniform()
+        whole = round(late * self.limits.late_start_s * sample_rate_hz)
+        return whole + fraction * self.limits.fractional_delay
+
+    def gap(self, seconds: float, rng: np.random.Generator) -> int:
+        """Draw how many samples a stream loses in `seconds` of capture; mostly none."""
+        rate = self.limits.lost_samples_per_s
+        return int(rng.integers(16, 2048, rng.poisson(rate * seconds)).sum()) if rate else 0
+
+
+def limits_of(impairments: Impairments, transmitters: int) -> list[Impairments]:
+    """Return the values in force at each transmitter, and last at the receiver."""
+    return [
+        impairments.model_copy(update=own.model_dump(exclude_none=True))
+        for own in _own_values(impairments, transmitters)
+    ]
+
+
+def _own_values(impairments: Impairments, transmitters: int) -> list[RadioImpairments]:
+    padded = [*impairments.devices, *[RadioImpairments()] * transmitters]
+    return [*padded[:transmitters], impairments.receiver]
+
+
+def check_impairments(impairments: Impairments, devices: int) -> None:
+    """Refuse values for devices that the scene does not have."""
+    if len(impairments.devices) > devices:
+        raise SettingsError(
+            f"impairments.devices has {len(impairments.devices)} entries, "
+            f"but scene.devices is {devices}."
+        )
+
+
+def draw_radios(
+    impairments: Impairments,
+    antennas: list[int],
+    locked: bool,
+    sample_rate_hz: float,
+    rng: np.random.Generator,
+) -> list[RadioModel]:
+    """Draw each transmitter and, last, the receiver. `locked` means a shared reference.
+
+    Every value is drawn even when it is switched off, so one switch changes nothing else.
+    """
+    models = []
+    transmitters = len(antennas) - 1
+    for own, limits, size, child in zip(
+        _own_values(impairments, transmitters),
+        limits_of(impairments, transmitters),
+        antennas,
+        rng.spawn(len(antennas)),
+        strict=True,
+    ):
+        crystal, phase, gain, skew = child.uniform(-1, 1, 4).tolist()
+        ppm = crystal * limits.crystal_ppm if own.crystal_ppm is None else own.crystal_ppm
+        wander_deg = limits.phase_jitter_deg if locked else limits.phase_walk_deg
+        models.append(
+            RadioModel(
+                limits=limits,
+                crystal=0.0 if locked else 1e-6 * ppm,
+                phase_rad=np.pi * phase * limits.random_phase,
+                dc=limits.dc_offset * phasor(child.uniform(0, 2 * np.pi, (size, 1))),
+                phase_noise=PhaseNoise(wander_deg, locked, sample_rate_hz, child),
+                iq_gain_db=gain * limits.iq_gain_db,
+                iq_phase_deg=skew * limits.iq_phase_deg,
+            )
+        )
+    return models

@@ -1,0 +1,33 @@
+"""Opens the front end that the settings ask for."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from ..dsp.arrays import ComplexArray
+from .frontend import FrontEnd
+from .settings import Impairments, Radios, Scene, SettingsError
+
+
+@contextmanager
+def open_front_end(
+    scene: Scene,
+    impairments: Impairments,
+    radios: Radios,
+    elements: int,
+    reflection: Callable[[], ComplexArray],
+    seed: int,
+) -> Iterator[FrontEnd]:
+    """Yield the software channel or the radios, and mute and close them however the block ends.
+
+    `reflection` returns the values that the RIS last acknowledged. Radios use only the scene's
+    numbers of devices and antennas, and `radios`.
+    """
+    if radios.front_end == "hardware":
+        raise SettingsError("radios.front_end: no radio driver is installed.")
+    from .software import SoftwareChannel
+
+    channel = SoftwareChannel(scene, impairments, radios, elements, reflection, seed)
+    try:
+        yield channel
+    finally:
+        channel.stop()
