@@ -1,1 +1,1 @@
-"""Screening."""
+"""Naming poisoners, keeping them out of the aggregate, and suspending them."""

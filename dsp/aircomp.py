@@ -1,0 +1,70 @@
+"""Linear receivers for the payload: the sum of the devices' symbols, and each device's own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import ComplexArray, RealArray
+from .frame import serialise
+from .tracking import Tracked
+
+
+@dataclass(frozen=True)
+class Soft:
+    """Linear MMSE estimates of independent unit-power symbols.
+
+    Attributes:
+        symbols: Shape (K, capacity). Each row is shrunk by 1 - error_var.
+        error_var: Mean square error of each row, between 0 and 1.
+        ceiling: The highest power that each row can have, however alike the devices' symbols
+            are, unless some device sends more than unit power.
+    """
+
+    symbols: ComplexArray
+    error_var: RealArray
+    ceiling: RealArray
+
+
+def hermitian(matrices: ComplexArray) -> ComplexArray:
+    """Return the conjugate transpose of each matrix in a stack."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def equaliser(gains: ComplexArray, prior: float = 1.0) -> tuple[ComplexArray, ComplexArray]:
+    """Return W = C H^H and its error covariance C = (H^H H + prior I)^-1, for y = H s + n.
+
+    The noise is white with unit power. A prior of 1 is MMSE, and one near 0 is zero forcing.
+
+    Args:
+        gains: H, shape (..., rx, K).
+    """
+    wide = gains.astype(np.complex128)
+    adjoint = hermitian(wide)
+    covariance = np.linalg.inv(adjoint @ wide + prior * np.eye(gains.shape[-1]))
+    return (covariance @ adjoint).astype(np.complex64), covariance
+
+
+def diagonal(matrices: ComplexArray) -> RealArray:
+    """Return the real diagonal of each matrix in a stack."""
+    return np.diagonal(matrices, axis1=-2, axis2=-1).real
+
+
+def soft_estimates(frame: Tracked, amplitudes: RealArray) -> Soft:
+    """Estimate each stream's symbols, given that stream k sent amplitudes[k] times them.
+
+    The MMSE estimate of a sum is the sum of these estimates, so `amplitudes @ symbols` is the
+    tracked combiner: the paper's closed-form b, solved from this frame's pilots.
+    """
+    weights, covariance = equaliser(frame.gains * amplitudes.astype(np.float32))
+    mixing = np.abs(np.eye(len(amplitudes)) - covariance).sum(axis=-1)
+    ceiling = mixing**2 + (np.abs(weights) ** 2).sum(axis=-1)
+    return Soft(
+        symbols=serialise((weights @ frame.data) * frame.turn.conj()),
+        error_var=diagonal(covariance).mean(axis=(0, 1)),
+        ceiling=ceiling.mean(axis=(0, 1)),
+    )
+
+
+def designed_sum(frame: Tracked, b: ComplexArray) -> ComplexArray:
+    """Return b^H y for each data symbol, as the paper does."""
+    return np.asarray(serialise(frame.weights(b) @ frame.data)[0])

@@ -1,0 +1,179 @@
+"""Digital successive interference cancellation over bursts of coded redundancy."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .aircomp import diagonal, equaliser, hermitian
+from .arrays import Bits, ComplexArray, RealArray
+from .coding import Decoder, Encoder, Message, symbols_needed
+from .frame import serialise, spread
+from .tracking import Tracked
+
+MAX_SINR = 10**2.8  # Distortion that pilots do not show makes any higher value a guess.
+_SHOWN = 400
+
+
+@dataclass(frozen=True)
+class FixedCombiner:
+    """The paper's receiver: one combiner f for all stages, and the design's decoding order."""
+
+    f: ComplexArray
+    order: tuple[int, ...]
+
+
+def _stage(
+    frame: Tracked, present: Sequence[int], fixed: FixedCombiner | None
+) -> tuple[ComplexArray, RealArray]:
+    """Return unbiased combiners (..., P, rx) and their SINRs (..., P) while `present` overlap."""
+    gains = frame.gains[..., [frame.streams.index(stream) for stream in present]]
+    # Channel error leaves part of every stream behind, cancelled or not.
+    floor = 1 + float(frame.error_var.sum())
+    if fixed is None:
+        weights, covariance = equaliser(gains, floor)
+        error = np.clip(floor * diagonal(covariance), 1e-12, 1 - 1e-9)
+        return weights / (1 - error[..., None]).astype(np.float32), (1 - error) / error
+    row = frame.weights(fixed.f)
+    row = row / np.linalg.norm(row)
+    through = row @ gains + np.float32(1e-15)
+    power = np.abs(through[..., 0, :]).astype(np.float64) ** 2
+    return row / through.swapaxes(-1, -2), power / (power.sum(-1, keepdims=True) - power + floor)
+
+
+def _effective(sinr: RealArray) -> RealArray:
+    """Return the constant SINR that has the same capacity, for each stream of the last axis."""
+    return np.asarray(np.expm1(np.log1p(sinr).mean(axis=(0, 1))))
+
+
+def stage_sinrs(frame: Tracked, fixed: FixedCombiner | None) -> dict[int, float]:
+    """Return each stream's SINR at its own stage, in decoding order.
+
+    Without a fixed order the strongest goes first, which maximises the lowest SINR.
+    """
+    blocks = slice(None, None, -(-len(frame.gains) // 2))
+    sample = replace(frame, gains=frame.gains[blocks, 2::4])
+    left = list(frame.streams) if fixed is None else [s for s in fixed.order if s in frame.streams]
+    result = {}
+    while left:
+        sinr = _effective(_stage(sample, left, fixed)[1])
+        first = int(sinr.argmax()) if fixed is None else 0
+        result[left.pop(first)] = float(sinr[first])
+    return result
+
+
+@dataclass
+class _Burst:
+    first: int
+    frame: Tracked | None
+    count: int
+    sinrs: dict[int, float] = field(default_factory=dict)
+
+
+class Canceller:
+    """Decodes the messages that devices send at once, as their redundancy comes in.
+
+    A message is cancelled only after its CRC has passed. Until then it stays as interference.
+
+    Attributes:
+        decoded: The bits of each device whose CRC passed, in the order of decoding.
+        constellations: A few of each device's symbols, with nothing cancelled and at its stage.
+    """
+
+    def __init__(self, messages: Mapping[int, Message], fixed: FixedCombiner | None) -> None:
+        self._messages = dict(messages)
+        self._fixed = fixed
+        self._decoders = {device: Decoder(message) for device, message in messages.items()}
+        self._bursts: list[_Burst] = []
+        self.decoded: dict[int, Bits] = {}
+        self.constellations: dict[int, tuple[ComplexArray, ComplexArray]] = {}
+
+    @property
+    def pending(self) -> list[int]:
+        """The devices that are not decoded yet."""
+        return [device for device in self._messages if device not in self.decoded]
+
+    @property
+    def position(self) -> int:
+        """How many symbols of each device's stream have gone by."""
+        return sum(burst.count for burst in self._bursts)
+
+    def needed(self, device: int, sinr: float) -> float:
+        """Return how many symbols the device's whole message takes at this SINR."""
+        message = self._messages[device]
+        return symbols_needed(message.bit_count, message.bits_per_symbol, min(sinr, MAX_SINR))
+
+    def outlook(self, device: int) -> tuple[float, float | None]:
+        """Return the share of its need that a device will have at its stage, and its last SINR."""
+        heard = [(b.count, b.sinrs[device]) for b in self._bursts if device in b.sinrs]
+        share = sum(count / self.needed(device, sinr) for count, sinr in heard)
+        return share, heard[-1][1] if heard else None
+
+    def add(self, frame: Tracked | None, count: int) -> None:
+        """Take the next `count` symbols, or None if they were lost, and decode what can be.
+
+        The frame's data and gains are overwritten as streams are cancelled.
+        """
+        burst = _Burst(self.position, frame, count)
+        self._bursts.append(burst)
+        if frame is None:
+            return
+        burst.sinrs = stage_sinrs(frame, self._fixed)
+        for device in self.decoded:
+            self._cancel(device, [burst])
+        while self._decode_one():
+            pass
+
+    def _decode_one(self) -> bool:
+        pending = self.pending
+        stages = []
+        share = dict.fromkeys(pending, 0.0)
+        for burst in self._bursts:
+            present = [d for d in pending if burst.frame and d in burst.frame.streams]
+            if burst.frame and present:
+                weights, sinr = _stage(burst.frame, present, self._fixed)
+                stages.append((burst, burst.frame, present, weights, sinr))
+                for device, value in zip(present, _effective(sinr), strict=True):
+                    share[device] += burst.count / self.needed(device, float(value))
+        order = self._fixed.order if self._fixed else sorted(pending, key=lambda d: -share[d])
+        for device in (device for device in order if device in share):
+            hopeful = share[device] >= 0.85
+            if device in self.constellations and not hopeful:
+                continue
+            symbols = np.zeros(self.position, np.complex64)
+            noise = np.full(self.position, np.inf, np.float32)
+            for burst, frame, present, weights, sinr in stages:
+                if device in present:
+                    row, column = [present.index(device)], [frame.streams.index(device)]
+                    values = (weights[..., row, :] @ frame.data) * frame.turn[:, :, column].conj()
+                    variance = 1 / sinr[..., row, None] + 1 / MAX_SINR
+                    span = slice(burst.first, burst.first + burst.count)
+                    symbols[span] = serialise(values)[0]
+                    noise[span] = serialise(np.broadcast_to(variance + 0j, values.shape))[0].real
+            shown = symbols[:_SHOWN].copy()
+            self.constellations[device] = (self.constellations.get(device, (shown,))[0], shown)
+            bits = self._decoders[device].attempt(symbols, noise) if hopeful else None
+            if bits is not None:
+                self.decoded[device] = bits
+                self._cancel(device, self._bursts)
+                return True
+        return False
+
+    def _cancel(self, device: int, bursts: Sequence[_Burst]) -> None:
+        """Subtract a decoded stream, after using its symbols as pilots to refine its channel."""
+        if not self.pending:
+            return
+        encoder = Encoder(self._messages[device], self.decoded[device])
+        for burst in bursts:
+            frame = burst.frame
+            if frame is None or device not in frame.streams:
+                continue
+            column = frame.streams.index(device)
+            sent = spread(frame.frame, encoder.symbols(burst.first, burst.count)[None])
+            sent = sent * frame.turn[:, :, [column]]
+            frame.data[...] -= frame.gains[..., [column]] * sent
+            # The streams that remain disturb this estimate, so it is weighed against the pilots'.
+            disturbance = np.mean(np.abs(frame.data[0]) ** 2) / burst.count
+            weight = frame.error_var[column] / (frame.error_var[column] + disturbance + 1e-30)
+            correction = (frame.data @ hermitian(sent)).sum(axis=(0, 1)) / burst.count
+            frame.data[...] -= (weight * correction).astype(np.complex64) * sent

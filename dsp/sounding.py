@@ -1,0 +1,178 @@
+"""Sounding: which RIS configurations to try, and the channel that each one showed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from .arrays import BoolArray, ComplexArray, IntArray, RealArray
+from .detection import FrameError, find_frame
+from .frame import WIDTH, Frame, demodulate, modulate
+from .sequences import signs
+from .tracking import fit_pilots
+
+
+def _is_paley(order: int) -> bool:
+    prime = order - 1
+    return prime % 4 == 3 and all(prime % n for n in range(2, int(prime**0.5) + 1))
+
+
+def _has_hadamard(order: int) -> bool:
+    return order == 1 or _is_paley(order) or (order % 2 == 0 and _has_hadamard(order // 2))
+
+
+@cache
+def _hadamard(order: int) -> IntArray:
+    """Return a Hadamard matrix whose first row and column are 1, by Paley's rule and doubling."""
+    matrix = np.ones((order, order), np.int8)
+    if _is_paley(order):
+        index = np.arange(order - 1)
+        character = np.where(np.isin(index, index[1:] ** 2 % len(index)), 1, -1)
+        matrix[1:, 1:] = character[(index[:, None] - index) % len(index)]
+    elif order > 1:
+        return np.kron(np.array([[1, 1], [1, -1]], np.int8), _hadamard(order // 2))
+    return matrix
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The configurations of one sounding.
+
+    Attributes:
+        patterns: Each burst's value for each element, of modulus 1; shape (bursts, M).
+        groups: Elements with the same label switch together; -1 marks a dead one.
+        reference: Which bursts repeat the first configuration, to show the oscillators' drift.
+    """
+
+    patterns: ComplexArray
+    groups: IntArray
+    reference: BoolArray
+
+
+def plan_sounding(
+    live: BoolArray, configurations: int | None, binary: bool, reference_every: int
+) -> Plan:
+    """Choose orthogonal configurations: DFT rows, or Hadamard rows when they must be +1 and -1.
+
+    Args:
+        live: Which elements can be switched.
+        configurations: L, or None for the fewest that resolve every element. With fewer,
+            neighbouring elements are grouped.
+        reference_every: The first configuration recurs after this many others; 0 for never.
+    """
+    elements = int(live.sum())
+    count = configurations or elements + 1
+    while binary and not configurations and not _has_hadamard(count):
+        count += 1
+    order = count
+    while binary and not _has_hadamard(order):
+        order -= 1
+    columns = min(elements, order - 1)
+    groups = np.full(len(live), -1)
+    groups[live] = np.arange(elements) * columns // max(elements, 1)
+
+    rows = np.arange(count) % order
+    if reference_every and count > 1:
+        rows = np.append(np.insert(rows, np.arange(1, count, reference_every)[1:], 0), 0)
+    if binary:
+        patterns = _hadamard(order)[rows][:, (groups + 1) % order].astype(np.complex128)
+    else:
+        patterns = np.exp(2j * np.pi * np.outer(rows, groups + 1) / order)
+    # Fixed random signs make every configuration scatter, where a plain row would aim a beam.
+    scatter = signs("sounding", columns + 1)[groups + 1]
+    return Plan(patterns * scatter, groups, rows == 0)
+
+
+def pilot_burst(frame: Frame, device: int, tx: int) -> ComplexArray:
+    """Return a device's sounding burst, shape (tx, n): one stream an antenna, sharing its power."""
+    waves = np.stack([modulate(frame, device * tx + antenna) for antenna in range(tx)])
+    return waves * np.float32(tx**-0.5)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The channel under each configuration.
+
+    Attributes:
+        channels: Shape (bursts, K, rx, tx).
+        variance: Of the error in one entry.
+        noise: Noise power of a data symbol on one antenna.
+    """
+
+    channels: ComplexArray
+    variance: float
+    noise: float
+
+
+def observe(iq: ComplexArray, frame: Frame, devices: Sequence[int], tx: int) -> Observed:
+    """Measure the channels of `devices` in captures shaped (bursts, rx, n).
+
+    The frame must start at the same place in each, as it does while the streams run unbroken. So
+    a configuration under which the signal fades away does no harm.
+
+    Raises:
+        FrameError: There is no frame, or a burst is damaged.
+    """
+    bursts, rx, _ = iq.shape
+    streams = [device * tx + antenna for device in devices for antenna in range(tx)]
+    start = find_frame(iq[: max(2, 16 // rx)], frame, streams)
+    fit, noise = fit_pilots(demodulate(iq.reshape(bursts * rx, -1), frame, start)[0], frame)
+    fit = fit[streams].astype(np.complex128)
+    power = (
+        (np.abs(fit) ** 2).reshape(len(streams), bursts, rx, -1, fit.shape[-1]).mean(axis=(2, 3))
+    )
+    noise = noise.reshape(bursts, -1)
+    typical = max(float(np.median(noise.mean(axis=1))), 1e-12 * float(power.mean()))
+    variance = typical / (frame.pilot_symbols * WIDTH)
+    # A slip of one sample tilts the channel across the band; a longer one scrambles the pilots.
+    flat, tilted = power[..., 0].sum(axis=0), power[..., 1:].sum(axis=(0, 2))
+    tilted_too_far = tilted > flat / 2 + 3 * np.median(tilted) + 20 * variance
+    damaged = tilted_too_far | (noise.mean(axis=1) > 2 * typical + 0.02 * flat)
+    if damaged.any():
+        raise FrameError(f"sounding burst {damaged.argmax() + 1} is damaged, as by lost samples")
+    mean = fit[..., 0].mean(axis=2).reshape(len(devices), tx, bursts, rx) * tx**0.5
+    return Observed(mean.transpose(2, 0, 3, 1), variance * tx / frame.sections, typical)
+
+
+def _device_drift(
+    references: ComplexArray, at: RealArray, times: RealArray, variance: float
+) -> tuple[RealArray, float]:
+    """Return one device's phase at `times` and its mean square error, from (count, entries)."""
+    direction = np.linalg.svd(references, full_matrices=False)[2][0]
+    seen = references @ direction.conj()
+    jitter = variance / (2 * float(np.mean(np.abs(seen) ** 2)) + 1e-60)
+    phase = np.unwrap(np.angle(seen))
+    phase -= phase.mean()
+    if jitter > 0.1 or np.mean(phase**2) < jitter * (1 + 3 * np.sqrt(2 / len(at))):
+        return np.zeros(len(times)), 0.0
+    line = np.polyval(np.polyfit(at, phase, 1), at)
+    wander = phase - line
+    # A random walk seen in white noise: `walk` is its variance from one reference to the next.
+    walk = max(float(np.mean(np.diff(wander) ** 2)) - 2 * jitter, 1e-3 * jitter)
+    steps = np.diff(np.eye(len(at)), axis=0)
+    smoother = np.linalg.inv(np.eye(len(at)) + jitter / walk * steps.T @ steps)
+    error = walk / 6 + jitter * float(np.trace(smoother)) / len(at) * 2 / 3
+    return np.interp(times, at, line + smoother @ wander), error
+
+
+def remove_drift(observed: Observed, times: RealArray, reference: BoolArray) -> Observed:
+    """Turn each device's channels back by the phase that its reference bursts show.
+
+    What drift and ageing leave behind is added to the variance.
+    """
+    count = int(reference.sum())
+    if count < 3:
+        return observed
+    times = (times - times[0]) / (times[-1] - times[0])
+    channels, extra = observed.channels.copy(), 0.0
+    for device in range(channels.shape[1]):
+        references = channels[reference, device].reshape(count, -1)
+        phase, error = _device_drift(references, times[reference], times, observed.variance)
+        channels[:, device] *= np.exp(-1j * phase)[:, None, None]
+        extra += error * float(np.mean(np.abs(channels[:, device]) ** 2)) / channels.shape[1]
+    scatter = float(channels[reference].var(axis=0, ddof=1).mean())
+    significant = scatter > observed.variance * (1 + 3 / np.sqrt((count - 1) * channels[0].size))
+    return Observed(
+        channels, (scatter if significant else observed.variance) + extra, observed.noise
+    )
