@@ -95,7 +95,7 @@ class Ldpc:
         odds.clip(-_MAX_LLR, _MAX_LLR, out=odds)
         odds[self.k : self._info_columns * z] = _FILLER_LLR
         np.exp(odds, out=odds)
-        bits = np.empty((self._info_columns + CORE_ROWS) * z, np.uint8)
+        bits = np.zeros((self._info_columns + CORE_ROWS) * z, np.uint8)
         graph = self._starts[: rows + 1], self._columns, self._shifts
         return bits[: self.k] if propagate(odds, *graph, z, iterations, bits) else None
 
