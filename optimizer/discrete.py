@@ -1,0 +1,162 @@
+"""The search over a real panel's states. Every pattern is judged with its beamformers re-solved."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Indices, Real
+from .descent import Point
+from .model import measure, outer_derivatives
+from .scaled import Space
+from .search import ROUGH, WORTHWHILE, Search
+
+_NO_PHASES = np.zeros(0)
+
+
+class Pattern(NamedTuple):
+    """A code for each group, and the beamformers solved for it."""
+
+    codes: Indices
+    point: Point
+
+    @property
+    def cost(self) -> float:
+        """Any feasible pattern ranks before any other."""
+        return math.log(self.point.mse) if self.point.holds else 1e3 + self.point.violation
+
+
+class StateSearch:
+    """Rounds continuous designs onto the table of states, and improves them by switching groups."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.scaled, self.panel = search, search.scaled, search.scaled.panel
+        assert self.panel.states is not None
+        self.states = self.panel.states
+        self.centre = complex(self.states.mean())
+        self.radius = float(np.sqrt((np.abs(self.states - self.centre) ** 2).mean()))
+        self._judged: dict[tuple[bytes, bytes], float] = {}
+
+    def circle(self) -> Space:
+        """Return the continuous space whose circle passes through the states, roughly."""
+        return self.scaled.free(self.centre, self.radius)
+
+    def judge(self, codes: Indices, near: Point, rival: Pattern | None = None) -> Pattern:
+        """Solve the beamformers for a pattern, starting from those of `near`."""
+        space = self.scaled.fixed(self.panel.reflection(self.states[codes]))
+        point = near.moved(space, _NO_PHASES)
+        point.history = point.history if rival is None else []
+        if self.search.by_norm and point.sic:
+            point.order = self.scaled.norm_order(space.base)
+        self.search.start(space, point.z, point.phi)
+        self.search.run(point, rival.point if rival else None)
+        if rival is not None:
+            point.history = [*near.history, np.array([point.mse])]
+        return Pattern(codes, point)
+
+    def roundings(self, point: Point, count: int) -> list[Pattern]:
+        """Round a continuous design after turning all its phases by each of `count` angles."""
+        step = 2 * np.pi / len(self.states)
+        patterns = []
+        for turn in step * ((np.arange(count) / count + 0.5) % 1 - 0.5):
+            values = self.centre + self.radius * np.exp(1j * (point.phi + turn))
+            patterns.append(self.judge(self.panel.nearest(values), point))
+            if self.search.budget.spent:
+                break
+        return patterns
+
+    def slopes(self, pattern: Pattern) -> Real:
+        """Return the first-order change in log(MSE) for each group in each state.
+
+        With the beamformers at their optimum, that is the change in the Lagrangian.
+        """
+        scaled, point, panel = self.scaled, pattern.point, self.panel
+        devices, receivers, model = scaled.devices, 1 + point.sic, point.space.model
+        features = np.empty(receivers * (2 * devices + 1) + devices)
+        mse = measure(model, model.direct, point.z, receivers, features)
+        weights = outer_derivatives(features, point.order, mse, point.multipliers)[2]
+        on_outputs = weights[: 2 * receivers * devices].view(complex).reshape(receivers, devices)
+        on_floors = weights[2 * receivers * devices :][:receivers]
+        a, w = point.z[: scaled.sent], point.z[scaled.sent :].reshape(2, -1)[:receivers]
+        incident = (scaled.to_ris * a).reshape(-1, devices, scaled.tx).sum(axis=2)
+        heard = scaled.from_ris @ w.conj().T
+        linear = ((heard @ on_outputs.conj()) * incident).sum(axis=1)
+        # A stronger reflection also lets more of the estimation error through.
+        ris_error = scaled.var_r.repeat(scaled.tx) @ np.abs(a) ** 2
+        white = scaled.problem.var_g * (on_floors @ (np.abs(w) ** 2).sum(axis=1))
+        leak = ris_error * (np.abs(heard) ** 2 @ on_floors)
+        leak += white * ((np.abs(incident) ** 2).sum(axis=1) + ris_error)
+        levels = (panel.group_sums(linear)[:, None] * self.states).real
+        levels += panel.group_sums(leak).real[:, None] * np.abs(self.states) ** 2
+        return np.asarray(levels - levels[np.arange(panel.groups), pattern.codes][:, None])
+
+    def improve(self, pattern: Pattern, patience: int) -> Pattern:
+        """Switch the groups that promise most, many at once while that works, then one by one."""
+        batch = self.panel.groups
+        while not self.search.budget.spent:
+            slopes = self.slopes(pattern)
+            slopes[np.arange(len(slopes)), pattern.codes] = np.inf
+            choice, promise = slopes.argmin(axis=1), slopes.min(axis=1)
+            ranked = promise.argsort(kind="stable")
+            ranked = ranked[: int((promise < -ROUGH / 30).sum())]
+            batch, moves = min(2 * batch, len(ranked)), []
+            size = batch
+            while size > 1:
+                moves.append(ranked[:size])
+                size //= 3
+            moves += [ranked[i : i + 1] for i in range(min(patience, len(ranked)))]
+            for move in moves:
+                codes = pattern.codes.copy()
+                codes[move] = choice[move]
+                key = codes.tobytes(), pattern.point.order.tobytes() if pattern.point.sic else b""
+                if self._judged.get(key, -math.inf) >= pattern.cost or self.search.budget.spent:
+                    continue
+                trial = self.judge(codes, pattern.point, pattern)
+                self._judged[key] = trial.cost
+                if trial.cost < pattern.cost - ROUGH / 3:
+                    pattern, batch = trial, len(move)
+                    break
+            else:
+                break
+        return pattern
+
+    def explore(self, warm: Pattern | None) -> Pattern | None:
+        """Return the best feasible pattern that was found."""
+        search = self.search
+        minima, continuous = search.explore(self.circle())
+        # The continuous designs' misses are not on the panel's states.
+        closest = min(search.misses, key=lambda point: point.violation, default=None)
+        search.misses = []
+        search.budget.grant(1)
+        pool = [p for point in minima[:2] for p in self.roundings(point, 4)]
+        pool = self._improve_best(pool, 2)
+        if not search.sic:
+            return min([*pool, warm or pool[0]], key=lambda pattern: pattern.cost)
+        search.budget.grant(0.5)
+        best = self.constrain(pool[0], warm)
+        if best and best.point.mse < WORTHWHILE * pool[0].point.mse:
+            return best
+        guide = continuous or closest
+        rivals = (self.roundings(guide, 4) if guide else []) + ([best] if best else [])
+        for pattern in self._improve_best(rivals, 3):
+            best = self.constrain(pattern, self._better(pattern, best))
+        return best
+
+    def constrain(self, pattern: Pattern, best: Pattern | None) -> Pattern | None:
+        """Search f and the decoding orders for one pattern."""
+        point = self.search.constrain(
+            pattern.point, best.point if best else None, 12 * self.scaled.devices, 6
+        )
+        if point is None or (best and point is best.point):
+            return best
+        return Pattern(pattern.codes, point)
+
+    def _better(self, pattern: Pattern, best: Pattern | None) -> Pattern | None:
+        point = self.search.better(pattern.point, best.point if best else None)
+        return pattern if point is pattern.point else best
+
+    def _improve_best(self, pool: list[Pattern], count: int) -> list[Pattern]:
+        ranked = sorted(pool, key=lambda pattern: pattern.cost)
+        distinct = {pattern.codes.tobytes(): pattern for pattern in reversed(ranked)}
+        chosen = sorted(distinct.values(), key=lambda pattern: pattern.cost)[:count]
+        return sorted((self.improve(p, 6) for p in chosen), key=lambda pattern: pattern.cost)

@@ -1,0 +1,83 @@
+"""What a design achieves, in plain numpy. The solvers' answers are checked with these.
+
+`reflection` is the diagonal of Theta, shape (M,). The paper assumes that it has unit modulus;
+here each element's share of the estimation error is weighted by its reflected power.
+"""
+
+import numpy as np
+
+from .arrays import Complex, Indices, Real
+from .problem import Problem
+
+
+def channel_matrices(problem: Problem, reflection: Complex) -> Complex:
+    """Return H_k = H_d,k + G^H Theta H_r,k, shape (K, N_r, N_t)."""
+    return problem.H_d + (problem.G.conj().T * reflection) @ problem.H_r
+
+
+def channels(problem: Problem, a: Complex, reflection: Complex) -> Complex:
+    """Return the effective channels h_k = H_k a_k, shape (K, N_r)."""
+    return np.einsum("krt,kt->kr", channel_matrices(problem, reflection), a)
+
+
+def floor(problem: Problem, a: Complex, reflection: Complex) -> Complex:
+    """Return the covariance of noise plus estimation error, sigma^2 I + sum_k J_k (Lemma 2)."""
+    power, reflected = (np.abs(a) ** 2).sum(axis=1), np.abs(reflection) ** 2
+    incident = (np.abs(problem.H_r @ np.asarray(a)[:, :, None]) ** 2).sum(axis=(0, 2))
+    ris_error = problem.var_r @ power
+    white = problem.noise + problem.var_d @ power
+    white += problem.var_g * (reflected @ (incident + ris_error))
+    covariance: Complex = (problem.G.conj().T * (ris_error * reflected)) @ problem.G
+    covariance.flat[:: len(covariance) + 1] += white
+    return covariance
+
+
+def combiner(problem: Problem, a: Complex, reflection: Complex) -> Complex:
+    """Return the b that minimises the MSE, shape (N_r,)."""
+    return mmse_combiner(channels(problem, a, reflection), floor(problem, a, reflection))
+
+
+def mse(problem: Problem, a: Complex, b: Complex, reflection: Complex) -> float:
+    """Return E|b^H y - sum_k s_k|^2 over symbols, noise and channel errors (Lemma 2)."""
+    return aggregation_error(channels(problem, a, reflection), floor(problem, a, reflection), b)
+
+
+def sinr(problem: Problem, a: Complex, f: Complex, reflection: Complex, order: Indices) -> Real:
+    """Return each device's average SINR, by device number, when decoded in `order` through f."""
+    return sic_levels(channels(problem, a, reflection), floor(problem, a, reflection), f, order)[0]
+
+
+def norm_order(problem: Problem, reflection: Complex) -> Indices:
+    """Return the paper's decoding order: by falling Frobenius norm of H_k."""
+    strength = (np.abs(channel_matrices(problem, reflection)) ** 2).sum(axis=(1, 2))
+    return np.argsort(-strength, kind="stable")
+
+
+def mmse_combiner(gains: Complex, covariance: Complex) -> Complex:
+    """Return `combiner` from the results of `channels` and `floor`."""
+    devices, rx = gains.shape
+    if devices >= rx:
+        b = np.linalg.solve(gains.T @ gains.conj() + covariance, gains.sum(axis=0))
+        return np.asarray(b, complex)
+    # The matrix above turns singular as the noise vanishes; this equal form does not.
+    matched = np.linalg.solve(covariance, gains.T)
+    weights = np.linalg.solve(gains.conj() @ matched + np.eye(devices), np.ones(devices))
+    return np.asarray(matched @ weights, complex)
+
+
+def aggregation_error(gains: Complex, covariance: Complex, b: Complex) -> float:
+    """Return `mse` from the results of `channels` and `floor`."""
+    misalignment = gains @ np.conj(b) - 1
+    return float((np.vdot(misalignment, misalignment) + np.vdot(b, covariance @ b)).real)
+
+
+def sic_levels(
+    gains: Complex, covariance: Complex, f: Complex, order: Indices
+) -> tuple[Real, Real]:
+    """Return the SINR by device, and the K - 1 power gaps by place in `order`."""
+    power = np.abs(gains[order] @ np.conj(f)) ** 2
+    later = np.zeros(len(power))
+    later[:-1] = power[:0:-1].cumsum()[::-1]
+    ratios = np.empty(len(power))
+    ratios[order] = power / (later + np.vdot(f, covariance @ f).real)
+    return ratios, (power - later)[:-1]
