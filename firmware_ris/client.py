@@ -51,8 +51,9 @@ class RisClient:
     """Talks to one controller, from one thread at a time.
 
     The first change takes a hold on the panel, which lasts until `close` or the end of this
-    process. After a restart of the controller, the next change raises `StateLostError` instead of
-    applying, so that what was measured meanwhile is not trusted; the one after it works.
+    process. After a restart of the controller or a known upset of the panel, the next change or
+    `verify` raises `StateLostError`, so that what was measured meanwhile is not trusted. The
+    change after that works.
 
     Args:
         endpoint: Such as `tcp://127.0.0.1:5555`.
@@ -78,6 +79,7 @@ class RisClient:
         self._ticket = 0
         self._hold_boot = 0  # The run that issued the ticket.
         self._last: Applied | None = None
+        self._trusted = False  # Whether the caller has had no reason to doubt `last`.
         self._loaded = False
 
     def __enter__(self) -> Self:
@@ -88,7 +90,7 @@ class RisClient:
 
     def close(self) -> None:
         """Release the panel, which keeps its pattern, and disconnect."""
-        ticket, self._ticket = self._ticket, 0
+        ticket, self._ticket, self._trusted = self._ticket, 0, False
         try:
             if ticket:
                 with suppress(RisError):  # Disconnecting ends the hold as well.
@@ -137,14 +139,17 @@ class RisClient:
         if last is None:
             if reply.status not in (Status.OK, Status.UNKNOWN_STATE):
                 self._raise(reply)
-        elif reply.boot != last.boot:
-            if self._hold_boot != reply.boot:
-                self._ticket = 0  # The loss is reported here, so the next change may go ahead.
+            return
+        if (reply.status, reply.boot, reply.sequence) == (Status.OK, last.boot, last.sequence):
+            return
+        self._trusted = False
+        if reply.boot != last.boot:
+            if reply.boot != self._hold_boot:
+                self._ticket = 0
             raise StateLostError(f"{self._name} was restarted, so the pattern is not assured.")
-        elif reply.status:
+        if reply.status:
             self._raise(reply)
-        elif reply.sequence != last.sequence:
-            raise StateLostError(f"{self._name} reports that the panel changed after it was set.")
+        raise StateLostError(f"{self._name} reports that the panel changed after it was set.")
 
     def set_phases(self, radians: ArrayLike) -> Applied:
         """Set each element to its phase, or to the state whose angle is nearest; shape (M,)."""
@@ -166,6 +171,8 @@ class RisClient:
         panel = self._panel or self.describe()
         if phases is not None and codes is None:
             command, book = Command.LOAD_PHASES, _phases(phases, panel, 2)
+            if panel.states is not None and np.isfinite(book).all():
+                command, book = Command.LOAD_CODES, panel.nearest_codes(book)  # An eighth the size.
         elif codes is not None and phases is None:
             command, book = Command.LOAD_CODES, _codes(codes, panel, 2)
         else:
@@ -190,16 +197,26 @@ class RisClient:
         return self._set(Command.STEP, b"", index, self._panel)
 
     def _set(self, command: int, body: bytes, argument: int, panel: Panel) -> Applied:
-        self._last = self._applied(self._change(command, body, argument, panel.settle_s), panel)
-        return self._last
+        before = self._last if self._trusted else None
+        reply = self._change(command, body, argument, panel.settle_s)
+        applied = self._last = self._applied(reply, panel)
+        self._trusted = True
+        if before is not None and reply.sequence != before.sequence + 1:
+            self._trusted = False
+            raise StateLostError(f"{self._name} reports that the panel had lost the last pattern.")
+        return applied
 
     def _change(self, command: int, body: bytes, argument: int, settle_s: float) -> Reply:
+        trusted, self._trusted = self._trusted, False  # It stays so if this call raises.
         if not self._ticket:
             self._take_hold()
         reply = self._link.ask(command, self._ticket, body, argument, settle_s)
         if not reply.status:
+            self._trusted = trusted
             return reply
-        if reply.status == Status.NOT_HOLDER:
+        if reply.status == Status.BAD_REQUEST:
+            self._trusted = trusted
+        elif reply.status == Status.NOT_HOLDER:
             self._ticket = 0
             same_run = reply.boot == self._hold_boot
             cause = "gave the panel to another client" if same_run else "was restarted"

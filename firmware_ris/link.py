@@ -72,6 +72,8 @@ class Link:
             zmq.RCVHWM: 0,  # A full queue of probes would stop the answers to heartbeats.
             zmq.HEARTBEAT_IVL: 1_000,
             zmq.HEARTBEAT_TIMEOUT: 10_000,
+            # Ends the hold even if a forked process keeps this connection open after ours dies.
+            zmq.HEARTBEAT_TTL: 10_000,
             zmq.IPV6: "[" in self._address,
             **self._curve,
         }

@@ -1,9 +1,11 @@
 """The controller on a ZeroMQ socket."""
 
 import logging
+import socket
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Self
 
 import zmq
@@ -30,8 +32,13 @@ _OPTIONS = {
     zmq.RCVTIMEO: 50,
     zmq.ROUTER_MANDATORY: 1,  # Sending to a peer that has gone fails, which is how a hold ends.
     zmq.ROUTER_HANDOVER: 1,
-    zmq.HEARTBEAT_IVL: 1_000,
-    zmq.HEARTBEAT_TIMEOUT: 10_000,
+    # TCP finds a client whose machine has vanished. ZeroMQ's own heartbeat would too, but libzmq
+    # aborts if one falls due on a connection that was reset while its queue was full.
+    zmq.TCP_KEEPALIVE: 1,
+    zmq.TCP_KEEPALIVE_IDLE: 5,
+    zmq.TCP_KEEPALIVE_INTVL: 1,
+    zmq.TCP_KEEPALIVE_CNT: 5,
+    zmq.TCP_MAXRT: 10_000,
 }
 
 
@@ -43,7 +50,20 @@ def checked_bind(endpoint: str, *, secured: bool, insecure: bool) -> str:
             f"{endpoint} is not a loopback address, so anyone on the network could change the "
             "panel. Make keys with `airfl ris keygen DIR` and pass --keys DIR, or pass --insecure."
         )
+    if checked.startswith("ipc://"):
+        _refuse_taken(Path(checked.removeprefix("ipc://")))
     return checked
+
+
+def _refuse_taken(path: Path) -> None:
+    """Keep ZeroMQ from deleting a file, or another controller's socket, to make its own."""
+    if path.is_socket():
+        with socket.socket(socket.AF_UNIX) as trial:
+            trial.settimeout(1)
+            if trial.connect_ex(str(path)) == 0:
+                raise RisError(f"The controller cannot listen on ipc://{path}: it is in use.")
+    elif path.exists():
+        raise RisInputError(f"{path} exists and is not a socket. Choose another path.")
 
 
 class _Admitted:
@@ -88,7 +108,7 @@ class Server:
             try:
                 self._socket.bind(endpoint)
             except zmq.ZMQError as error:
-                reason = zmq.strerror(error.errno)
+                reason = zmq.strerror(error.errno or 0)
                 raise RisError(f"The controller cannot listen on {endpoint}: {reason}.") from None
             self.endpoint = self._socket.get_string(zmq.LAST_ENDPOINT)
             self._controller = Controller(driver, self._connected)

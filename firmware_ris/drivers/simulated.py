@@ -15,6 +15,8 @@ class SimulatedDriver:
             change is acknowledged.
     """
 
+    name = "simulated"
+
     def __init__(
         self, panel: Panel, on_change: Callable[[Reflection], object] | None = None
     ) -> None:
