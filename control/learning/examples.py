@@ -18,10 +18,11 @@ class Examples:
 
     def __init__(self, data: Data, name: str) -> None:
         self.name = name
-        self._source: Any = data.tensors if type(data) is TensorDataset else data
+        self._source: Any = data
+        parts: Any = data.tensors if type(data) is TensorDataset else data
         self.tensors: tuple[Tensor, Tensor] | None = None
-        if _is_pair(self._source) and all(_is_array(part) for part in self._source):
-            inputs, labels = (_as_tensor(part, name) for part in self._source)
+        if _is_pair(parts) and all(_is_array(part) for part in parts):
+            inputs, labels = (_as_tensor(part, name) for part in parts)
             if inputs.ndim == 0 or inputs.shape[:1] != labels.shape[:1]:
                 raise InputError(
                     f"{name} has inputs of shape {tuple(inputs.shape)} and labels of shape "
@@ -40,7 +41,7 @@ class Examples:
                 "or a Dataset with __len__ and __getitem__. For a DataLoader, pass its .dataset."
             )
         else:
-            self._source, self.size = data, len(data)
+            self.size = len(data)
         if self.size == 0:
             raise InputError(f"{name} is empty.")
 
