@@ -60,7 +60,7 @@ class Ldpc:
         flat[: self.k] = bits.T
 
         def check(row: int) -> Bits:
-            total = np.zeros_like(word[0])
+            total = np.zeros((z, len(bits)), np.uint8)
             for column, shift in self._row(row):
                 total[: z - shift] ^= word[column, shift:]
                 total[z - shift :] ^= word[column, :shift]

@@ -31,7 +31,7 @@ _SURE_ODDS = np.float32(1e12)
 # A row's work space has a slot for each edge: the product over earlier edges, the odds, the tanh.
 _ODDS, _TANH, _SLOT = 384, 2 * 384, 3 * 384
 # A block is given up when its doubt has not fallen to this share in so many passes.
-_PROGRESS, _PATIENCE = 0.99, 4
+_PROGRESS, _PATIENCE = 0.995, 6
 
 _compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "nnan", "nsz"})
 _summing = njit(cache=True, nogil=True, error_model="numpy", fastmath=True)

@@ -107,10 +107,10 @@ def llrs_by_place(
     weight = np.where(usable, 1 / np.maximum(noise_var, _MIN_NOISE_VAR), 0).astype(np.float32)
     amplitudes = levels.astype(np.float32)[:, None, None]
     if bits_per_symbol == 2:
-        return np.clip(y * (4 * amplitudes[0] * weight), -_MAX_LLR, _MAX_LLR, dtype=np.float32)
+        return np.asarray(y * (4 * amplitudes[0] * weight), np.float32).clip(-_MAX_LLR, _MAX_LLR)
     likelihood = (2 * y - amplitudes) * amplitudes * weight
     likelihood -= likelihood.max(axis=0)
     np.exp(likelihood.clip(-_MAX_LLR, 0, out=likelihood), out=likelihood)
     masks = np.vstack([1 - labels, labels]).astype(np.float32)
     zero, one = (masks @ likelihood.reshape(len(levels), -1)).reshape(2, bits_per_symbol, -1)
-    return np.log(zero / one, dtype=np.float32)
+    return np.asarray(np.log(zero / one), np.float32)
