@@ -1,1 +1,42 @@
-"""The control process."""
+"""The control process. Each name is imported when it is first used, so the command starts quickly."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .config import Config, load_config
+    from .errors import InputError, RunError
+    from .learning.task import Task
+    from .round.replaying import replay
+    from .round.results import DeviceResult, ReplayResult, RoundResult, RunResult
+    from .round.running import run
+
+__all__ = [
+    "Config",
+    "DeviceResult",
+    "InputError",
+    "ReplayResult",
+    "RoundResult",
+    "RunError",
+    "RunResult",
+    "Task",
+    "load_config",
+    "replay",
+    "run",
+]
+
+_LIGHTEST_FIRST = (
+    "errors",
+    "config",
+    "round.results",
+    "round.replaying",
+    "learning.task",
+    "round.running",
+)
+
+
+def __getattr__(name: str) -> Any:
+    modules = (import_module(f".{module}", __name__) for module in _LIGHTEST_FIRST)
+    if name in __all__:
+        return next(getattr(module, name) for module in modules if hasattr(module, name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,7 +1,7 @@
 """Digital successive interference cancellation over bursts of coded redundancy."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,12 +62,15 @@ def stage_sinrs(frame: Tracked, fixed: FixedCombiner | None) -> dict[int, float]
     return result
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Burst:
     first: int
-    frame: Tracked | None
-    count: int
-    sinrs: dict[int, float] = field(default_factory=dict)
+    frame: Tracked
+    sinrs: dict[int, float]
+
+    @property
+    def count(self) -> int:
+        return self.frame.frame.capacity
 
 
 class Canceller:
@@ -109,16 +112,13 @@ class Canceller:
         share = sum(count / self.needed(device, sinr) for count, sinr in heard)
         return share, heard[-1][1] if heard else None
 
-    def add(self, frame: Tracked | None, count: int) -> None:
-        """Take the next `count` symbols, or None if they were lost, and decode what can be.
+    def add(self, frame: Tracked) -> None:
+        """Take a frame that is full of the next symbols, and decode what can be.
 
-        The frame's data and gains are overwritten as streams are cancelled.
+        The frame's data are overwritten as streams are cancelled.
         """
-        burst = _Burst(self.position, frame, count)
+        burst = _Burst(self.position, frame, stage_sinrs(frame, self._fixed))
         self._bursts.append(burst)
-        if frame is None:
-            return
-        burst.sinrs = stage_sinrs(frame, self._fixed)
         for device in self.decoded:
             self._cancel(device, [burst])
         while self._decode_one():
@@ -129,8 +129,8 @@ class Canceller:
         stages = []
         share = dict.fromkeys(pending, 0.0)
         for burst in self._bursts:
-            present = [d for d in pending if burst.frame and d in burst.frame.streams]
-            if burst.frame and present:
+            present = [d for d in pending if d in burst.frame.streams]
+            if present:
                 weights, sinr = _stage(burst.frame, present, self._fixed)
                 stages.append((burst, burst.frame, present, weights, sinr))
                 for device, value in zip(present, _effective(sinr), strict=True):
@@ -166,7 +166,7 @@ class Canceller:
         encoder = Encoder(self._messages[device], self.decoded[device])
         for burst in bursts:
             frame = burst.frame
-            if frame is None or device not in frame.streams:
+            if device not in frame.streams:
                 continue
             column = frame.streams.index(device)
             sent = spread(frame.frame, encoder.symbols(burst.first, burst.count)[None])

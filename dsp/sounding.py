@@ -122,13 +122,13 @@ def observe(iq: ComplexArray, frame: Frame, devices: Sequence[int], tx: int) -> 
     power = (
         (np.abs(fit) ** 2).reshape(len(streams), bursts, rx, -1, fit.shape[-1]).mean(axis=(2, 3))
     )
-    noise = noise.reshape(bursts, -1)
+    noise = noise.mean(axis=0).reshape(bursts, -1)
     typical = max(float(np.median(noise.mean(axis=1))), 1e-12 * float(power.mean()))
     variance = typical / (frame.pilot_symbols * WIDTH)
     # A slip of one sample tilts the channel across the band; a longer one scrambles the pilots.
     flat, tilted = power[..., 0].sum(axis=0), power[..., 1:].sum(axis=(0, 2))
     tilted_too_far = tilted > flat / 2 + 3 * np.median(tilted) + 20 * variance
-    damaged = tilted_too_far | (noise.mean(axis=1) > 2 * typical + 0.02 * flat)
+    damaged = tilted_too_far | (noise.mean(axis=1) > 3 * noise.mean(axis=1).min() + 0.02 * flat)
     if damaged.any():
         raise FrameError(f"sounding burst {damaged.argmax() + 1} is damaged, as by lost samples")
     mean = fit[..., 0].mean(axis=2).reshape(len(devices), tx, bursts, rx) * tx**0.5

@@ -84,8 +84,8 @@ def beacon() -> ComplexArray:
     return np.concatenate(parts).astype(np.complex64)
 
 
-def find_beacon(iq: ComplexArray) -> tuple[float, Offsets]:
-    """Return when the beacon's first sample arrives, and its offsets.
+def find_beacon(iq: ComplexArray) -> tuple[float, float, Offsets]:
+    """Return the time of the measurement, the beacon's delay as of then, and its offsets.
 
     A carrier offset moves the rising chirp's correlation peak one way and the falling chirp's the
     other, so two correlations replace a search over frequency. The pilots then refine both values.
@@ -107,7 +107,8 @@ def find_beacon(iq: ComplexArray) -> tuple[float, Offsets]:
     start = find_frame(window, _BEACON_FRAME, [0])
     fine = measure(demodulate(window, _BEACON_FRAME, start)[0], _BEACON_FRAME, 0)
     arrival = first + start + fine.delay - 2 * _CHIRP_LENGTH
-    return arrival, replace(fine, frequency=coarse + fine.frequency)
+    middle = first + start + _BEACON_FRAME.samples / 2
+    return middle, arrival, replace(fine, frequency=coarse + fine.frequency)
 
 
 @dataclass(frozen=True)

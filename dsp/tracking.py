@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .arrays import ComplexArray, RealArray
+from .arrays import BoolArray, ComplexArray, RealArray
 from .detection import FrameError, find_frame
 from .frame import CARRIERS, WIDTH, Frame, demodulate
 
@@ -35,8 +35,8 @@ def fit_pilots(raw: ComplexArray, frame: Frame) -> tuple[ComplexArray, RealArray
 
     Returns:
         Coefficients, (streams, rx, sections, orders), the first being the mean channel; and the
-        noise power of a data symbol, (rx, sections), from what the fit leaves. A coefficient's
-        variance is that power over pilot_symbols * WIDTH.
+        noise power of a data symbol, (streams, rx, sections), from what the fit leaves. A
+        coefficient's variance is that power over pilot_symbols * WIDTH.
     """
     basis = _bases(frame.streams, frame.pilot_symbols)[0].astype(np.complex64)
     rx, sections, streams, pilots = raw.shape
@@ -44,8 +44,8 @@ def fit_pilots(raw: ComplexArray, frame: Frame) -> tuple[ComplexArray, RealArray
     fit = seen @ basis / np.float32(pilots)
     left = np.abs(seen - fit @ basis.transpose(0, 2, 1)).astype(np.float64) ** 2
     boost = frame.pilot_symbols * WIDTH / pilots
-    noise = left.sum(axis=(0, 2)) * boost / (streams * (pilots - _ORDERS))
-    return fit.reshape(streams, rx, sections, _ORDERS), noise.reshape(rx, sections)
+    noise = left.sum(axis=2) * boost / (pilots - _ORDERS)
+    return fit.reshape(streams, rx, sections, _ORDERS), noise.reshape(streams, rx, sections)
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,20 @@ def _check_unbroken(energy: RealArray, rx: int, streams: Sequence[int]) -> None:
         )
 
 
+def _in_step(
+    fit: ComplexArray, misfit: RealArray, streams: Sequence[int], frame: Frame
+) -> BoolArray:
+    """Return which streams have most of their power in a flat channel.
+
+    That fails for a stream which has slipped by a sample or more against the others.
+    """
+    boost = frame.pilot_symbols * WIDTH / frame.slots.shape[1]
+    left = misfit.mean(axis=(1, 2)) / boost
+    power = np.mean(np.abs(fit) ** 2, axis=(1, 2))
+    stray = power[:, 1:].sum(axis=1) + left[list(streams)] - 3 * left.min()
+    return np.asarray(stray < 1.5 * power[:, 0])
+
+
 def _drift(mean: ComplexArray) -> RealArray:
     """Return each stream's phase in each section, given channels (streams, rx, sections)."""
     direction = np.linalg.eigh(mean @ mean.conj().transpose(0, 2, 1))[1][..., -1]
@@ -119,7 +133,8 @@ def track(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> Tracked:
         FrameError: There is no frame, or samples were lost in it.
     """
     raw, data = demodulate(iq, frame, find_frame(iq, frame, streams))
-    fit, by_section = fit_pilots(raw, frame)
+    fit, misfit = fit_pilots(raw, frame)
+    by_section = misfit.mean(axis=0)
     fit = fit[list(streams)]
     # The floor keeps a dead antenna or a noiseless capture within single precision.
     floor = 1e-8 * float(np.mean(np.abs(fit[..., 0]).astype(np.float64) ** 2))
@@ -132,6 +147,7 @@ def track(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> Tracked:
     energy = (np.abs(fit[..., 0]) ** 2).sum(axis=1) / variance
     _check_unbroken(energy / quietest, len(iq), streams)
     heard = energy.mean(axis=1) > len(iq) + 6 * np.sqrt(len(iq) / frame.sections)
+    heard &= _in_step(fit, misfit / noise[:, None], streams, frame)
     if not heard.any():
         raise FrameError("found no frame in the capture")
     fit, kept = fit[heard], [stream for stream, yes in zip(streams, heard, strict=True) if yes]

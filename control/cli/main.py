@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from ... import __version__
+from . import ris, rounds
 from .output import err, print_json
 
 app = typer.Typer(
@@ -17,6 +18,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+for command in (rounds.run, rounds.replay, rounds.init):
+    app.command()(command)
+app.add_typer(ris.app, name="ris")
 
 
 def _show_version(asked: bool) -> None:

@@ -1,1 +1,1 @@
-"""Traces."""
+"""Round files and run folders, and captures going to and from other tools."""

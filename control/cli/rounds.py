@@ -1,0 +1,105 @@
+"""`airfl run`, `airfl replay` and `airfl init`."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..errors import InputError
+from .output import JsonFlag, SetOption, err, out, print_json, progress_bar
+from .summary import print_replay, print_run
+
+
+def _new_folder(source: str) -> Path:
+    stem = f"{Path(source).stem}-{time.strftime('%Y%m%d-%H%M%S')}"
+    names = (Path("runs", stem + f"-{number}" * (number > 1)) for number in range(1, 1000))
+    return next(name for name in names if not name.exists())
+
+
+def run(
+    source: Annotated[
+        str | None,
+        typer.Argument(metavar="[PRESET|FILE.toml]", help="demo (default), paper, pluto or usrp."),
+    ] = None,
+    rounds: Annotated[int | None, typer.Option(help="Rounds of learning.")] = None,
+    seed: Annotated[int | None, typer.Option(help="Seeds everything that is random.")] = None,
+    folder: Annotated[
+        Path | None,
+        typer.Option(
+            "--out", metavar="DIR", help="For the traces; a new one under runs/ if unset."
+        ),
+    ] = None,
+    changes: SetOption = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Train a model over the air, and record every round."""
+    from ..config import load_config, parse_overrides
+
+    if resume and folder is None:
+        raise InputError("--resume needs --out, the folder of the run to go on with.")
+    if source is None:
+        stored = folder / "config.toml" if resume and folder else None
+        source = str(stored) if stored and stored.is_file() else "demo"
+    flags = {key: value for key, value in (("rounds", rounds), ("seed", seed)) if value is not None}
+    config = load_config(source, parse_overrides(changes or []) | flags)
+    folder = folder or _new_folder(source)
+
+    from ..round import running
+
+    with progress_bar("round") as progress:
+        result = running.run(config, folder, resume=resume, progress=progress)
+    if as_json:
+        print_json(result.model_dump(mode="json"))
+    else:
+        print_run(result)
+        out.print(f"Traces: {folder}")
+
+
+def replay(
+    source: Annotated[Path, typer.Argument(metavar="DIR|FILE.h5", help="A run, or one round.")],
+    changes: SetOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Put recorded IQ through the receiver again, perhaps with other settings."""
+    from ..config import parse_overrides
+    from ..round import replaying
+
+    with progress_bar("round") as progress:
+        result = replaying.replay(source, parse_overrides(changes or []), progress=progress)
+    if as_json:
+        print_json(result.model_dump(mode="json"))
+    else:
+        print_replay(result)
+    for message in result.errors:
+        err.print(f"airfl: {message}")
+    raise typer.Exit(result.exit_status)
+
+
+def init(
+    source: Annotated[
+        str, typer.Argument(metavar="[PRESET]", help="demo, paper, pluto or usrp.")
+    ] = "demo",
+    path: Annotated[
+        Path | None,
+        typer.Option("--out", metavar="FILE.toml", help="PRESET.toml if unset; - prints it."),
+    ] = None,
+    changes: SetOption = None,
+) -> None:
+    """Write a configuration with every setting and what it means."""
+    from ..config import dump_config, load_config, parse_overrides
+
+    text = dump_config(load_config(source, parse_overrides(changes or [])))
+    path = path or Path(f"{Path(source).stem}.toml")
+    if str(path) == "-":
+        print(text, end="")
+        return
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise InputError(f"{path} exists already. Name another file with --out.") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+    out.print(f"Wrote {path}. Edit it, then: airfl run {path}")

@@ -1,0 +1,96 @@
+"""The closing tables of a run and of a replay."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from .output import err, out, print_table
+
+if TYPE_CHECKING:
+    from ..round.results import ReplayResult, RoundResult, RunResult
+
+_ROWS, _WARNINGS = 12, 5
+
+
+def _number(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}"
+
+
+def _db(value: float | None) -> str:
+    return f"{10 * math.log10(value):.1f}" if value else "-"
+
+
+def _mean(values: Iterable[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return sum(known) / len(known) if known else None
+
+
+def _verdicts(result: "RoundResult") -> str:
+    notes = [] if result.status == "done" else [result.status]
+    if result.audited:
+        asked = [one.recovered for one in result.devices if one.recovered is not None]
+        notes.append(f"recovered {sum(asked)}/{len(asked)}")
+    for number, device in enumerate(result.devices):
+        if device.flagged:
+            notes.append(f"flagged {number} ({', '.join(device.reasons)})")
+        elif device.suspended:
+            notes.append(f"suspended {number}")
+    return "; ".join(notes)
+
+
+def _worth_showing(rounds: Sequence["RoundResult"]) -> list[int]:
+    """Return the places of the first and last rounds, the first flags, and an even spread."""
+    flagged = [i for i, one in enumerate(rounds) if any(d.flagged for d in one.devices)]
+    step = 1 if len(rounds) <= _ROWS else 5 * math.ceil(len(rounds) / (3 * _ROWS))
+    return sorted({0, len(rounds) - 1, *range(step - 1, len(rounds), step), *flagged[:4]})
+
+
+def _print_warnings(rounds: Sequence["RoundResult"]) -> None:
+    warnings = [f"Round {one.round}: {text}" for one in rounds for text in one.warnings]
+    for line in warnings[:_WARNINGS]:
+        err.print(line)
+    if len(warnings) > _WARNINGS:
+        err.print(f"{len(warnings) - _WARNINGS} more warnings are in the report and in --json.")
+
+
+def print_run(result: "RunResult") -> None:
+    """Print some rounds, and the means over all of them."""
+    rounds = result.rounds
+    rows = [
+        [
+            str(one.round),
+            _number(one.accuracy),
+            _number(one.ideal_accuracy),
+            _db(one.mse_predicted),
+            _db(one.mse_measured),
+            _verdicts(one),
+        ]
+        for one in (rounds[place] for place in _worth_showing(rounds))
+    ]
+    predicted = _mean(one.mse_predicted for one in rounds)
+    rows.append(["mean", "", "", _db(predicted), _db(_mean(r.mse_measured for r in rounds)), ""])
+    mse = ["predicted\nMSE (dB)", "measured\nMSE (dB)"]
+    print_table(["round", "accuracy", "error-free", *mse, "devices"], rows)
+    _print_warnings(rounds)
+
+
+def print_replay(result: "ReplayResult") -> None:
+    """Print some replayed rounds beside what was recorded."""
+    pairs = list(zip(result.rounds, result.recorded, strict=True))
+    if not pairs:
+        return
+    rows = [
+        [
+            str(new.round),
+            f"{_number(new.accuracy)} ({_number(old.accuracy)})",
+            f"{_db(new.mse_measured)} ({_db(old.mse_measured)})",
+            "same" if new.model_sha256 == old.model_sha256 else "differs",
+            _verdicts(new) + f" ({_verdicts(old) or 'none'})" * (_verdicts(new) != _verdicts(old)),
+        ]
+        for new, old in (pairs[place] for place in _worth_showing(result.rounds))
+    ]
+    headers = ["round", "accuracy\n(recorded)", "MSE in dB\n(recorded)", "model", "devices"]
+    print_table(headers, rows)
+    same = sum(new.model_sha256 == old.model_sha256 for new, old in pairs)
+    out.print(f"{same} of {len(pairs)} replayed rounds give the recorded model.")
+    _print_warnings(result.rounds)

@@ -1,0 +1,198 @@
+"""The closed loop: bursts from many devices, arriving together, in phase and unclipped."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from ...dsp import sync
+from ...dsp.arrays import ComplexArray
+from ...dsp.detection import FrameError, find_frame
+from ...dsp.frame import Frame, demodulate, modulate
+from ...hil.frontend import Burst, Capture, FrontEnd, RadioError
+from ...hil.settings import Radios
+
+_MARGIN = 32  # Samples captured either side of a burst that was aimed.
+_CHIRP_MARGIN = 256  # A carrier offset moves a chirp's peak by up to this.
+_CLIPPING, _GOOD_PEAK, _FAINT = 0.9, 0.25, 0.1
+_WORK_S = 2e-7  # Allowed for correcting one sample of one antenna.
+_LOCKED_HZ = 200.0
+
+
+class Link:
+    """Sends through a front end, correcting each transmitter by what the receiver measured.
+
+    Attributes:
+        clocks: Each transmitter's offsets. Empty on a rig that declares itself aligned.
+        peak: The highest level of any capture that was kept, over the converter's range.
+    """
+
+    def __init__(self, front_end: FrontEnd, radios: Radios, tx: int) -> None:
+        self._front_end, self._radios, self._tx = front_end, radios, tx
+        self.clocks: dict[int, sync.Clock] = {}
+        self.peak = 0.0
+
+    @property
+    def drifts(self) -> bool:
+        """Whether the transmitters' phases can move during a round."""
+        return not self._front_end.rig.aligned
+
+    @property
+    def _sequential(self) -> bool:
+        return self._radios.mode == "sequential"
+
+    def open(self, round_index: int, attempt: int, devices: Sequence[int]) -> list[int]:
+        """Start the streams, lock to each transmitter, and return the devices that can send."""
+        self.clocks, self.peak = {}, 0.0
+        working = self._front_end.start(round_index, attempt)
+        found = [t for t in ([0] if self._sequential else devices) if t in working]
+        if self.drifts:
+            found = [t for t in found if self._acquire(t)]
+            if found:
+                self._lock({t: np.eye(self._tx)[0] for t in found}, None)
+        return list(devices) if self._sequential and found else found
+
+    def align(self, beams: Mapping[int, ComplexArray], combiner: ComplexArray) -> None:
+        """Measure each device through its beamformer, and turn it to phase 0 after `combiner`."""
+        if self.drifts:
+            self._lock({0: np.eye(self._tx)[0]} if self._sequential else beams, combiner)
+
+    def send(
+        self,
+        bursts: Mapping[int, ComplexArray],
+        coherent: tuple[Frame, ComplexArray] | None = None,
+    ) -> tuple[ComplexArray, int]:
+        """Send each device's burst (tx, n) at once. Return the capture, and when they were due.
+
+        Args:
+            coherent: The bursts' frame and the combiner, if their phases must agree. In sequential
+                mode each turn's capture is then turned by its own pilots before they are added.
+        """
+        if not self._sequential:
+            return self._exchange(bursts)
+        turns = [self._exchange({0: samples}) for samples in bursts.values()]
+        total = np.zeros_like(turns[0][0])
+        for device, (iq, _) in zip(bursts, turns, strict=True):
+            if coherent and self.drifts:
+                seen = self._measure(iq, coherent[0], [device])[device]
+                iq = iq * np.complex64(np.exp(-1j * np.angle(np.vdot(coherent[1], seen.channel))))
+            total += iq
+        return total, turns[0][1]
+
+    def probe(self, beams: Mapping[int, ComplexArray]) -> tuple[dict[int, sync.Offsets], float]:
+        """Send pilots from some transmitters. Return what is left of their offsets, and when."""
+        frame = Frame.of_pilots(self._front_end.rig.transmitters, sync.PROBE_SECTIONS)
+        bursts = {t: np.outer(beam, modulate(frame, t)) for t, beam in beams.items()}
+        iq, due = self._exchange(bursts, level=True)
+        return self._measure(iq, frame, list(beams)), due + frame.samples / 2
+
+    def _measure(
+        self, iq: ComplexArray, frame: Frame, streams: list[int]
+    ) -> dict[int, sync.Offsets]:
+        start = find_frame(iq, frame, streams)
+        if self.drifts and abs(start - _MARGIN) > 2:
+            raise FrameError("a burst arrived off its time, so samples were lost")
+        raw = demodulate(iq, frame, _MARGIN if self.drifts else start)[0]
+        return {stream: sync.measure(raw, frame, stream) for stream in streams}
+
+    def _levelled(self, exchange: Callable[[], Capture], raise_gain: bool) -> ComplexArray:
+        """Repeat an exchange, moving the receive gain until the capture does not clip."""
+        for _ in range(12):
+            capture = exchange()
+            if capture.peak >= _CLIPPING:
+                raise_gain = False
+                if not self._front_end.change_gain(-10.0):
+                    break
+                continue
+            step_db = 20 * math.log10(_GOOD_PEAK / capture.peak) if capture.peak else 0.0
+            faint = raise_gain and 0 < capture.peak < _FAINT
+            if not (faint and self._front_end.change_gain(min(step_db, 20.0))):
+                self.peak = max(self.peak, capture.peak)
+                return np.asarray(capture.iq, np.complex64)
+        raise RadioError(
+            "The receiver clips at its lowest gain. Add attenuation or lower the transmit gains."
+        )
+
+    def _exchange(
+        self, bursts: Mapping[int, ComplexArray], level: bool = False
+    ) -> tuple[ComplexArray, int]:
+        """Send from transmitters so that their bursts arrive together."""
+        front_end, length = self._front_end, next(iter(bursts.values())).shape[1]
+        margin = _MARGIN if self.drifts else front_end.rig.uncertainty
+        due = 0
+
+        def exchange() -> Capture:
+            nonlocal due
+            now = front_end.now()
+            due = now + margin
+            if self.drifts:
+                work = _WORK_S * self._radios.sample_rate_hz * length * self._tx * len(bursts)
+                latest = max(0, *(self.clocks[t].moved(now).offset for t in bursts))
+                due += math.ceil(latest + work)
+                aimed = {t: Burst(*self.clocks[t].precorrect(x, due)) for t, x in bursts.items()}
+            else:
+                aimed = {t: Burst(due, np.asarray(x, np.complex64)) for t, x in bursts.items()}
+            return front_end.exchange(aimed, due - margin, length + 2 * margin)
+
+        return self._levelled(exchange, level), due
+
+    def _acquire(self, transmitter: int) -> bool:
+        """Find a transmitter whose time and frequency are unknown. A second try uses another antenna."""
+        front_end, rate_hz = self._front_end, self._radios.sample_rate_hz
+        beacon, margin = sync.beacon(), front_end.rig.uncertainty + _CHIRP_MARGIN
+        now = 0
+
+        def exchange(antenna: int) -> Capture:
+            nonlocal now
+            samples = np.outer(np.eye(self._tx, dtype=np.float32)[antenna], beacon)
+            now = front_end.now()
+            bursts = {transmitter: Burst(now + margin, samples)}
+            return front_end.exchange(bursts, now, len(beacon) + 2 * margin)
+
+        for antenna in (0, self._tx - 1):
+            try:
+                iq = self._levelled(partial(exchange, antenna), raise_gain=not self.clocks)
+                middle, arrival, seen = sync.find_beacon(iq)
+            except FrameError:
+                continue
+            frequency = seen.frequency
+            if self._radios.mode == "shared-reference":
+                if abs(frequency) > _LOCKED_HZ / rate_hz + 6 * seen.frequency_std:
+                    raise RadioError(
+                        f"Transmitter {transmitter} is {frequency * rate_hz:+,.0f} Hz off the "
+                        "receiver, so they share no reference. Check the clock cables, or set "
+                        'radios.mode to "free-running".'
+                    )
+                frequency = 0.0
+            carrier = self._radios.carrier_hz / rate_hz
+            self.clocks[transmitter] = sync.Clock(
+                now + middle, arrival - margin, frequency, carrier
+            )
+            return True
+        return False
+
+    def _lock(self, beams: Mapping[int, ComplexArray], combiner: ComplexArray | None) -> None:
+        """Probe, and fold what is seen into the clocks.
+
+        Free crystals get a second probe. The phase that it shows gives the frequency over a
+        baseline many times longer than one burst.
+        """
+        free = self._radios.mode != "shared-reference"
+        first, first_at = self.probe(beams)
+        aims = {}
+        for t, seen in first.items():
+            if seen.snr > 30:
+                aims[t] = seen.channel if combiner is None or self._sequential else combiner
+                phase = float(np.angle(np.vdot(aims[t], seen.channel)))
+                frequency = seen.frequency if free else 0.0
+                self.clocks[t] = self.clocks[t].moved(first_at, seen.delay, frequency, phase)
+        if not (free and aims):
+            return
+        second, at = self.probe(beams)
+        for t, aim in aims.items():
+            seen, elapsed = second[t], at - first_at
+            phase = float(np.angle(np.vdot(aim, seen.channel)))
+            cycles = phase / (2 * np.pi)
+            cycles += round(seen.frequency * elapsed - cycles)
+            self.clocks[t] = self.clocks[t].moved(at, seen.delay / 2, cycles / elapsed, phase)

@@ -1,0 +1,292 @@
+"""The round file, version 1. docs/formats.md describes it."""
+
+import platform
+from collections.abc import Iterator
+from dataclasses import asdict
+from datetime import UTC, datetime
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ... import __version__
+from ...dsp.arrays import ComplexArray, IntArray
+from ...dsp.estimation import Estimate
+from ...dsp.frame import Frame
+from ...firmware_ris import Panel
+from ..config import Config
+from ..learning.state import ModelState
+from ..round.records import (
+    Beams,
+    Heard,
+    Memory,
+    Messages,
+    Redundancy,
+    Round,
+    Sounding,
+    Truth,
+    Uplink,
+)
+from ..round.results import RoundResult
+from ..screening.standing import Standing
+from .storage import Hdf5, TraceError, open_hdf5, write_hdf5
+
+FORMAT = "airfl-round"
+VERSION = 1
+
+
+@cache
+def _software() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "torch", "h5py")}
+    return {"airfl": __version__, "python": platform.python_version(), **libraries}
+
+
+def _arrays(group: str, record: object) -> dict[str, Any]:
+    """Name a record's arrays after its fields. Frames and single numbers go into JSON."""
+    fields = vars(record).items()
+    return {f"{group}/{name}": value for name, value in fields if isinstance(value, np.ndarray)}
+
+
+def _air(played: Round, uplink: Uplink) -> Iterator[dict[str, Any]]:
+    beams, estimate, audit = uplink.beams, uplink.estimate, played.audit
+    bursts = audit.bursts if audit else ()
+    plan = {
+        "sounding": asdict(uplink.sounding.frame) if uplink.sounding else None,
+        "payload": asdict(uplink.payload.frame),
+        "audit": [asdict(heard.frame) for heard in bursts],
+    }
+    numbers = {
+        "unit": uplink.messages.unit,
+        "var_g": estimate.var_g,
+        "noise": estimate.noise,
+        "feasible": beams.feasible,
+        "ris_sequence": beams.sequence,
+        "audit_reason": audit.reason if audit else None,
+    }
+    yield {"plan": plan, "uplink": numbers}
+    yield _arrays("messages", uplink.messages)
+    yield _arrays("estimate", estimate)
+    yield _arrays("design", beams)
+    yield _arrays("payload", uplink.payload)
+    if uplink.sounding:
+        yield _arrays("sounding", uplink.sounding)
+    if audit:
+        yield _arrays("audit", audit)
+    for number, heard in enumerate(bursts, 1):
+        yield _arrays(f"audit/burst-{number:03d}", heard)
+
+
+def write_round(path: Path, played: Round) -> None:
+    """Write a round. The file appears whole or not at all."""
+    about = {
+        "written": datetime.now(UTC).isoformat(timespec="seconds"),
+        "software": _software(),
+        "mode": played.config.radios.mode,
+        "radios": played.radios,
+        "stage_s": played.stage_s,
+        "own_task": played.own_task,
+    }
+    standings = {
+        "before": [asdict(one) for one in played.before.standings],
+        "after": [asdict(one) for one in played.after.standings],
+    }
+    # What is scored against the truth is kept with the truth, so that deleting it leaves none.
+    scores = {"ideal_accuracy": True, "mse_measured": True, "devices": {"__all__": {"exact"}}}
+    datasets: dict[str, Any] = {
+        "about": about,
+        "config": played.config.model_dump(mode="json"),
+        "panel": played.panel.to_dict(),
+        "result": played.result.model_dump(mode="json", exclude=scores),  # type: ignore[arg-type]
+        "standings": standings,
+        **_arrays("model/before", played.before.model),
+        **_arrays("model/after", played.after.model),
+        **{f"constellations/device-{k}": shown for k, shown in played.constellations.items()},
+    }
+    for part in _air(played, played.uplink) if played.uplink else ():
+        datasets |= part
+    if truth := played.truth:
+        datasets["truth/scores"] = {
+            "ideal_accuracy": truth.ideal_accuracy,
+            "mse_measured": played.result.mse_measured,
+            "exact": [device.exact for device in played.result.devices],
+        }
+        datasets |= _arrays("truth", truth)
+        datasets |= _arrays("truth/ideal_model", truth.ideal_model) if truth.ideal_model else {}
+        datasets |= {f"truth/channel/{name}": value for name, value in truth.channel.items()}
+    attributes = {"format": FORMAT, "version": VERSION, "round": played.result.round}
+    write_hdf5(path, attributes, datasets)
+
+
+class _Reader:
+    """Rebuilds a round, checking every shape so that the receiver meets no surprise."""
+
+    def __init__(self, file: Hdf5, captures: bool) -> None:
+        self._file, self._captures = file, captures
+        self.config = Config.model_validate(file.json("config"))
+        self.panel = Panel.from_dict(file.json("panel"))
+        self._scene = self.config.scene
+
+    def model(self, group: str, like: ModelState | None = None) -> ModelState:
+        # A model that an attack has blown up may hold NaN, and is still what was recorded.
+        weights, buffers = (self._file.read(f"{group}/{part}") for part in ("weights", "buffers"))
+        if weights.ndim != 1 or not weights.size or (like and weights.shape != like.weights.shape):
+            raise TraceError(f"/{group}/weights has the wrong shape, {weights.shape}")
+        return ModelState(weights, buffers)
+
+    def memory(self, when: str, like: ModelState | None = None) -> Memory:
+        standings = tuple(Standing(**one) for one in self._file.json("standings")[when])
+        if len(standings) != self._scene.devices:
+            raise TraceError("/standings does not have one entry for each device")
+        return Memory(self.model(f"model/{when}", like), standings)
+
+    def _iq(self, group: str, *leading: int) -> ComplexArray:
+        rx = self._scene.rx_antennas
+        if not self._captures:
+            return np.zeros((*leading, rx, 0), np.complex64)
+        iq = self._file.array(f"{group}/iq", complex, *leading, rx, None)
+        return iq.astype(np.complex64, copy=False)
+
+    def _numbers(self, name: str, limit: int, count: int | None = None) -> IntArray:
+        numbers = self._file.array(name, int, count)
+        if not numbers.size or len(set(numbers.tolist()) & set(range(limit))) < len(numbers):
+            raise TraceError(f"/{name} should hold different numbers from 0 to {limit - 1}")
+        return numbers
+
+    def _frame(self, values: dict[str, int], streams: int) -> Frame:
+        frame = Frame(**{name: int(value) for name, value in values.items()})
+        least = Frame.of_pilots(streams, 1)
+        sound = frame.streams == streams and frame.pilot_symbols >= least.pilot_symbols
+        if not (sound and frame.block_symbols >= 0 and frame.sections >= 1):
+            raise TraceError(f"/plan holds an impossible frame, {values}")
+        return frame
+
+    def _heard(self, group: str, plan: dict[str, int], least: int) -> Heard:
+        frame = self._frame(plan, self._scene.devices)
+        if frame.capacity < least:
+            raise TraceError(f"/plan gives /{group} too short a frame")
+        return Heard(frame, self._iq(group), self._numbers(f"{group}/senders", frame.streams))
+
+    def _sounding(self, plan: dict[str, int]) -> Sounding:
+        array, elements = self._file.array, self.panel.elements
+        times = array("sounding/times", int, None)
+        return Sounding(
+            frame=self._frame(plan, self._scene.devices * self._scene.tx_antennas),
+            iq=self._iq("sounding", len(times)),
+            times=times,
+            reflections=array("sounding/reflections", complex, len(times), elements),
+            groups=array("sounding/groups", int, elements),
+            reference=array("sounding/reference", bool, len(times)),
+        )
+
+    def uplink(self, model: ModelState) -> Uplink:
+        array, plan, numbers = self._file.array, self._file.json("plan"), self._file.json("uplink")
+        devices = self._numbers("messages/devices", self._scene.devices)
+        K, M = len(devices), self.panel.elements
+        rx, tx = self._scene.rx_antennas, self._scene.tx_antennas
+        messages = Messages(
+            devices=devices,
+            sizes=array("messages/sizes", int, K),
+            scales=array("messages/scales", float, K),
+            buffers=array("messages/buffers", float, K, len(model.buffers)),
+            amplitudes=array("messages/amplitudes", float, K),
+            unit=float(numbers["unit"]),
+        )
+        estimate = Estimate(
+            H_d=array("estimate/H_d", complex, K, rx, tx),
+            H_r=array("estimate/H_r", complex, K, M, tx),
+            G=array("estimate/G", complex, M, rx),
+            var_d=array("estimate/var_d", float, K),
+            var_r=array("estimate/var_r", float, K),
+            var_g=float(numbers["var_g"]),
+            noise=float(numbers["noise"]),
+        )
+        beams = Beams(
+            a=array("design/a", complex, K, tx),
+            b=array("design/b", complex, rx),
+            f=array("design/f", complex, rx),
+            phases=array("design/phases", float, M),
+            order=self._numbers("design/order", K, K),
+            feasible=bool(numbers["feasible"]),
+            reflection=array("design/reflection", complex, M),
+            sequence=int(numbers["ris_sequence"]),
+        )
+        sounding = self._sounding(plan["sounding"]) if plan["sounding"] else None
+        payload = self._heard("payload", plan["payload"], -(-len(model.weights) // 2))
+        return Uplink(messages, sounding, estimate, beams, payload)
+
+    def audit(self, senders: int) -> Redundancy | None:
+        reason = self._file.json("uplink")["audit_reason"]
+        if reason is None:
+            return None
+        frames = enumerate(self._file.json("plan")["audit"], 1)
+        bursts = tuple(self._heard(f"audit/burst-{n:03d}", frame, 1) for n, frame in frames)
+        bits = self._file.array("audit/bits_per_symbol", int, senders)
+        if not np.isin(bits, (2, 4, 6, 8)).all():
+            raise TraceError("/audit/bits_per_symbol should hold 2, 4, 6 or 8")
+        return Redundancy(str(reason), bits, bursts)
+
+    def truth(self, model: ModelState, senders: int) -> Truth:
+        file, count = self._file, -(-len(model.weights) // 2)
+        sent = file.has("truth/symbols") and file.has("truth/levels")
+        ideal = self.model("truth/ideal_model", model) if file.has("truth/ideal_model") else None
+        links = [name for name in file.datasets if name.startswith("truth/channel/")]
+        return Truth(
+            ideal_model=ideal,
+            ideal_accuracy=file.json("truth/scores")["ideal_accuracy"],
+            symbols=file.array("truth/symbols", complex, senders, count) if sent else None,
+            levels=file.array("truth/levels", int, senders, 2 * count) if sent else None,
+            channel={name.rpartition("/")[2]: file.read(name) for name in links},
+        )
+
+    def result(self) -> RoundResult:
+        values = self._file.json("result")
+        if self._file.has("truth/scores"):
+            scores = self._file.json("truth/scores")
+            for device, exact in zip(values["devices"], scores.pop("exact"), strict=True):
+                device["exact"] = exact
+            values |= scores
+        return RoundResult.model_validate(values)
+
+
+def _check_version(file: Hdf5) -> None:
+    name = file.attributes.get("format")
+    if not isinstance(name, bytes | str) or name not in (FORMAT, FORMAT.encode()):
+        raise TraceError("it is not an airfl round file; `airfl import` takes other captures")
+    found = int(file.attributes["version"])
+    if found > VERSION:
+        raise TraceError(
+            f"its format version {found} is newer than this airfl reads ({VERSION}). Upgrade airfl"
+        )
+
+
+def read_round(path: Path, captures: bool = True) -> Round:
+    """Read a round file. Without `captures`, every `iq` is left empty, which is much quicker.
+
+    Raises:
+        TraceError: The file is damaged, too new, too large or reaches outside itself.
+    """
+    with open_hdf5(path) as file:
+        _check_version(file)
+        reader, about = _Reader(file, captures), file.json("about")
+        before = reader.memory("before")
+        uplink = reader.uplink(before.model) if file.has("plan") else None
+        senders = len(uplink.messages.devices) if uplink else 0
+        shown = [name for name in file.datasets if name.startswith("constellations/device-")]
+        return Round(
+            config=reader.config,
+            panel=reader.panel,
+            own_task=bool(about["own_task"]),
+            before=before,
+            after=reader.memory("after", before.model),
+            uplink=uplink,
+            audit=reader.audit(senders) if uplink else None,
+            result=reader.result(),
+            truth=reader.truth(before.model, senders) if file.has("truth/scores") else None,
+            constellations={
+                int(name.rpartition("-")[2]): file.array(name, complex, 2, None) for name in shown
+            },
+            radios=about["radios"],
+            stage_s=about["stage_s"],
+        )

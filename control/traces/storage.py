@@ -1,0 +1,184 @@
+"""Writing files so that a crash leaves the old one or the new one, and reading HDF5 warily."""
+
+import errno
+import io
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError, RunError
+
+MAX_DATASET_BYTES = 2 << 30
+MAX_FILE_BYTES = 8 << 30
+_MAX_OBJECTS = 20_000
+_CHUNK_BYTES = 1 << 20
+
+
+class TraceError(InputError):
+    """A stored file is damaged, unsafe or not what it should be."""
+
+
+def write_atomically(path: Path, content: bytes | memoryview) -> None:
+    """Write under a temporary name, sync, and rename."""
+    temporary = path.with_name(f".{path.name}.tmp")
+    try:
+        with temporary.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cause = f"the disk is full ({error.strerror})" if full else error.strerror
+        raise RunError(f"{path} cannot be written: {cause}.") from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink(missing_ok=True)
+    with suppress(OSError):  # Not every system can sync a folder.
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def _chunks(array: NDArray[Any]) -> tuple[int, ...]:
+    """Return a chunk shape that divides the array into contiguous pieces, with little padding."""
+    shape = list(array.shape)
+    for axis, length in enumerate(shape):
+        pieces = -(-array.itemsize * int(np.prod(shape)) // _CHUNK_BYTES)
+        even = (n for n in range(pieces, min(2 * pieces, length) + 1) if length % n == 0)
+        shape[axis] = -(-length // next(even, pieces))
+    return tuple(shape)
+
+
+def write_hdf5(path: Path, attributes: Mapping[str, Any], datasets: Mapping[str, Any]) -> None:
+    """Write arrays, and dicts and lists as JSON text, each with a checksum.
+
+    The file is made in memory, because HDF5 does not recover from a write that fails. The 1.10
+    layout is the first to put checksums on all of its own structures.
+    """
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=("v110", "v110"), rdcc_nbytes=0) as file:
+        for name, value in attributes.items():
+            file.attrs[name] = np.bytes_(value) if isinstance(value, str) else value
+        for name, value in datasets.items():
+            is_json = isinstance(value, dict | list)
+            array = np.array([json.dumps(value).encode()]) if is_json else np.atleast_1d(value)
+            if array.size:
+                file.create_dataset(name, data=array, chunks=_chunks(array), fletcher32=True)
+            else:
+                file.create_dataset(name, array.shape, array.dtype)
+    write_atomically(path, image.getbuffer())
+
+
+def _inventory(file: h5py.File) -> dict[str, h5py.Dataset]:
+    """Return every dataset by name, having refused links and sizes past the limits."""
+    found, groups, total, seen = {}, [("", file)], 0, 0
+    while groups:
+        prefix, group = groups.pop()
+        for key in group:
+            name, seen = prefix + key, seen + 1
+            if seen > _MAX_OBJECTS or name.count("/") > 16:
+                raise TraceError(
+                    f"it has more than {_MAX_OBJECTS:,} objects, or they nest in a loop"
+                )
+            link = group.get(key, getlink=True)
+            if isinstance(link, h5py.ExternalLink):
+                raise TraceError(f"/{name} is a link to an outside file, which is never followed")
+            if not isinstance(link, h5py.HardLink):
+                continue  # What a soft link points to is found under its own name.
+            item = group[key]
+            if isinstance(item, h5py.Group):
+                groups.append((name + "/", item))
+            elif isinstance(item, h5py.Dataset) and item.shape is not None:
+                if item.external or item.is_virtual:
+                    raise TraceError(
+                        f"/{name} keeps its data in an outside file, which is never read"
+                    )
+                size = max(
+                    np.prod(shape, dtype=object) for shape in (item.shape, item.chunks or ())
+                )
+                size *= item.dtype.itemsize
+                total += size
+                if size > MAX_DATASET_BYTES or total > MAX_FILE_BYTES:
+                    raise TraceError(
+                        f"/{name} declares {size / 2**30:,.1f} GiB; the size limit is "
+                        f"{MAX_DATASET_BYTES >> 30} GiB a dataset and {MAX_FILE_BYTES >> 30} a file"
+                    )
+                found[name] = item
+    return found
+
+
+class Hdf5:
+    """An open file whose datasets are all inside it and within the size limits."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self.attributes = file.attrs
+        self.datasets = _inventory(file)
+
+    def has(self, name: str) -> bool:
+        """Return whether there is such a dataset, or a group with datasets in it."""
+        return any(key == name or key.startswith(name + "/") for key in self.datasets)
+
+    def read(self, name: str) -> NDArray[Any]:
+        """Return a dataset whole, having checked its checksum if it has one."""
+        if name not in self.datasets:
+            raise TraceError(f"/{name} is missing")
+        try:
+            return np.asarray(self.datasets[name][()])
+        except OSError:
+            raise TraceError(f"/{name} fails its checksum, so the file is damaged") from None
+
+    def array(self, name: str, kind: type, *shape: int | None) -> NDArray[Any]:
+        """Return finite numbers of a kind (bool, int, float or complex) and shape (None: any)."""
+        values = self.read(name)
+        fits = values.ndim == len(shape) and all(
+            wanted in (None, found) for wanted, found in zip(shape, values.shape, strict=True)
+        )
+        if not fits or not np.can_cast(values.dtype, kind, "same_kind"):
+            wanted = ", ".join("n" if length is None else str(length) for length in shape)
+            raise TraceError(
+                f"/{name} is {values.dtype} {values.shape}, but should be {kind.__name__} ({wanted})"
+            )
+        if not np.isfinite(values).all():
+            raise TraceError(f"/{name} holds NaN or infinity")
+        return values
+
+    def json(self, name: str) -> Any:
+        """Return what a dataset of JSON text holds."""
+        return json.loads(self.read(name).ravel()[0])
+
+
+def _cause(error: Exception) -> str:
+    text = str(error)
+    if "truncated" in text:
+        return "it is truncated"
+    if "signature not found" in text:
+        return "it is not an HDF5 file, or its start is truncated or damaged"
+    if "checksum" in text:
+        return "its structure fails a checksum, so the file is damaged"
+    return f"it is damaged ({' '.join(text.split())[:200]})"
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[Hdf5]:
+    """Open a file to read. Whatever is wrong with it becomes a `TraceError` that names it."""
+    if not path.is_file():
+        raise TraceError(f"{path}: there is no such file.")
+    try:
+        with h5py.File(path, "r") as file:
+            yield Hdf5(file)
+    except TraceError as error:
+        raise TraceError(f"{path}: {error}.") from None
+    except PermissionError:
+        raise TraceError(f"{path}: permission to read it is denied.") from None
+    except (OSError, RuntimeError, LookupError, TypeError, ValueError, OverflowError) as error:
+        raise TraceError(f"{path}: {_cause(error)}.") from None
