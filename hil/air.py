@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..dsp.arrays import ComplexArray
+from ..dsp.arrays import ComplexArray, RealArray
 from ..dsp.resample import resample
-from .impairments import RadioModel, convert, iq_imbalance, phasor, thermal_noise
+from .impairments import PhaseNoise, RadioModel, convert, iq_imbalance, phasor, thermal_noise
 from .levels import BACK_OFF
 from .scene import Channels, gaussian
 from .settings import Radios
@@ -32,11 +32,11 @@ class _Ageing:
     The entries keep their power, and their correlation over time is Clarke's J0(2 pi f t).
     """
 
-    def __init__(self, power: ComplexArray, shape: tuple[int, ...], rng: np.random.Generator):
+    def __init__(self, power: RealArray, shape: tuple[int, ...], rng: np.random.Generator):
         self._other = np.sqrt(power)[:, None, None] * gaussian(rng, shape)
         self._rate = np.cos(rng.uniform(0, 2 * np.pi, shape))
 
-    def apply(self, link: ComplexArray, radians: ComplexArray) -> ComplexArray:
+    def apply(self, link: ComplexArray, radians: RealArray) -> ComplexArray:
         angle = self._rate * radians[:, None, None]
         return np.asarray(link * np.cos(angle) + self._other * np.sin(angle))
 
@@ -60,20 +60,27 @@ class Air:
         self.channels, self._noise, self._rng = channels, noise, rng
         *self.transmitters, self.receiver = models
         self.levels = np.ones(len(self.transmitters))
-        self._rate_hz, self._carrier_hz = radios.sample_rate_hz, radios.carrier_hz
+        self.rate_hz, self.carrier_hz = radios.sample_rate_hz, radios.carrier_hz
         self._pending: list[list[_Emission]] = [[] for _ in self.transmitters]
         self._echo = np.sqrt(channels.power_d)[:, None, None] * gaussian(rng, channels.H_d.shape)
         self._ageing_d = _Ageing(channels.power_d, channels.H_d.shape, rng)
         self._ageing_r = _Ageing(channels.power_r, channels.H_r.shape, rng)
         self._doppler_hz = np.array([model.limits.doppler_hz for model in self.transmitters])
 
+    @staticmethod
+    def warm_up() -> None:
+        """Compile the hot loops now, for a server whose clients would time out meanwhile."""
+        rng = np.random.default_rng(0)
+        resample(thermal_noise(rng, (1, 1), 1.0), 0.0, 1.0, 1)
+        PhaseNoise(1.0, True, 1.0, rng).over(0.0, 1)
+
     def carrier_offset_hz(self, transmitter: int) -> float:
         """Return where that transmitter's carrier falls in the receiver's baseband."""
-        return (self.transmitters[transmitter].crystal - self.receiver.crystal) * self._carrier_hz
+        return (self.transmitters[transmitter].crystal - self.receiver.crystal) * self.carrier_hz
 
     def channels_at(self, time: float) -> Channels:
         """Return the links as they have aged. Neither end of G moves, so it does not age."""
-        radians = 2 * np.pi * self._doppler_hz * time / self._rate_hz
+        radians = 2 * np.pi * self._doppler_hz * time / self.rate_hz
         return replace(
             self.channels,
             H_d=self._ageing_d.apply(self.channels.H_d, radians),
@@ -83,7 +90,7 @@ class Air:
     def _carrier(self, transmitter: int, time: float, step: float, count: int) -> ComplexArray:
         """Return the transmitter's carrier over the receiver's, at `count` times."""
         phase = self.transmitters[transmitter].phase_rad - self.receiver.phase_rad
-        slope = 2 * np.pi * self.carrier_offset_hz(transmitter) / self._rate_hz
+        slope = 2 * np.pi * self.carrier_offset_hz(transmitter) / self.rate_hz
         return phasor(phase + slope * (time + step * np.arange(count if slope else 1)))
 
     def emit(self, transmitter: int, time: float, dac: ComplexArray) -> None:
@@ -98,7 +105,7 @@ class Air:
     def forget(self, time: float) -> None:
         """Drop the emissions that ended before `time`."""
         for model, pending in zip(self.transmitters, self._pending, strict=True):
-            slack = _REACH + model.limits.delay_spread_s * self._rate_hz
+            slack = _REACH + model.limits.delay_spread_s * self.rate_hz
             pending[:] = [
                 emission
                 for emission in pending
@@ -138,7 +145,7 @@ class Air:
             signal = self._arriving(k, time, count) if gain else None
             if signal is None:
                 continue
-            if delay := model.limits.delay_spread_s * self._rate_hz:
+            if delay := model.limits.delay_spread_s * self.rate_hz:
                 # An echo, less its value at the carrier: the link stays H there and tilts with
                 # frequency as one with this delay spread does.
                 late = self._arriving(k, time - delay, count)

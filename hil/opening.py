@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from ..dsp.arrays import ComplexArray
 from .frontend import FrontEnd
-from .settings import Impairments, Radios, Scene, SettingsError
+from .settings import Impairments, Radios, Scene
 
 
 @contextmanager
@@ -23,7 +23,11 @@ def open_front_end(
     numbers of devices and antennas, and `radios`.
     """
     if radios.front_end == "hardware":
-        raise SettingsError("radios.front_end: no radio driver is installed.")
+        from .radios.process import RadioProcess
+
+        with RadioProcess(scene, radios) as process:
+            yield process
+        return
     from .software import SoftwareChannel
 
     channel = SoftwareChannel(scene, impairments, radios, elements, reflection, seed)

@@ -23,50 +23,65 @@ class _Section(BaseModel):
 class Scene(_Section):
     """Who is where, and how the signal fades between them. The defaults are the paper's."""
 
-    devices: int = Field(3, ge=1, le=32, description="Number of devices, K.")
-    rx_antennas: int = Field(16, ge=1, le=256, description="Antennas at the base station, N_r.")
-    tx_antennas: int = Field(2, ge=1, le=16, description="Antennas at each device, N_t.")
+    devices: int = Field(default=3, ge=1, le=32, description="Number of devices, K.")
+    rx_antennas: int = Field(
+        default=16, ge=1, le=256, description="Antennas at the base station, N_r."
+    )
+    tx_antennas: int = Field(default=2, ge=1, le=16, description="Antennas at each device, N_t.")
     side_m: float = Field(
-        100.0, gt=0, le=1e5, description="Side of the square of devices under the base station."
+        default=100.0,
+        gt=0,
+        le=1e5,
+        description="Side of the square of devices under the base station.",
     )
-    base_station_m: _Point = Field((0.0, 0.0, 25.0), description="The base station's x, y, z.")
-    ris_m: _Point = Field((20.0, 20.0, 20.0), description="The RIS's x, y, z.")
+    base_station_m: _Point = Field(
+        default=(0.0, 0.0, 25.0), description="The base station's x, y, z."
+    )
+    ris_m: _Point = Field(default=(20.0, 20.0, 20.0), description="The RIS's x, y, z.")
     positions_m: tuple[_Point, ...] | None = Field(
-        None, description="Each device's x, y, z, in place of a draw from the seed."
+        default=None, description="Each device's x, y, z, in place of a draw from the seed."
     )
-    loss_at_1_m_db: float = Field(30.0, ge=0, le=150, description="Path loss at one metre.")
+    loss_at_1_m_db: float = Field(default=30.0, ge=0, le=150, description="Path loss at one metre.")
     direct_exponent: float = Field(
-        3.2, ge=0, le=8, description="Path-loss exponent from a device to the base station."
+        default=3.2, ge=0, le=8, description="Path-loss exponent from a device to the base station."
     )
     device_ris_exponent: float = Field(
-        2.6, ge=0, le=8, description="Path-loss exponent from a device to the RIS."
+        default=2.6, ge=0, le=8, description="Path-loss exponent from a device to the RIS."
     )
     ris_base_exponent: float = Field(
-        2.2, ge=0, le=8, description="Path-loss exponent from the RIS to the base station."
+        default=2.2, ge=0, le=8, description="Path-loss exponent from the RIS to the base station."
     )
     direct_fading: Literal["rician", "rayleigh"] = Field(
-        "rician", description="Fading of the direct path; rayleigh has no line of sight."
+        default="rician", description="Fading of the direct path; rayleigh has no line of sight."
     )
     direct_rician_factor: float = Field(
-        2.0, ge=0, le=1e9, description="Line-of-sight over scattered power on the direct path."
+        default=2.0,
+        ge=0,
+        le=1e9,
+        description="Line-of-sight over scattered power on the direct path.",
     )
     device_ris_rician_factor: float = Field(
-        10.0, ge=0, le=1e9, description="The same ratio from a device to the RIS."
+        default=10.0, ge=0, le=1e9, description="The same ratio from a device to the RIS."
     )
     ris_base_rician_factor: float = Field(
-        10.0, ge=0, le=1e9, description="The same ratio from the RIS to the base station."
+        default=10.0, ge=0, le=1e9, description="The same ratio from the RIS to the base station."
     )
-    blockage_db: float = Field(0.0, ge=0, le=120, description="Extra loss on the direct path.")
-    power_dbm: float = Field(30.0, ge=-60, le=80, description="Each device's power limit.")
-    noise_dbm: float = Field(-80.0, ge=-180, le=30, description="Noise at each receive antenna.")
+    blockage_db: float = Field(
+        default=0.0, ge=0, le=120, description="Extra loss on the direct path."
+    )
+    power_dbm: float = Field(default=30.0, ge=-60, le=80, description="Each device's power limit.")
+    noise_dbm: float = Field(
+        default=-80.0, ge=-180, le=30, description="Noise at each receive antenna."
+    )
     snr_db: float | None = Field(
-        None,
+        default=None,
         ge=-60,
         le=100,
         description="Sets each device's path loss to give its unblocked direct path this SNR.",
     )
     direct_file: Path | None = Field(
-        None, description="Measured direct channels: .npy, or .npz with H(time, [tone,] rx, tx)."
+        default=None,
+        description="Measured direct channels: .npy, or .npz with H(time, [tone,] rx, tx).",
     )
 
     @model_validator(mode="after")
@@ -82,74 +97,114 @@ class RadioImpairments(_Section):
     """One radio's departures from the common impairments."""
 
     crystal_ppm: float | None = Field(
-        None, ge=-100, le=100, description="This crystal's exact, signed error."
+        default=None, ge=-100, le=100, description="This crystal's exact, signed error."
     )
-    phase_walk_deg: float | None = Field(None, ge=0, le=360, description="Its own phase walk.")
-    phase_jitter_deg: float | None = Field(None, ge=0, le=180, description="Its own jitter.")
-    random_phase: bool | None = Field(None, description="Whether its carrier phase is random.")
-    fractional_delay: bool | None = Field(None, description="Whether it starts between samples.")
-    late_start_s: float | None = Field(None, ge=0, le=0.1, description="Its latest start.")
-    dc_offset: float | None = Field(None, ge=0, le=0.5, description="Its own DC offset.")
-    iq_gain_db: float | None = Field(None, ge=0, le=6, description="Its own gain imbalance.")
-    iq_phase_deg: float | None = Field(None, ge=0, le=45, description="Its own phase imbalance.")
-    converter_bits: int | None = Field(None, ge=0, le=24, description="Its own resolution.")
-    clipping: bool | None = Field(None, description="Whether its converter clips.")
+    phase_walk_deg: float | None = Field(
+        default=None, ge=0, le=360, description="Its own phase walk."
+    )
+    phase_jitter_deg: float | None = Field(
+        default=None, ge=0, le=180, description="Its own jitter."
+    )
+    random_phase: bool | None = Field(
+        default=None, description="Whether its carrier phase is random."
+    )
+    fractional_delay: bool | None = Field(
+        default=None, description="Whether it starts between samples."
+    )
+    late_start_s: float | None = Field(default=None, ge=0, le=0.1, description="Its latest start.")
+    dc_offset: float | None = Field(default=None, ge=0, le=0.5, description="Its own DC offset.")
+    iq_gain_db: float | None = Field(
+        default=None, ge=0, le=6, description="Its own gain imbalance."
+    )
+    iq_phase_deg: float | None = Field(
+        default=None, ge=0, le=45, description="Its own phase imbalance."
+    )
+    converter_bits: int | None = Field(default=None, ge=0, le=24, description="Its own resolution.")
+    clipping: bool | None = Field(default=None, description="Whether its converter clips.")
     delay_spread_s: float | None = Field(
-        None, ge=0, le=2e-6, description="Multipath on this device's direct path."
+        default=None, ge=0, le=2e-6, description="Multipath on this device's direct path."
     )
-    doppler_hz: float | None = Field(None, ge=0, le=100, description="This device's ageing.")
-    lost_samples_per_s: float | None = Field(None, ge=0, le=1e4, description="Its own losses.")
+    doppler_hz: float | None = Field(
+        default=None, ge=0, le=100, description="This device's ageing."
+    )
+    lost_samples_per_s: float | None = Field(
+        default=None, ge=0, le=1e4, description="Its own losses."
+    )
 
 
 class Impairments(_Section):
     """What real radios do to the signal. Each impairment is switched off by 0 or false."""
 
-    enabled: bool = Field(False, description="The master switch for all of these.")
+    enabled: bool = Field(default=False, description="The master switch for all of these.")
     crystal_ppm: float = Field(
-        25.0, ge=0, le=100, description="Crystal errors are drawn within this, either side of 0."
+        default=25.0,
+        ge=0,
+        le=100,
+        description="Crystal errors are drawn within this, either side of 0.",
     )
     phase_walk_deg: float = Field(
-        1.5, ge=0, le=360, description="RMS change of a free-running link's phase in 17 ms."
+        default=1.5, ge=0, le=360, description="RMS change of a free-running link's phase in 17 ms."
     )
     phase_jitter_deg: float = Field(
-        1.0, ge=0, le=180, description="RMS of a link's phase on a shared reference."
+        default=1.0, ge=0, le=180, description="RMS of a link's phase on a shared reference."
     )
-    random_phase: bool = Field(True, description="Each carrier starts at a random phase.")
-    fractional_delay: bool = Field(True, description="Streams start between whole samples.")
+    random_phase: bool = Field(default=True, description="Each carrier starts at a random phase.")
+    fractional_delay: bool = Field(default=True, description="Streams start between whole samples.")
     late_start_s: float = Field(
-        0.01, ge=0, le=0.1, description="A stream starts late by a tenth of this, up to all of it."
+        default=0.01,
+        ge=0,
+        le=0.1,
+        description="A stream starts late by a tenth of this, up to all of it.",
     )
     dc_offset: float = Field(
-        0.002, ge=0, le=0.5, description="DC offset and carrier leak, over the converter's range."
+        default=0.002,
+        ge=0,
+        le=0.5,
+        description="DC offset and carrier leak, over the converter's range.",
     )
     iq_gain_db: float = Field(
-        0.1, ge=0, le=6, description="Gain of Q over I is drawn within this, either side of 0."
+        default=0.1,
+        ge=0,
+        le=6,
+        description="Gain of Q over I is drawn within this, either side of 0.",
     )
     iq_phase_deg: float = Field(
-        0.5, ge=0, le=45, description="Skew of Q is drawn within this, either side of 0."
+        default=0.5, ge=0, le=45, description="Skew of Q is drawn within this, either side of 0."
     )
-    converter_bits: int = Field(12, ge=0, le=24, description="Resolution of the DACs and ADCs.")
-    clipping: bool = Field(True, description="The converters clip at the ends of their range.")
+    converter_bits: int = Field(
+        default=12, ge=0, le=24, description="Resolution of the DACs and ADCs."
+    )
+    clipping: bool = Field(
+        default=True, description="The converters clip at the ends of their range."
+    )
     full_scale_dbm: float = Field(
-        -40.0, ge=-150, le=60, description="The tone that fills the ADC before its gain is set."
+        default=-40.0,
+        ge=-150,
+        le=60,
+        description="The tone that fills the ADC before its gain is set.",
     )
     delay_spread_s: float = Field(
-        2e-8, ge=0, le=2e-6, description="RMS delay spread of the direct path."
+        default=2e-8, ge=0, le=2e-6, description="RMS delay spread of the direct path."
     )
     doppler_hz: float = Field(
-        0.002, ge=0, le=100, description="Largest Doppler shift, which ages the channel."
+        default=0.002, ge=0, le=100, description="Largest Doppler shift, which ages the channel."
     )
     lost_samples_per_s: float = Field(
-        0.0, ge=0, le=1e4, description="Gaps in each radio's stream for each second of capture."
+        default=0.0,
+        ge=0,
+        le=1e4,
+        description="Gaps in each radio's stream for each second of capture.",
     )
     turnaround_s: float = Field(
-        0.005, ge=0, le=10, description="Air time that passes between two exchanges."
+        default=0.005, ge=0, le=10, description="Air time that passes between two exchanges."
     )
     receiver: RadioImpairments = Field(
-        RadioImpairments(), description="Values that differ at the base station."
+        default=RadioImpairments(), description="Values that differ at the base station."
     )
     devices: tuple[RadioImpairments, ...] = Field(
-        (), max_length=32, description="Values that differ at each device, from device 0 on."
+        default=(),
+        max_length=32,
+        description="Values that differ at each device, from device 0 on.",
     )
 
 
@@ -158,18 +213,28 @@ class Radio(_Section):
 
     kind: Literal["pluto", "usrp"] = Field(description="Which driver to use.")
     address: str | None = Field(
-        None, description="Such as ip:192.168.2.1 or usb:1.4.5 (Pluto), or serial=31C9237 (USRP)."
+        default=None,
+        description="Such as ip:192.168.2.1 or usb:1.4.5 (Pluto), or serial=31C9237 (USRP).",
     )
     gain_db: float | None = Field(
-        None, ge=-90, le=100, description="The radio's gain setting; a transmitter must have one."
+        default=None,
+        ge=-90,
+        le=100,
+        description="The radio's gain setting; a transmitter must have one.",
     )
     first_channel: int = Field(
-        0, ge=0, le=255, description="The radio's channel for antenna 0; the others follow it."
+        default=0,
+        ge=0,
+        le=255,
+        description="The radio's channel for antenna 0; the others follow it.",
     )
-    antenna: str | None = Field(None, description="A USRP's port, such as TX/RX or RX2.")
-    subdevice: str | None = Field(None, description="A USRP's subdevice list, such as A:A A:B.")
+    antenna: str | None = Field(default=None, description="A USRP's port, such as TX/RX or RX2.")
+    subdevice: str | None = Field(
+        default=None, description="A USRP's subdevice list, such as A:A A:B."
+    )
     reference: Literal["internal", "external", "gpsdo"] | None = Field(
-        None, description="A USRP's 10 MHz and PPS; external by default on a shared reference."
+        default=None,
+        description="A USRP's 10 MHz and PPS; external by default on a shared reference.",
     )
 
 
@@ -177,29 +242,45 @@ class Radios(_Section):
     """What makes the IQ, and how its clocks are related."""
 
     front_end: Literal["software", "hardware"] = Field(
-        "software", description="The software channel, or the radios listed here."
+        default="software", description="The software channel, or the radios listed here."
     )
     mode: Literal["shared-reference", "free-running", "sequential"] = Field(
-        "shared-reference",
+        default="shared-reference",
         description="One clock for all, a crystal each, or one transmitter playing every device.",
     )
-    sample_rate_hz: float = Field(1e6, ge=1e5, le=6.2e7, description="Complex samples a second.")
+    sample_rate_hz: float = Field(
+        default=1e6, ge=1e5, le=6.2e7, description="Complex samples a second."
+    )
     frequency_hz: float | None = Field(
-        None, ge=1e6, le=1e11, description="The carrier: 2.4e9 in software; radios need it given."
+        default=None,
+        ge=1e6,
+        le=1e11,
+        description="The carrier: 2.4e9 in software; radios need it given.",
     )
-    retries: int = Field(3, ge=0, le=100, description="Further attempts at a round that fails.")
+    retries: int = Field(
+        default=3, ge=0, le=100, description="Further attempts at a round that fails."
+    )
     lead_s: float = Field(
-        0.01, gt=0, le=10, description="Time that this computer gets to hand a burst to a radio."
+        default=0.02,
+        gt=0,
+        le=10,
+        description="Time that this computer gets to hand a burst to a radio.",
     )
-    buffer_samples: int = Field(
-        4096, ge=256, le=2**20, description="Length of a Pluto's buffers; raise it on underflows."
+    buffer_s: float = Field(
+        default=0.004,
+        ge=0.001,
+        le=0.25,
+        description="Length of a Pluto's buffers; raise it on underflows.",
     )
     lockstep: bool = Field(
-        False, description="Streams pause between exchanges. Only the virtual lab can wait so."
+        default=False,
+        description="Streams pause between exchanges. Only the virtual lab can wait so.",
     )
-    receiver: Radio | None = Field(None, description="The base station's radio.")
+    receiver: Radio | None = Field(default=None, description="The base station's radio.")
     devices: tuple[Radio, ...] = Field(
-        (), max_length=32, description="Each device's radio; sequential mode uses the first."
+        default=(),
+        max_length=32,
+        description="Each device's radio; sequential mode uses the first.",
     )
 
     @property

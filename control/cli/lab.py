@@ -1,0 +1,135 @@
+"""`airfl virtual-lab` and `airfl doctor`: getting a rig ready, with or without radios."""
+
+import importlib
+import platform
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ... import __version__
+from ..errors import InputError
+from .output import JsonFlag, SetOption, err, out, print_json, print_table
+
+if TYPE_CHECKING:
+    from ...hil.diagnosis import Finding
+    from ..config.model import Ris
+
+_HEADER = "# Written by `airfl virtual-lab`, which replaces this file each time it starts.\n"
+_LIBRARIES = {
+    "numpy": "numpy",
+    "scipy": "scipy",
+    "numba": "numba",
+    "cvxpy": "cvxpy",
+    "torch": "torch",
+    "h5py": "h5py",
+    "pyzmq": "zmq",
+}
+
+Source = Annotated[str, typer.Argument(metavar="[PRESET|FILE.toml]", help="The rig's settings.")]
+
+
+def _check_replaceable(path: Path) -> None:
+    if not path.parent.is_dir():
+        raise InputError(f"--write-config: there is no folder {path.parent}.")
+    if path.exists() and not path.is_file():
+        raise InputError(f"--write-config: {path} is not a file.")
+    if path.exists():
+        with path.open("rb") as file:
+            first = file.readline(200).strip()
+        if path.stat().st_size and first != _HEADER.strip().encode():
+            raise InputError(f"{path} was not written by the virtual lab. Choose another name.")
+
+
+def virtual_lab(
+    write_config: Annotated[
+        Path,
+        typer.Option(metavar="FILE.toml", help="Where to write the settings, once it is ready."),
+    ],
+    source: Source = "pluto",
+    changes: SetOption = None,
+) -> None:
+    """Serve virtual radios and a RIS on loopback, until Ctrl-C."""
+    from ...hil.lab.virtual import virtual_lab as open_lab
+    from ..config import change_config, dump_config, load_config, parse_overrides
+    from ..round.surface import simulated_panel
+
+    config = load_config(source, parse_overrides(changes or []))
+    _check_replaceable(write_config)
+    write_config.unlink(missing_ok=True)  # Its presence tells a script that the lab is ready.
+    panel = simulated_panel(config.ris)
+    with open_lab(config.scene, config.impairments, config.radios, panel, config.seed) as lab:
+        reaching = {
+            "radios": lab.radios.model_dump(mode="json"),
+            "impairments.enabled": True,
+            "ris.elements": panel.elements,
+            "ris.endpoint": lab.ris_endpoint if panel.elements else None,
+            "ris.timeout_s": max(config.ris.timeout_s, 5.0),  # It shares a computer with the run.
+            **dict.fromkeys(("ris.panel_file", "ris.server_key", "ris.client_key")),
+        }
+        text = _HEADER + dump_config(change_config(config, reaching))
+        partial = write_config.with_name(f".{write_config.name}.partial")
+        with suppress(KeyboardInterrupt):
+            partial.write_text(text, encoding="utf-8")
+            partial.replace(write_config)
+            rows = [(f"device {k}", radio.address) for k, radio in enumerate(lab.devices)]
+            rows += [("receiver", lab.receiver.address), ("RIS", lab.ris_endpoint)]
+            print_table(("Virtual", "Address"), rows)
+            out.print(f"Ready. In another terminal: airfl run {write_config}")
+            while True:
+                time.sleep(3600)
+
+
+def _libraries() -> Iterator["Finding"]:
+    from ...hil.diagnosis import Finding
+
+    yield Finding("airfl", "ok", f"{__version__} on Python {platform.python_version()}")
+    for name, module in _LIBRARIES.items():
+        try:
+            importlib.import_module(module)
+            yield Finding(name, "ok", version(name))
+        except Exception as error:  # A broken binary can raise anything.
+            yield Finding(name, "failed", f"{error}. Run: pip install --force-reinstall {name}")
+
+
+def _panel(settings: "Ris") -> "Finding":
+    from ...firmware_ris import RisError
+    from ...hil.diagnosis import Finding
+    from ..round.surface import open_surface
+
+    try:
+        with open_surface(settings) as surface:
+            surface.reflection()  # Reads the panel back, and leaves it as it is.
+    except (RisError, InputError) as error:
+        return Finding("RIS", "failed", str(error))
+    where = f"at {settings.endpoint}" if settings.endpoint else "simulated"
+    return Finding("RIS", "ok", f"{surface.panel.elements} elements, {where}")
+
+
+def doctor(source: Source = "demo", changes: SetOption = None, as_json: JsonFlag = False) -> None:
+    """Check the libraries, each configured radio and the RIS. Nothing transmits."""
+    from ...hil.diagnosis import Finding, diagnose
+    from ..config import load_config, parse_overrides
+
+    config = load_config(source, parse_overrides(changes or []))
+    findings = [*_libraries(), *diagnose(config.scene, config.radios), _panel(config.ris)]
+    if config.radios.front_end == "hardware" and config.ris.elements and not config.ris.endpoint:
+        findings[-1] = Finding(
+            "RIS",
+            "failed",
+            "ris.endpoint is missing, and a simulated panel does nothing to real radios. Start "
+            "`airfl ris serve` and give its endpoint, or set ris.elements = 0.",
+        )
+    failures = sum(finding.status == "failed" for finding in findings)
+    if as_json:
+        print_json({"ok": not failures, "checks": [asdict(finding) for finding in findings]})
+    else:
+        print_table(("Check", "Result", "Detail"), [(f.name, f.status, f.detail) for f in findings])
+    if failures:
+        err.print(f"airfl: {failures} of {len(findings)} checks failed.")
+        raise typer.Exit(1)

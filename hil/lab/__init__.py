@@ -1,0 +1,1 @@
+"""The virtual lab: loopback servers that stand in for radios, joined by the impaired channel."""

@@ -1,0 +1,275 @@
+"""The lab's own sample clock, and the streams that run on it.
+
+The clock moves only as clients write and read, and waits for a slow stream instead of losing its
+samples, so a result does not depend on the computer's speed. A stream that holds the others up for
+too long is left behind, and underflows or overflows as a real one would.
+"""
+
+import heapq
+import itertools
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...dsp.arrays import ComplexArray
+from ..air import Air
+from ..impairments import RadioModel
+
+PATIENCE_S = 2.0
+"""Wall-clock time for which the lab waits for a stream. libiio gives up after 5 s."""
+
+
+@dataclass(eq=False)
+class Site:
+    """One virtual radio's place on the bench. Its server keeps these values up to date.
+
+    Attributes:
+        wiring: The radio's transmit channels for each transmitter that it is.
+        antennas: Its receive channels that are the base station's antennas; none if it is not.
+        nominal_db: The gain at which each transmit channel gives the scene's power.
+        gain_db: Each transmit channel's gain.
+        tuning: The carrier and the sample rate of "tx" and of "rx".
+        rx_gain_db: The receive gain, over the one for which `full_scale_dbm` holds.
+        lost: The faults, "underflow" and "overflow", that have happened and are not yet cleared.
+        doomed: The faults that are to happen in the next buffer or burst.
+    """
+
+    model: RadioModel
+    wiring: dict[int, tuple[int, ...]]
+    antennas: tuple[int, ...]
+    nominal_db: dict[int, float]
+    gain_db: dict[int, float] = field(default_factory=dict)
+    tuning: dict[str, tuple[float, float]] = field(default_factory=dict)
+    rx_gain_db: float = 0.0
+    lost: set[str] = field(default_factory=set)
+    doomed: set[str] = field(default_factory=set)
+
+    @property
+    def period(self) -> float:
+        """The length of one of its samples on the lab's clock."""
+        return 1 / (1 + self.model.crystal)
+
+
+@dataclass(eq=False)
+class Output:
+    """A transmit stream without timestamps. `end` is when its queued samples run out."""
+
+    site: Site
+    depth: int
+    cyclic: bool
+    written: int = 0
+    end: float | None = None
+    last: ComplexArray | None = None
+    left_behind: bool = False
+
+
+@dataclass(eq=False)
+class Input:
+    """A receive stream, whose next buffer begins at `time`. A timed one makes one buffer only."""
+
+    site: Site
+    length: int
+    depth: int
+    time: float
+    timed: bool
+    buffers: deque[ComplexArray] = field(default_factory=deque)
+    left_behind: bool = False
+
+    @property
+    def span(self) -> float:
+        """The time that one buffer takes."""
+        return self.length * self.site.period
+
+
+class Bench:
+    """Joins the sites through the air. Hold `lock` for every call.
+
+    Attributes:
+        clock: The time, in periods of a perfect sample clock.
+    """
+
+    def __init__(
+        self,
+        air: Air,
+        sites: list[Site],
+        full_scale: float,
+        reflection: ComplexArray,
+        rng: np.random.Generator,
+    ) -> None:
+        self.air, self._sites, self._full_scale, self._rng = air, sites, full_scale, rng
+        self.lock = threading.Condition()
+        self.clock = 0.0
+        self.patience_s = PATIENCE_S
+        self._patterns = [(-np.inf, reflection)]
+        self._outputs: list[Output] = []
+        self._inputs: list[Input] = []
+        self._events: list[tuple[float, int, Callable[[], object]]] = []
+        self._order = itertools.count()
+
+    @property
+    def idle(self) -> bool:
+        """Whether no stream is open."""
+        return not (self._outputs or self._inputs)
+
+    def set_reflection(self, reflection: ComplexArray) -> None:
+        """Change the RIS from this instant, which may be in the middle of a buffer."""
+        if self._patterns[-1][0] == self.clock:
+            self._patterns.pop()
+        self._patterns.append((self.clock, reflection))
+
+    def at(self, seconds: float, action: Callable[[], object]) -> None:
+        """Call `action` once the clock has reached that time."""
+        heapq.heappush(self._events, (seconds * self.air.rate_hz, next(self._order), action))
+
+    def gap(self, site: Site, fault: str, length: int) -> int:
+        """Draw how many samples a site loses next to these, and flag the loss."""
+        lost = site.model.gap(length / self.air.rate_hz, self._rng) + 1000 * (fault in site.doomed)
+        site.doomed.discard(fault)
+        if lost:
+            site.lost.add(fault)
+        return lost
+
+    def emit(self, site: Site, start: float, dac: ComplexArray) -> None:
+        """Put a site's samples on the air; `dac` has a row for each of its channels."""
+        for transmitter, channels in site.wiring.items():
+            if (own := dac[list(channels)]).any():
+                self.air.emit(transmitter, start, own)
+
+    def _hear(self, site: Site, start: float, count: int) -> ComplexArray:
+        """Return what a site's ADCs give, with a row for each of the base station's antennas."""
+        air = self.air
+        if not site.antennas:
+            return np.zeros((0, count), np.complex64)
+        air.carrier_hz, air.rate_hz = site.tuning["rx"]
+        for other in self._sites:
+            heard = np.allclose(other.tuning["tx"], site.tuning["rx"], rtol=0, atol=20)
+            for transmitter, (channel, *_) in other.wiring.items():
+                level_db = other.gain_db[channel] - other.nominal_db[channel]
+                air.levels[transmitter] = heard * 10 ** (level_db / 20)
+        changes = [when for when, _ in self._patterns]
+        edges = np.clip(np.ceil((np.array(changes) - start) / site.period), 0, count).astype(int)
+        pieces = [
+            air.receive(start + low * site.period, high - low, reflection)
+            for (_, reflection), low, high in zip(
+                self._patterns, edges, [*edges[1:], count], strict=True
+            )
+            if low < high
+        ]
+        return air.digitise(np.hstack(pieces), self._full_scale * 10 ** (-site.rx_gain_db / 20))
+
+    def _late_start(self, site: Site) -> float:
+        return self.clock + site.model.late_start(self.air.rate_hz, self._rng)
+
+    def open_output(self, site: Site, depth: int, cyclic: bool) -> Output:
+        """Add a transmit stream. It starts a little after its first buffer is written."""
+        self._outputs.append(Output(site, depth, cyclic))
+        return self._outputs[-1]
+
+    def open_input(self, site: Site, length: int, depth: int, start: float | None = None) -> Input:
+        """Add a receive stream that starts a little from now, or one timed capture at `start`."""
+        first = self._late_start(site) if start is None else start
+        self._inputs.append(Input(site, length, depth, first, timed=start is not None))
+        return self._inputs[-1]
+
+    def close(self, stream: Output | Input) -> None:
+        """Take a stream off the bench, so that nothing waits for it."""
+        self._outputs = [other for other in self._outputs if other is not stream]
+        self._inputs = [other for other in self._inputs if other is not stream]
+        self.lock.notify_all()
+
+    def write(self, output: Output, dac: ComplexArray) -> None:
+        """Queue a buffer, once there is room for it."""
+        site, span = output.site, dac.shape[1] * output.site.period
+        if output.end is None:
+            output.end = self._late_start(site)
+        output.left_behind = False
+        if output.written >= output.depth:
+            self._reach(output.end - (output.depth - 1) * span)
+        output.written += 1
+        output.end = max(output.end, self.clock) + self.gap(site, "underflow", dac.shape[1])
+        self.emit(site, output.end, dac)
+        output.end, output.last = output.end + span, dac
+        self._run_ahead()
+
+    def read(self, stream: Input) -> ComplexArray:
+        """Return the oldest buffer, however stale, or wait for the next."""
+        stream.left_behind = False
+        while not stream.buffers:
+            if stream not in self._inputs:
+                raise ConnectionError("the stream was closed")
+            self._reach(stream.time + stream.span)
+        buffer = stream.buffers.popleft()
+        self._run_ahead()
+        return buffer
+
+    def _limits(self) -> list[tuple[float, Output | Input]]:
+        """Return the time at which each stream that is keeping up would lose samples."""
+        limits: list[tuple[float, Output | Input]] = [
+            (output.end, output)
+            for output in self._outputs
+            if output.end is not None and not output.cyclic
+        ]
+        limits += [
+            (stream.time + (stream.depth - len(stream.buffers)) * stream.span, stream)
+            for stream in self._inputs
+            if not stream.timed
+        ]
+        return [(limit, stream) for limit, stream in limits if not stream.left_behind]
+
+    def _run_ahead(self) -> None:
+        """Fill the receiver's queue as far as is safe, which is what makes its buffers stale."""
+        limits = self._limits()
+        if any(isinstance(stream, Input) for _, stream in limits):
+            self.advance(min(limit for limit, _ in limits))
+        self.lock.notify_all()
+
+    def _reach(self, target: float) -> None:
+        """Bring the clock to `target`, waiting for the streams that would lose samples by it."""
+        seen, deadline = None, 0.0
+        while slow := [(limit, s) for limit, s in self._limits() if limit < target - 1e-6]:
+            soonest, stream = min(slow, key=lambda pair: pair[0])
+            if soonest > self.clock:
+                self.advance(soonest)
+                self.lock.notify_all()
+            elif self.clock != seen:
+                seen, deadline = self.clock, time.monotonic() + self.patience_s
+            elif time.monotonic() < deadline:
+                self.lock.wait(deadline - time.monotonic())
+            else:
+                stream.left_behind = True
+        self.advance(target)
+
+    def advance(self, target: float) -> None:
+        """Move the clock on, whatever the streams lose by it."""
+        self.clock = max(self.clock, target)
+        for output in self._outputs:
+            while output.cyclic and output.last is not None and output.end is not None:
+                if output.end > self.clock:
+                    break
+                self.emit(output.site, output.end, output.last)
+                output.end += output.last.shape[1] * output.site.period
+            if output.end is not None and output.end < self.clock - 1e-3:
+                output.site.lost.add("underflow")
+        for stream in list(self._inputs):
+            self._fill(stream)
+        needed = min([self.clock, *(stream.time for stream in self._inputs)])
+        self.air.forget(needed)
+        while len(self._patterns) > 1 and self._patterns[1][0] <= needed:
+            del self._patterns[0]
+        while self._events and self._events[0][0] <= self.clock:
+            heapq.heappop(self._events)[2]()
+
+    def _fill(self, stream: Input) -> None:
+        while len(stream.buffers) < stream.depth and stream.time + stream.span <= self.clock + 1e-3:
+            stream.buffers.append(self._hear(stream.site, stream.time, stream.length))
+            stream.time += stream.span + self.gap(stream.site, "overflow", stream.length)
+            if stream.timed:
+                self._inputs.remove(stream)
+                return
+        if len(stream.buffers) == stream.depth and stream.time < self.clock - 1e-3:
+            stream.site.lost.add("overflow")
+            stream.time = self.clock

@@ -1,0 +1,139 @@
+"""Builds a virtual lab for a rig's settings."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+
+from ...dsp.arrays import ComplexArray
+from ...firmware_ris import Panel, SimulatedDriver, threaded_controller
+from ..air import Air
+from ..impairments import RadioModel, check_impairments, draw_radios
+from ..radios.plan import Port, ports_of
+from ..scene import Draw, draw_channels, generator, watts
+from ..settings import Impairments, Radio, Radios, Scene
+from .bench import Bench, Site
+from .pluto import VirtualPluto
+from .server import VirtualRadio
+from .usrp import VirtualUsrp
+
+_NOMINAL_TX_GAIN_DB = {"pluto": -20.0, "usrp": 60.0}
+
+
+@dataclass(frozen=True)
+class VirtualLab:
+    """A running lab.
+
+    Attributes:
+        radios: The settings that reach it, with every address, gain and the frequency filled in.
+        ris_endpoint: Its RIS controller.
+        devices, receiver: The virtual radio behind each transmitter, and the base station's.
+    """
+
+    radios: Radios
+    ris_endpoint: str
+    devices: tuple[VirtualRadio, ...]
+    receiver: VirtualRadio
+    bench: Bench
+
+    @property
+    def muted(self) -> bool:
+        """Whether every transmitter is silent."""
+        return all(device.muted for device in self.devices)
+
+
+def _gain_db(port: Port) -> float:
+    """Return the gain at which a transmitter gives the scene's power."""
+    own = port.radio.gain_db
+    return _NOMINAL_TX_GAIN_DB[port.radio.kind] if own is None else own
+
+
+def _groups(ports: list[Port]) -> list[list[int]]:
+    """Return which ports share a radio: those that were given the same address."""
+    groups: dict[object, list[int]] = {}
+    for index, port in enumerate(ports):
+        groups.setdefault((port.radio.kind, port.radio.address or index), []).append(index)
+    return list(groups.values())
+
+
+def _site(ports: list[Port], model: RadioModel) -> Site:
+    senders = {port.transmitter: port for port in ports if port.transmitter is not None}
+    return Site(
+        model=model,
+        wiring={k: port.channels for k, port in senders.items()},
+        antennas=next((port.channels for port in ports if port.transmitter is None), ()),
+        nominal_db={c: _gain_db(port) for port in senders.values() for c in port.channels},
+    )
+
+
+def _with_every_radio(scene: Scene, radios: Radios) -> Radios:
+    """Add a radio like the last one for each device that has none."""
+    receiver = radios.receiver or Radio(kind="pluto" if scene.rx_antennas <= 2 else "usrp")
+    usual = receiver.kind if scene.tx_antennas <= 2 else "usrp"
+    spare = Radio(kind=radios.devices[-1].kind if radios.devices else usual)
+    devices = (*radios.devices, *[spare] * scene.devices)[: radios.transmitters(scene)]
+    return radios.model_copy(update={"receiver": receiver, "devices": devices})
+
+
+@contextmanager
+def virtual_lab(
+    scene: Scene, impairments: Impairments, radios: Radios, panel: Panel, seed: int
+) -> Iterator[VirtualLab]:
+    """Serve a virtual radio for each configured one, and a RIS, on loopback.
+
+    The impairments always apply, whatever their master switch says. The fading is that of the
+    scene's first round, and changes only by ageing, as a real room's does.
+    """
+    check_impairments(impairments, scene.devices)
+    radios = _with_every_radio(scene, radios)
+    ports, rng = ports_of(scene, radios), generator(Draw.AIR, seed)
+    groups = _groups(ports)
+    antennas = [len(port.channels) for port in ports]
+    locked = radios.mode == "shared-reference"
+    models = draw_radios(impairments, antennas, locked, radios.sample_rate_hz, rng)
+    for first, *others in groups:  # One radio has one crystal.
+        for index in others:
+            models[index] = replace(models[index], crystal=models[first].crystal)
+    channels = draw_channels(scene, panel.elements, seed, 1)
+    channels = channels.driven(len(ports) - 1, watts(scene.power_dbm))
+    air = Air(channels, watts(scene.noise_dbm), models, radios, rng)
+    air.warm_up()
+    sites = [_site([ports[index] for index in group], models[group[-1]]) for group in groups]
+
+    def on_change(reflection: ComplexArray) -> None:
+        with bench.lock:
+            bench.set_reflection(reflection)
+
+    driver = SimulatedDriver(panel, on_change)
+    full_scale = math.sqrt(watts(impairments.full_scale_dbm))
+    bench = Bench(air, sites, full_scale, driver.reflection, generator(Draw.STREAMS, seed))
+    with ExitStack() as stack:
+        served: dict[int, VirtualRadio] = {}
+        for group, site in zip(groups, sites, strict=True):
+            width = 1 + max(ports[index].channels[-1] for index in group)
+            radio: VirtualRadio
+            if ports[group[0]].radio.kind == "pluto":
+                radio = VirtualPluto(bench, site, width, not 325e6 <= radios.carrier_hz <= 3.8e9)
+            else:
+                booted = -rng.uniform(10, 100) * radios.sample_rate_hz
+                radio = VirtualUsrp(bench, site, max(width, 2), booted)
+            stack.enter_context(radio.serving())
+            served |= dict.fromkeys(group, radio)
+        *devices, receiver = (served[index] for index in range(len(ports)))
+        latest_s = max(model.limits.late_start_s for model in models)
+        reaching = {
+            "front_end": "hardware",
+            "frequency_hz": radios.carrier_hz,
+            "lockstep": True,
+            # In lockstep the queues must cover the difference between the streams' starts.
+            "buffer_s": max(radios.buffer_s, latest_s / 2.5),
+            "receiver": ports[-1].radio.model_copy(update={"address": receiver.address}),
+            "devices": tuple(
+                port.radio.model_copy(update={"address": radio.address, "gain_db": _gain_db(port)})
+                for port, radio in zip(ports, devices, strict=False)
+            ),
+        }
+        endpoint = stack.enter_context(threaded_controller(driver))
+        yield VirtualLab(
+            radios.model_copy(update=reaching), endpoint, tuple(devices), receiver, bench
+        )

@@ -1,0 +1,1 @@
+"""The front end for real radios: Plutos, USRPs or a mix of them."""

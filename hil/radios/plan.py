@@ -1,0 +1,199 @@
+"""From settings to a list of physical radios, checked before any of them is touched."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from ..frontend import Rig
+from ..settings import Radio, Radios, Scene, SettingsError
+
+KERNEL_BUFFERS = 4
+"""How many buffers a Pluto queues in each direction."""
+
+_FILTER_DELAY = 256  # Samples that the transmit and receive filters may add between them.
+_HOST_DELAY_S = 0.005  # How well the time of a USRP is known when it is read over its cable.
+_DRIFT_S = 50e-6 * 20  # Two crystals at opposite ends of 25 ppm, over a 20 s attempt.
+
+# Each of these names one radio. Anything less makes the library search the network.
+_ADDRESSES = {
+    "pluto": (r"ip:[\w\[][^\s]*|usb:\d+\.\d+(\.\d+)?|serial:\S+|local:", "ip:192.168.2.1"),
+    "usrp": (
+        r"(.*,\s*)?(serial|addr\d*|mgmt_addr|name|resource|virtual)=[^\s,].*",
+        "serial=31C9237",
+    ),
+}
+_VIRTUAL = r"(ip:|virtual=)127\.0\.0\.1:\d+"
+
+
+@dataclass(frozen=True)
+class Port:
+    """The channels of one radio that serve one device, or the base station.
+
+    Attributes:
+        name: Its place in the configuration, for messages.
+        transmitter: Its number, or None for the receiver.
+    """
+
+    name: str
+    radio: Radio
+    channels: tuple[int, ...]
+    transmitter: int | None
+
+
+@dataclass(frozen=True)
+class Unit:
+    """One physical radio, and the ports that it serves.
+
+    Attributes:
+        reference: Where a USRP takes its clock and time from.
+    """
+
+    kind: str
+    address: str
+    reference: str
+    ports: tuple[Port, ...]
+
+    @property
+    def label(self) -> str:
+        """How messages name this radio."""
+        return f"{self.ports[0].name} ({self.address})"
+
+    @property
+    def senders(self) -> tuple[Port, ...]:
+        """Its transmitting ports."""
+        return tuple(port for port in self.ports if port.transmitter is not None)
+
+    @property
+    def listener(self) -> Port | None:
+        """Its receiving port, if it is the base station's radio."""
+        return next((port for port in self.ports if port.transmitter is None), None)
+
+    @property
+    def tx_channels(self) -> list[int]:
+        """Its transmit channels in use, in rising order."""
+        return sorted(channel for port in self.senders for channel in port.channels)
+
+    @property
+    def time_base(self) -> str | None:
+        """A name that radios with one sample count share; None if it has no timestamps."""
+        if self.kind == "pluto":
+            return None
+        return self.address if self.reference == "internal" else self.reference
+
+
+def block_samples(radios: Radios) -> int:
+    """Return the length of a Pluto's buffers."""
+    return 64 * math.ceil(radios.buffer_s * radios.sample_rate_hz / 64)
+
+
+def ports_of(scene: Scene, radios: Radios) -> list[Port]:
+    """Return each transmitter's port and, last, the receiver's."""
+    count = radios.transmitters(scene)
+    if radios.receiver is None:
+        raise SettingsError("radios.receiver is missing. Give the base station's radio.")
+    if len(radios.devices) < count:
+        raise SettingsError(
+            f"radios.devices lists {len(radios.devices)} radios, but {count} must transmit. "
+            'Add radios, lower scene.devices, or give one and set radios.mode = "sequential".'
+        )
+
+    def port(name: str, radio: Radio, antennas: int, transmitter: int | None) -> Port:
+        channels = tuple(range(radio.first_channel, radio.first_channel + antennas))
+        if radio.kind == "pluto" and channels[-1] > 1:
+            key = "rx_antennas" if transmitter is None else "tx_antennas"
+            raise SettingsError(
+                f"{name} needs channels up to {channels[-1]}, as scene.{key} is {antennas}, "
+                "but a Pluto has at most channels 0 and 1."
+            )
+        if radio.kind == "pluto" and (radio.antenna or radio.subdevice or radio.reference):
+            raise SettingsError(f"{name}: antenna, subdevice and reference are for USRPs only.")
+        return Port(name, radio, channels, transmitter)
+
+    return [
+        *(
+            port(f"radios.devices[{k}]", radios.devices[k], scene.tx_antennas, k)
+            for k in range(count)
+        ),
+        port("radios.receiver", radios.receiver, scene.rx_antennas, None),
+    ]
+
+
+def _address(port: Port, lockstep: bool) -> str:
+    pattern, example = _ADDRESSES[port.radio.kind]
+    address = (port.radio.address or "").strip()
+    if not address:
+        raise SettingsError(
+            f'{port.name}.address is missing. Give one such as "{example}", '
+            "or try the rig without radios: airfl virtual-lab --write-config lab.toml"
+        )
+    if not re.fullmatch(pattern, address):
+        raise SettingsError(
+            f'{port.name}.address is "{address}", which does not name one radio. '
+            f'Give one such as "{example}".'
+        )
+    if lockstep and not is_virtual(address):
+        raise SettingsError(
+            f"radios.lockstep is for the virtual lab, and {port.name} ({address}) cannot wait "
+            "between exchanges. Remove that setting."
+        )
+    return address
+
+
+def is_virtual(address: str) -> bool:
+    """Tell whether the address has the form that the virtual lab hands out."""
+    return re.fullmatch(_VIRTUAL, address) is not None
+
+
+def _unit(address: str, ports: list[Port], radios: Radios) -> Unit:
+    default = "external" if radios.mode == "shared-reference" else "internal"
+    references = {port.radio.reference for port in ports if port.radio.reference} or {default}
+    names = " and ".join(port.name for port in ports)
+    if len(references) > 1:
+        raise SettingsError(f"{names} are one radio, {address}, but differ in reference.")
+    unit = Unit(ports[0].radio.kind, address, references.pop(), tuple(ports))
+    if len(set(unit.tx_channels)) < len(unit.tx_channels):
+        raise SettingsError(
+            f"{names} transmit on the same channel of {address}. "
+            "Give each device its own address or first_channel."
+        )
+    return unit
+
+
+def plan_units(scene: Scene, radios: Radios) -> list[Unit]:
+    """Return the radios to open. Nothing may transmit without an address, frequency and gain."""
+    grouped: dict[str, list[Port]] = {}
+    for port in ports_of(scene, radios):
+        grouped.setdefault(_address(port, radios.lockstep), []).append(port)
+        if port.transmitter is not None and port.radio.gain_db is None:
+            raise SettingsError(
+                f"{port.name}.gain_db is missing. Nothing transmits without an explicit gain; "
+                "start low, such as -40 on a Pluto or 10 on a USRP."
+            )
+    if radios.frequency_hz is None:
+        raise SettingsError(
+            "radios.frequency_hz is missing. Nothing transmits without an explicit frequency; "
+            "choose one that you may use."
+        )
+    return [_unit(address, ports, radios) for address, ports in grouped.items()]
+
+
+def rig_of(units: list[Unit], radios: Radios) -> Rig:
+    """Bound how far apart the streams' counts can be once each has been set to 0."""
+
+    def doubt(unit: Unit) -> float:
+        if unit.kind == "pluto":  # The queue and one buffer in transit, from the middle.
+            return (KERNEL_BUFFERS + 1) * block_samples(radios) / 2
+        return _HOST_DELAY_S * radios.sample_rate_hz
+
+    receiver = next(unit for unit in units if unit.listener)
+    apart = max(
+        0
+        if unit.time_base and unit.time_base == receiver.time_base
+        else doubt(unit) + doubt(receiver)
+        for unit in units
+        if unit.senders
+    )
+    if apart and radios.mode != "shared-reference":
+        apart += _DRIFT_S * radios.sample_rate_hz
+    transmitters = sum(len(unit.senders) for unit in units)
+    return Rig(transmitters, _FILTER_DELAY + math.ceil(apart), aligned=False)

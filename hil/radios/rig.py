@@ -1,0 +1,249 @@
+"""Several radios as one front end."""
+
+import logging
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ...dsp.arrays import ComplexArray
+from ..frontend import Burst, Capture, RadioError, StreamError
+from ..levels import BACK_OFF, peak_of
+from ..settings import Radios, Scene
+from .driver import Driver, Listener, Sender, Stream
+from .plan import KERNEL_BUFFERS, Unit, block_samples, plan_units, rig_of
+from .pluto import Pluto
+from .pumps import Pace, Pump
+from .usrp import Usrp
+
+_log = logging.getLogger(__name__)
+
+
+def connect(unit: Unit, radios: Radios, pace: Pace) -> Driver:
+    """Reach one radio and check the settings against it, without tuning or transmitting."""
+    return Pluto(unit, radios, pace) if unit.kind == "pluto" else Usrp(unit, radios)
+
+
+def _merged(unit: Unit, bursts: Mapping[int, Burst]) -> tuple[int, ComplexArray] | None:
+    """Return the start and the DAC samples of all the bursts that one radio sends."""
+    own = [(port, bursts[k]) for port in unit.senders if (k := port.transmitter) in bursts]
+    own = [(port, burst) for port, burst in own if burst.samples.size]
+    if not own:
+        return None
+    start = min(burst.start for _, burst in own)
+    end = max(burst.start + burst.samples.shape[1] for _, burst in own)
+    dac = np.zeros((len(unit.tx_channels), end - start), np.complex64)
+    for port, burst in own:
+        row, column = unit.tx_channels.index(port.channels[0]), burst.start - start
+        dac[row : row + len(port.channels), column : column + burst.samples.shape[1]] = (
+            burst.samples
+        )
+    if not np.isfinite(dac).all():
+        raise RadioError(f"A burst for {unit.label} holds NaN or infinity, so nothing was sent.")
+    return int(start), BACK_OFF * dac
+
+
+class RadioRig:
+    """A `FrontEnd` on real radios. Captures are fractions of the ADC's range at a gain of 0 dB."""
+
+    def __init__(self, scene: Scene, radios: Radios) -> None:
+        self._radios, self._units = radios, plan_units(scene, radios)
+        self.rig = rig_of(self._units, radios)
+        self._base = next(unit for unit in self._units if unit.listener)
+        self._pace = Pace(block_samples(radios), radios.lockstep)
+        self._drivers: dict[Unit, Driver] = {}
+        self._unmuted: set[Unit] = set()
+        self._senders: dict[Unit, Sender] = {}
+        self._listener: Listener | None = None
+        self._origins: dict[Stream, int] = {}
+        self._time_shared = False
+        self._rx_gain_db: float | None = None
+
+    def open(self) -> None:
+        """Reach and check every radio, and only then configure them."""
+        drivers = {unit: connect(unit, self._radios, self._pace) for unit in self._units}
+        for unit, driver in drivers.items():
+            self._adopt(unit, driver)
+        self._share_time()
+
+    def _adopt(self, unit: Unit, driver: Driver) -> None:
+        driver.configure()
+        if unit.listener:
+            if self._rx_gain_db is not None:
+                driver.set_rx_gain(self._rx_gain_db)
+            self._rx_gain_db = driver.rx_gain_db
+        self._drivers[unit] = driver
+        self._unmuted.discard(unit)
+        self._time_shared &= unit.kind != "usrp"
+
+    def _share_time(self) -> None:
+        if self._time_shared:
+            return
+        for reference in ("external", "gpsdo"):
+            if usrps := [
+                driver
+                for unit, driver in self._drivers.items()
+                if isinstance(driver, Usrp) and unit.reference == reference
+            ]:
+                Usrp.share_time(usrps)
+        self._time_shared = True
+
+    def _revive(self, unit: Unit) -> None:
+        """Check that a radio still answers, and connect afresh if it does not."""
+        if unit in self._drivers:
+            self._mute(unit)
+        if unit not in self._drivers:
+            self._adopt(unit, connect(unit, self._radios, self._pace))
+
+    def _or_leave_out(self, unit: Unit, action: Callable[[Unit], object]) -> None:
+        """Do something with a radio. Failure costs its devices this attempt, unless it receives."""
+        try:
+            action(unit)
+        except StreamError as error:
+            if unit.listener:
+                raise
+            _log.warning("%s", error)
+            if unit in self._drivers:
+                self._mute(unit)
+            if sender := self._senders.pop(unit, None):
+                sender.end()
+
+    def _open_sender(self, unit: Unit) -> None:
+        self._unmuted.add(unit)
+        self._senders[unit] = self._drivers[unit].open_sender()
+        self._senders[unit].settle()
+
+    def start(self, round_index: int, attempt: int) -> frozenset[int]:
+        """Start every radio that answers, let the streams settle, and count them all from 0."""
+        self.stop()
+        for unit in self._units:
+            self._or_leave_out(unit, self._revive)
+        self._share_time()
+        for unit in list(self._drivers):
+            if unit.senders:
+                self._or_leave_out(unit, self._open_sender)
+        listener = self._listener = self._drivers[self._base].open_listener()
+        listener.settle()
+        self._pace.advance(KERNEL_BUFFERS + 1)  # Past whatever was queued while the others began.
+        streams: list[tuple[Unit, Stream]] = [*self._senders.items(), (self._base, listener)]
+        for _, stream in streams:
+            stream.settle()
+        for _, stream in streams:
+            stream.forgive()
+        readings: dict[object, int] = {}
+        for unit, stream in streams:
+            self._origins[stream] = readings.setdefault(unit.time_base or stream, stream.position())
+        ports = (port for unit in self._senders for port in unit.senders)
+        return frozenset(port.transmitter for port in ports if port.transmitter is not None)
+
+    def _running(self) -> Listener:
+        if self._listener is None or self._listener not in self._origins:
+            raise StreamError("The streams are not running.")
+        return self._listener
+
+    def now(self) -> int:
+        """Return a safe index, and keep the streams open from it until `exchange`."""
+        self._running()
+        index = max(stream.earliest() - origin for stream, origin in self._origins.items())
+        index += math.ceil(self._radios.lead_s * self._radios.sample_rate_hz)
+        for stream, origin in self._origins.items():
+            stream.hold(index + origin)
+        return index
+
+    def exchange(self, bursts: Mapping[int, Burst], start: int, count: int) -> Capture:
+        """Send and capture, then ask every radio whether it lost a sample."""
+        listener, end, due = self._running(), start + count, start
+        outgoing = {unit: merged for unit in self._units if (merged := _merged(unit, bursts))}
+        if absent := [unit.label for unit in outgoing if unit not in self._senders]:
+            raise StreamError(f"{absent[0]} is not working.")
+        listener.listen(start + self._origins[listener], count)
+        for unit, (first, dac) in outgoing.items():
+            self._senders[unit].send(first + self._origins[self._senders[unit]], dac)
+            end, due = max(end, first + dac.shape[1]), min(due, first)
+        for stream in self._origins:
+            stream.hold(None)
+        for sender in self._senders.values():
+            sender.hand_over(due + self._origins[sender])
+        self._run_pumps_to(end)
+        adc = listener.collect()
+        for sender in self._senders.values():
+            sender.finish()
+        for stream in self._origins:
+            stream.settle()
+            stream.check()
+        return Capture(adc * 10 ** (-self._drivers[self._base].rx_gain_db / 20), peak_of(adc))
+
+    def _run_pumps_to(self, end: int) -> None:
+        """In lockstep, let the pumps pass `end`, with transmitters sure to be ahead of it."""
+        if self._pace.lockstep:
+            needs = (
+                math.ceil(
+                    (end + origin + self.rig.uncertainty * bool(pump.ahead)) / self._pace.block
+                )
+                - pump.ahead
+                for pump, origin in self._origins.items()
+                if isinstance(pump, Pump)
+            )
+            self._pace.advance(max(needs, default=0))
+
+    def change_gain(self, step_db: float) -> float:
+        """Move the receive gain as far as the radio allows."""
+        if self._base not in self._drivers:
+            raise StreamError(f"{self._base.label} is not working.")
+        driver = self._drivers[self._base]
+        before = driver.rx_gain_db
+        driver.set_rx_gain(before + step_db)
+        self._rx_gain_db = driver.rx_gain_db
+        return driver.rx_gain_db - before
+
+    def _mute(self, unit: Unit) -> None:
+        try:
+            self._drivers[unit].mute()
+            self._unmuted.discard(unit)
+        except StreamError:
+            del self._drivers[unit]  # Its pumps keep it alive until their buffers are destroyed.
+
+    def stop(self) -> None:
+        """Mute first, since a Pluto whose buffer is destroyed goes on transmitting."""
+        for unit in self._unmuted & self._drivers.keys():
+            self._mute(unit)
+        for stream in (*self._senders.values(), self._listener):
+            if stream is not None:
+                stream.end()
+        for pump in self._pace.pumps:
+            pump.join()
+        self._pace.pumps.clear()
+        self._pace.blocks = 0
+        self._senders, self._listener, self._origins = {}, None, {}
+
+    def mute_all(self) -> None:
+        """Reach every transmitter only to mute it, after the process that drove it has died."""
+        self._unmuted.update(unit for unit in self._units if unit.senders)
+        self.close()
+
+    def close(self) -> None:
+        """Stop, and try once more to reach any radio that dropped out while it was unmuted."""
+        self.stop()
+        for unit in self._unmuted:
+            with suppress(RadioError):
+                connect(unit, self._radios, self._pace).mute()
+                continue
+            _log.warning("%s could not be muted. Switch it off.", unit.label)
+        self._unmuted.clear()
+        self._drivers.clear()
+
+    def describe(self) -> dict[str, Any]:
+        """Return the settings in force, as they were read back from the radios."""
+        return {
+            "front_end": "hardware",
+            "mode": self._radios.mode,
+            "sample_rate_hz": self._radios.sample_rate_hz,
+            "frequency_hz": self._radios.carrier_hz,
+            "rx_gain_db": self._rx_gain_db,
+            "radios": [
+                {"serves": [port.name for port in unit.ports], **driver.describe()}
+                for unit, driver in self._drivers.items()
+            ],
+        }

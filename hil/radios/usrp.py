@@ -1,0 +1,221 @@
+"""Ettus USRPs, through UHD's Python API."""
+
+import io
+import time
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stderr, suppress
+from typing import Any
+
+from ..frontend import RadioError, StreamError
+from ..settings import Radios, SettingsError
+from .driver import require_near, require_within, talking_to
+from .plan import Port, Unit
+from .timed import TimedListener, TimedSender
+
+_LOCK_S = 3.0  # Longer than a reference takes to lock, and than two PPS periods.
+_POLL_S = 0.01
+
+
+def load_uhd() -> Any:
+    """Import `uhd`, and refuse a build for NumPy 1, which imports under NumPy 2 and then fails."""
+    complaints = io.StringIO()
+    try:
+        with redirect_stderr(complaints):
+            import uhd
+    except (ImportError, OSError) as error:
+        if "_ARRAY_API" not in complaints.getvalue():
+            raise RadioError(
+                f"UHD's Python module cannot be loaded ({error}). On Debian or Ubuntu: sudo apt "
+                "install python3-uhd, and let this environment see it (docs/lab.md)."
+            ) from None
+    if "_ARRAY_API" in complaints.getvalue():
+        raise RadioError("UHD's Python module was built for NumPy 1. Run: pip install 'numpy<2'")
+    return uhd
+
+
+def _until(happened: Callable[[], bool]) -> bool:
+    deadline = time.monotonic() + _LOCK_S
+    while not happened():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(_POLL_S)
+    return True
+
+
+def _side(port: Port) -> str:
+    return "rx" if port.transmitter is None else "tx"
+
+
+class Usrp:
+    """A `Driver` for one USRP, or for several that UHD opens under one address."""
+
+    def __init__(self, unit: Unit, radios: Radios) -> None:
+        self._unit, self._radios = unit, radios
+        self.rx_gain_db = 0.0
+        if unit.address.startswith("virtual="):
+            from ..lab import uhd_standin
+
+            self._uhd: Any = uhd_standin
+        else:
+            self._uhd = load_uhd()
+        try:
+            self._usrp = self._uhd.usrp.MultiUSRP(unit.address)
+        except (RuntimeError, LookupError, ValueError, OSError) as error:
+            raise StreamError(
+                f"{unit.label} cannot be opened: {' '.join(str(error).split())}. Check the cable "
+                f"and the address with: uhd_usrp_probe --args {unit.address}"
+            ) from None
+        with talking_to(unit.label):
+            self._facts = {
+                "kind": "usrp",
+                "address": unit.address,
+                "model": self._usrp.get_mboard_name(),
+                "reference": unit.reference,
+            }
+            for port in unit.ports:
+                self._check(port)
+            self._lock_to_reference()
+
+    def _call(self, port: Port, method: str, *arguments: Any) -> Any:
+        """Call `method` with the port's direction put in for its `{}`."""
+        return getattr(self._usrp, method.format(_side(port)))(*arguments)
+
+    def _check(self, port: Port) -> None:
+        radio, label = port.radio, self._unit.label
+        if radio.subdevice:
+            try:
+                self._call(port, "set_{}_subdev_spec", self._uhd.usrp.SubdevSpec(radio.subdevice))
+            except (RuntimeError, LookupError, ValueError) as error:
+                raise SettingsError(f"{port.name}.subdevice is refused: {error}") from None
+        if port.channels[-1] >= (count := self._call(port, "get_{}_num_channels")):
+            raise SettingsError(
+                f"{port.name} needs channels up to {port.channels[-1]}, but {self._unit.address} "
+                f"has {count}, counted from 0. Use fewer antennas, or set its subdevice."
+            )
+        for channel in port.channels:
+            span = self._call(port, "get_{}_freq_range", channel)
+            fix = "Choose a value in that range."
+            carrier_hz = self._radios.carrier_hz
+            require_within("radios.frequency_hz", carrier_hz, span.start(), span.stop(), label, fix)
+            if radio.gain_db is not None:
+                span, key = self._call(port, "get_{}_gain_range", channel), f"{port.name}.gain_db"
+                require_within(key, radio.gain_db, span.start(), span.stop(), label, fix)
+            antennas = self._call(port, "get_{}_antennas", channel)
+            if radio.antenna and radio.antenna not in antennas:
+                raise SettingsError(
+                    f"{port.name}.antenna is {radio.antenna}; {label} has {', '.join(antennas)}."
+                )
+
+    def _lock_to_reference(self) -> None:
+        usrp, unit = self._usrp, self._unit
+        if unit.reference == "internal":
+            usrp.set_clock_source("internal")
+            return
+        usrp.set_clock_source(unit.reference)
+        usrp.set_time_source(unit.reference)
+        boards = range(usrp.get_num_mboards())
+        if not _until(
+            lambda: all(usrp.get_mboard_sensor("ref_locked", b).to_bool() for b in boards)
+        ):
+            raise StreamError(
+                f"{unit.label} does not lock to its {unit.reference} 10 MHz reference. Check that "
+                'cable, or set radios.mode = "free-running".'
+            )
+
+    def configure(self) -> None:
+        unit, usrp, radios = self._unit, self._usrp, self._radios
+        self.mute()
+        with talking_to(unit.label):
+            # Each channel is tuned once only, because a B210's phase is random after a retune.
+            for port in unit.ports:
+                for channel in port.channels:
+                    self._call(port, "set_{}_rate", radios.sample_rate_hz, channel)
+                    if port.radio.antenna:
+                        self._call(port, "set_{}_antenna", port.radio.antenna, channel)
+                    request = self._uhd.types.TuneRequest(radios.carrier_hz)
+                    self._call(port, "set_{}_freq", request, channel)
+            # Streamers come before any timed command, since making one can shift the clock.
+            if unit.senders:
+                self._tx = usrp.get_tx_stream(self._stream_args(unit.tx_channels))
+            if unit.listener:
+                self._rx = usrp.get_rx_stream(self._stream_args(unit.listener.channels))
+            for port in unit.ports:
+                for channel in port.channels:
+                    self._read_back(port, channel)
+            if listener := unit.listener:
+                span = usrp.get_rx_gain_range(listener.channels[0])
+                self._rx_gains_db = span.start(), span.stop()
+                gain_db = listener.radio.gain_db
+                self.set_rx_gain(sum(self._rx_gains_db) / 2 if gain_db is None else gain_db)
+
+    def _read_back(self, port: Port, channel: int) -> None:
+        radios, label = self._radios, self._unit.label
+        rate_hz = self._facts["sample_rate_hz"] = self._call(port, "get_{}_rate", channel)
+        require_near("radios.sample_rate_hz", radios.sample_rate_hz, rate_hz, 1e-6 * rate_hz, label)
+        carrier_hz = self._facts["frequency_hz"] = self._call(port, "get_{}_freq", channel)
+        require_near("radios.frequency_hz", radios.carrier_hz, carrier_hz, 10, label)
+
+    def _stream_args(self, channels: Sequence[int]) -> Any:
+        arguments = self._uhd.usrp.StreamArgs("fc32", "sc16")
+        arguments.channels = list(channels)
+        return arguments
+
+    def _last_pulse(self) -> float:
+        with talking_to(self._unit.label):
+            return float(self._usrp.get_time_last_pps().get_real_secs())
+
+    def wait_for_pulse(self) -> None:
+        """Return just after a PPS edge."""
+        before = self._last_pulse()
+        if not _until(lambda: self._last_pulse() != before):
+            raise StreamError(
+                f"{self._unit.label} sees no PPS pulse. Check that cable, "
+                'or set radios.mode = "free-running".'
+            )
+
+    @staticmethod
+    def share_time(usrps: Sequence["Usrp"]) -> None:
+        """Set every radio's time to 0 at one PPS edge, and check that each took the same edge."""
+        usrps[0].wait_for_pulse()
+        # The edge that sets the time to 0 is seen only if it changes the reading.
+        if usrps[0]._last_pulse() == 0:
+            usrps[0].wait_for_pulse()
+        for usrp in usrps:
+            with talking_to(usrp._unit.label):
+                usrp._usrp.set_time_next_pps(usrp._uhd.types.TimeSpec(0.0))
+        usrps[0].wait_for_pulse()
+        for usrp in usrps:
+            if abs(usrp._last_pulse() - usrps[0]._last_pulse()) > 1e-6:
+                raise StreamError(f"{usrp._unit.label} missed the PPS edge. Check that cable.")
+
+    def set_rx_gain(self, gain_db: float) -> None:
+        assert self._unit.listener is not None
+        low, high = self._rx_gains_db
+        with talking_to(self._unit.label):
+            for channel in self._unit.listener.channels:
+                with suppress(RuntimeError):  # Only some models have an AGC.
+                    self._usrp.set_rx_agc(False, channel)
+                self._usrp.set_rx_gain(float(min(max(gain_db, low), high)), channel)
+                self.rx_gain_db = self._usrp.get_rx_gain(channel)
+
+    def mute(self) -> None:
+        with talking_to(self._unit.label):
+            for channel in range(self._usrp.get_tx_num_channels()):
+                self._usrp.set_tx_gain(self._usrp.get_tx_gain_range(channel).start(), channel)
+
+    def open_sender(self) -> TimedSender:
+        unit, gains_db = self._unit, []
+        with talking_to(unit.label):
+            for port in unit.senders:
+                for channel in port.channels:
+                    self._usrp.set_tx_gain(port.radio.gain_db, channel)
+                    gains_db.append(self._usrp.get_tx_gain(channel))
+        self._facts["tx_gain_db"] = gains_db
+        return TimedSender(unit.label, self._uhd, self._usrp, self._tx, self._radios.sample_rate_hz)
+
+    def open_listener(self) -> TimedListener:
+        rate_hz = self._radios.sample_rate_hz
+        return TimedListener(self._unit.label, self._uhd, self._usrp, self._rx, rate_hz)
+
+    def describe(self) -> dict[str, Any]:
+        return dict(self._facts)
