@@ -21,7 +21,7 @@ _WIRING_KEYS = ("start", "along", "serpentine")
 _CORNERS = ("top-left", "top-right", "bottom-left", "bottom-right")
 _FORMS = "gain_db or magnitude with phase_deg or phase_rad, or else real and imag"
 _LEVELS = ("gain_db", "loss_db", "magnitude")
-_ANGLES = ("phase_deg", "phase_rad")
+_ANGLES = {"phase_deg": math.pi / 180, "phase_rad": 1.0}
 _HEADINGS = {
     "code": "code|state|index",
     "gain_db": "(gain|mag|magnitude|amplitude|s11|s21)db",
@@ -43,28 +43,28 @@ def _refuse_unknown(table: Mapping[str, Any], known: tuple[str, ...], where: str
             raise RisInputError(f"{where}{key} is not a key of a panel file. {hint}")
 
 
-def _state(values: Mapping[str, float]) -> complex:
-    """Return one state from its real and imaginary parts, or from its level and angle."""
-    if "real" in values and "imag" in values:
-        return complex(values["real"], values["imag"])
-    levels = [key for key in _LEVELS if key in values]
-    angles = [key for key in _ANGLES if key in values]
-    if not angles or "real" in values or "imag" in values:
-        raise RisInputError(f"a state needs {_FORMS}.")
-    angle = math.radians(values["phase_deg"]) if "phase_deg" in values else values["phase_rad"]
-    if not levels:
-        return cmath.rect(1, angle)
-    key, level = levels[0], values[levels[0]]
+def _magnitude(key: str, level: float) -> float:
     if key != "gain_db" and level < 0:
-        raise RisInputError(
-            f"{key} is {level:g}, below zero. If that is a gain in dB, use gain_db."
-        )
+        raise RisInputError(f"{key} is {level:g}, below zero. For a gain in dB, use gain_db.")
     if key == "gain_db" and level > _MAX_GAIN_DB:
         raise RisInputError(f"gain_db is {level:g}; the limit is {_MAX_GAIN_DB}.")
-    magnitude = (
-        level if key == "magnitude" else 10 ** ((level if key == "gain_db" else -level) / 20)
-    )
-    return cmath.rect(magnitude, angle)
+    return level if key == "magnitude" else 10 ** ((level if key == "gain_db" else -level) / 20)
+
+
+def _state(values: Mapping[str, float]) -> complex:
+    """Return one state. If it is given in several forms, they must agree to within rounding."""
+    magnitudes = [_magnitude(key, values[key]) for key in _LEVELS if key in values]
+    angles = [values[key] * unit for key, unit in _ANGLES.items() if key in values]
+    if ("real" in values) != ("imag" in values) or not (angles or "real" in values):
+        raise RisInputError(f"a state needs {_FORMS}.")
+    forms = [complex(values["real"], values["imag"])] if "real" in values else []
+    magnitudes = magnitudes or [abs(forms[0]) if forms else 1.0]
+    forms += [
+        cmath.rect(r, angle) for r in magnitudes for angle in angles or [cmath.phase(forms[0])]
+    ]
+    if not all(cmath.isclose(form, forms[0], rel_tol=0.05) for form in forms):
+        raise RisInputError("this state is given in two forms that disagree. Keep one.")
+    return forms[0]
 
 
 def _state_table(entries: list[tuple[str, dict[str, float]]]) -> Reflection:

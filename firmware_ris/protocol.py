@@ -22,8 +22,9 @@ REPLY = struct.Struct("<4sIQQQd")
 CODE = np.dtype("u1")
 PHASE = np.dtype("<f8")
 
-# Sent to learn whether the holder is still connected. Clients ignore it.
-PROBE = b"?"
+# Sent to learn whether the holder is still connected. A REQ socket takes these frames for the
+# reply to some other request and drops them; at any other shape it would disconnect.
+PROBE = (b"PING", b"", b"")
 
 
 class Command(IntEnum):

@@ -122,7 +122,7 @@ class Server:
 
     def _connected(self, peer: bytes) -> bool:
         try:
-            self._socket.send_multipart([peer, PROBE], _NOW)
+            self._socket.send_multipart([peer, *PROBE], _NOW)
         except zmq.ZMQError as error:
             return error.errno != zmq.EHOSTUNREACH
         return True

@@ -7,7 +7,6 @@ import math
 import re
 import stat
 import tomllib
-from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -26,6 +25,14 @@ _MARKS = (  # UTF-32 comes first, since one of its marks starts with one of UTF-
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _ODD_SPACES = "\u00a0\u2007\u2009\u202f\u3000\u200b\ufeff"
 _CURLY_QUOTES = "\u2018\u2019\u201a\u201c\u201d\u201e\u00ab\u00bb"
+_STRING_OR_COMMENT = re.compile(  # An unclosed string runs to its end, which keeps this linear.
+    r'"""(?:[^"\\]|\\[\s\S]|"(?!""))*"{0,5}'
+    r"|'''(?:[^']|'(?!''))*'{0,5}"
+    r'|"(?:[^"\\\n]|\\.)*"?'
+    r"|'[^'\n]*'?|#.*"
+)
+# A drive or a dot first, a file's suffix last, or an escape that prose does not use.
+_LIKE_A_PATH = re.compile(r'^"(?:[A-Za-z]:|\.{1,2}|~)\\|\.\w{1,5}"$|^"\S*\\[bfr](?!\\n)')
 _SAVE_AS_UTF8 = "a character here is in a legacy code page. Save the file as UTF-8."
 _BACKSLASH = (
     "a backslash between double quotes starts an escape. "
@@ -124,39 +131,24 @@ def _toml_cause(line: str, complaint: str) -> str:
     return next((cause for found, cause in causes if found), f"{complaint}.")
 
 
-def _strings(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict):
-        yield from _strings([*value, *value.values()])
-    elif isinstance(value, list):
-        for item in value:
-            yield from _strings(item)
-
-
-def _check_strings(path: Path, text: str, document: dict[str, Any]) -> None:
+def _check_strings(path: Path, text: str) -> None:
     """Refuse strings that parse, but not to what their writer meant."""
-    for string in _strings(document):
-        if odd := re.search(".{0,20}[\udc80-\udcff]", string):
-            written = text.find(odd[0])
-            offset = written if written >= 0 else text.find(odd[0][-1])
-            raise TextFileError(f"{path}, line {_line_at(text, offset)}: {_SAVE_AS_UTF8}")
+    for token in _STRING_OR_COMMENT.finditer(text):
+        if token[0].startswith("#"):
+            continue
+        if odd := _NOT_UTF8.search(text, *token.span()):
+            raise TextFileError(f"{path}, line {_line_at(text, odd.start())}: {_SAVE_AS_UTF8}")
         # "C:\temp\new" is valid TOML, with a tab and a newline in it.
-        if re.search("[\b\t\n\f\r]", string) and re.search(
-            r"^[A-Za-z]:\s|\.\w{1,5}\Z|\x08", string
-        ):
-            escaped = re.sub("[\b\t\n\f\r]", lambda m: repr(m[0])[1:-1], string)
-            offset = text.find(escaped.replace("\\x08", "\\b").replace("\\x0c", "\\f"))
-            if offset >= 0:
-                raise TextFileError(f"{path}, line {_line_at(text, offset)}: {_BACKSLASH}")
+        has_control = re.search(r"\\[btnfr]", token[0].replace("\\\\", "/"))
+        if has_control and token[0].startswith('"') and _LIKE_A_PATH.search(token[0]):
+            raise TextFileError(f"{path}, line {_line_at(text, token.start())}: {_BACKSLASH}")
 
 
 def _plain_spaces(text: str) -> str:
     """Turn the no-break spaces that come with pasted text into spaces, except inside strings."""
     if not re.search(f"[{_ODD_SPACES}]", text):
         return text
-    token = r'"""[\s\S]*?"""|' r"'''[\s\S]*?'''|" r'"(?:[^"\\\n]|\\.)*"|' r"'[^'\n]*'|#.*"
-    return re.sub(f"({token})|[{_ODD_SPACES}]", lambda m: m[1] or " ", text)
+    return re.sub(f"({_STRING_OR_COMMENT.pattern})|[{_ODD_SPACES}]", lambda m: m[1] or " ", text)
 
 
 def read_toml(path: str | PathLike[str], limit_bytes: int = DEFAULT_LIMIT_BYTES) -> dict[str, Any]:
@@ -165,7 +157,7 @@ def read_toml(path: str | PathLike[str], limit_bytes: int = DEFAULT_LIMIT_BYTES)
     text = _plain_spaces(_decode(path, limit_bytes))
     try:
         document = tomllib.loads(text)
-        _check_strings(path, text, document)
+        _check_strings(path, text)
     except RecursionError:
         raise TextFileError(f"{path}: its lists or tables are nested too deeply.") from None
     except TextFileError:

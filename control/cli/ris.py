@@ -1,4 +1,4 @@
-"""`airfl ris`: run a panel's controller and talk to it. A Pi needs only numpy and pyzmq for it."""
+"""`airfl ris`: run a panel's controller and talk to it. It must stay light, for a Pi."""
 
 import logging
 import signal

@@ -1,0 +1,86 @@
+"""Runs under MicroPython: `fake_pico.py FIRMWARE FOLDER` starts the firmware on fake pins.
+
+The pins drive 32 chained 74HC595s. FOLDER/outputs gets the outputs, far end first, at each latch
+or enabling. FOLDER/fault, read as each command ends, may say `cut` or `brownout`.
+"""
+
+import sys
+
+DATA, CLOCK, LATCH, ENABLE, RETURN = 19, 18, 17, 20, 16
+firmware, folder = sys.argv[1:3]
+levels = {DATA: 0, CLOCK: 0, LATCH: 0, ENABLE: 1}
+board = {"shifted": [1] * 256, "stored": [1] * 256, "cut": False}
+
+
+def record():
+    if not levels[ENABLE]:
+        with open(folder + "/outputs", "a") as file:  # noqa: PTH123
+            file.write("".join([str(bit) for bit in board["stored"]]) + "\n")
+
+
+class Pin:
+    IN, OUT, PULL_DOWN = range(3)
+
+    def __init__(self, number, mode, pull=None, value=None):
+        assert mode == (Pin.IN if number == RETURN else Pin.OUT)
+        self.number = number
+        if value is not None:
+            self(value)
+
+    def __call__(self, level=None):
+        if level is None:
+            return 0 if board["cut"] else board["shifted"][0]
+        was, levels[self.number] = levels[self.number], level
+        if self.number == CLOCK and level > was:
+            board["shifted"].pop(0)
+            board["shifted"].append(levels[DATA])
+        elif self.number == LATCH and level > was:
+            board["stored"] = list(board["shifted"])
+            record()
+        elif self.number == ENABLE and level < was:
+            record()
+        return None
+
+
+class ADC:
+    def __init__(self, pin):
+        assert pin == 29
+
+    def read_u16(self):
+        return 33099  # 5 V through the board's divider of three.
+
+
+class Machine:
+    Pin = Pin
+    ADC = ADC
+
+    @staticmethod
+    def unique_id():
+        return b"\xe6\x61\x0c"
+
+
+class Port:
+    """Standard input, with the faults of the moment applied before each command is obeyed."""
+
+    def read(self, count):
+        data = sys.stdin.buffer.read(count)
+        if data == b"\n":
+            with open(folder + "/fault") as file:  # noqa: PTH123
+                fault = file.read()
+            board["cut"] = fault == "cut"
+            if fault == "brownout":
+                board["shifted"], board["stored"] = [0] * 256, [0] * 256
+        return data
+
+
+class Sys:
+    stdout = sys.stdout
+
+    class stdin:  # noqa: N801
+        buffer = Port()
+
+
+sys.modules["machine"] = Machine
+sys.modules["sys"] = Sys
+with open(firmware) as source:  # noqa: PTH123
+    exec(source.read(), {"__name__": "__main__"})
