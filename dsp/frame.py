@@ -51,10 +51,10 @@ class Frame:
         return cls(streams, max(2, -(-streams // 4)), 0, sections)
 
     @classmethod
-    def of_data(cls, streams: int, count: int) -> "Frame":
-        """Return a frame that just holds `count` data symbols."""
+    def of_data(cls, streams: int, count: int, block_symbols: int = 16) -> "Frame":
+        """Return a frame that just holds `count` data symbols, in blocks up to that long."""
         pilots = cls.of_pilots(streams, 1).pilot_symbols
-        blocks = -(-count // (WIDTH * max(16, 4 * pilots)))
+        blocks = -(-count // (WIDTH * block_symbols))
         return cls(streams, pilots, -(-count // (WIDTH * blocks)), blocks + 1)
 
     @property

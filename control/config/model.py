@@ -100,6 +100,12 @@ class Payload(_Section):
     bits: int = Field(
         default=5, ge=3, le=14, description="Bits for each value; whole models need 8 or more."
     )
+    block_symbols: int | None = Field(
+        default=None,
+        ge=1,
+        le=1024,
+        description="OFDM symbols between pilots. Unset: 16, or 4 with radios that drift.",
+    )
 
 
 class Receiver(_Section):

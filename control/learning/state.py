@@ -1,5 +1,29 @@
-"""A model as plain vectors."""
+"""A model as plain vectors, which traces and the receiver handle without torch."""
 
-from .trainer import ModelState
+import hashlib
+from dataclasses import dataclass
 
-__all__ = ["ModelState"]
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class ModelState:
+    """All of a model that training changes, as two vectors.
+
+    Attributes:
+        weights: The trainable parameters in the model's own order, tied ones once.
+        buffers: Every buffer. Integer ones are rounded when they go back into the model.
+    """
+
+    weights: NDArray[np.float32]
+    buffers: NDArray[np.float64]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weights", np.asarray(self.weights, np.float32))
+        object.__setattr__(self, "buffers", np.asarray(self.buffers, np.float64))
+
+    def sha256(self) -> str:
+        """Return the digest of the weights and then the buffers, as little-endian bytes."""
+        content = self.weights.astype("<f4").tobytes() + self.buffers.astype("<f8").tobytes()
+        return hashlib.sha256(content).hexdigest()

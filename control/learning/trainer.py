@@ -1,10 +1,8 @@
 """Local training and evaluation, as pure functions of a model's state."""
 
 import copy
-import hashlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,31 +16,10 @@ from .examples import Examples
 from .mlp import Mlp
 from .seeding import Stream, generator, seeded_globals
 from .settings import Learning
+from .state import ModelState
 from .task import Task, examples_of
 
 _TEST_BATCH = 256
-
-
-@dataclass(frozen=True, eq=False)
-class ModelState:
-    """All of a model that training changes, as two vectors.
-
-    Attributes:
-        weights: The trainable parameters in the model's own order, tied ones once.
-        buffers: Every buffer. Integer ones are rounded when they go back into the model.
-    """
-
-    weights: NDArray[np.float32]
-    buffers: NDArray[np.float64]
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "weights", np.asarray(self.weights, np.float32))
-        object.__setattr__(self, "buffers", np.asarray(self.buffers, np.float64))
-
-    def sha256(self) -> str:
-        """Return the digest of the weights and then the buffers, as little-endian bytes."""
-        content = self.weights.astype("<f4").tobytes() + self.buffers.astype("<f8").tobytes()
-        return hashlib.sha256(content).hexdigest()
 
 
 class Trainer:

@@ -213,7 +213,8 @@ class Airtime:
             np.array([device.buffers for device in senders]),
             self._config.screening,
         )
-        frame = Frame.of_data(self._config.scene.devices, self._codec.symbol_count)
+        spacing = self._config.payload.block_symbols or (4 if self._link.drifts else 16)
+        frame = Frame.of_data(self._config.scene.devices, self._codec.symbol_count, spacing)
         bursts = {
             device.number: device.payload(frame, beam, amplitude)
             for device, beam, amplitude in zip(senders, beams.a, messages.amplitudes, strict=True)

@@ -25,7 +25,7 @@ from .devices import prepare
 from .ideal import ideal_round
 from .records import Memory, Round, Truth
 from .results import RoundResult, RunResult
-from .surface import Surface, open_radios, open_surface
+from .surface import Surface, check_rig, open_radios, open_surface
 
 MAX_CAPTURE_BYTES = 2 << 30
 _FAILURES_IN_A_ROW = 3
@@ -130,6 +130,8 @@ def open_bench(
             f"The task has {len(task.devices)} data sets, but scene.devices is "
             f"{config.scene.devices}."
         )
+    if front_end is None:
+        check_rig(config)
     given = task or builtin_task(config.learning, config.scene.devices, config.seed)
     trainer = Trainer(given, config.learning, config.seed)
     with ExitStack() as stack:

@@ -10,6 +10,7 @@ from ...dsp.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ...firmware_ris import Panel, RisClient, load_panel, local_controller
 from ...hil.frontend import FrontEnd
 from ...hil.opening import open_front_end
+from ...hil.radios.plan import plan_units
 from ..config import Config
 from ..config.model import MAX_ELEMENTS, Ris
 from ..errors import InputError
@@ -130,6 +131,17 @@ def open_surface(settings: Ris) -> Iterator[Surface]:
             yield Surface(panel, stack.enter_context(client))
         else:
             yield Surface(panel, None)
+
+
+def check_rig(config: Config) -> None:
+    """Refuse settings that real radios cannot run on, without touching any."""
+    if config.radios.front_end == "hardware":
+        plan_units(config.scene, config.radios)
+        if config.ris.elements and config.ris.endpoint is None:
+            raise InputError(
+                "Real radios cannot see a simulated panel. Set ris.endpoint to the controller "
+                "that `airfl ris serve` runs, or ris.elements to 0."
+            )
 
 
 def open_radios(config: Config, surface: Surface) -> AbstractContextManager[FrontEnd]:
