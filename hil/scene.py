@@ -29,7 +29,7 @@ def generator(purpose: Draw, *key: int) -> np.random.Generator:
 
 def gaussian(rng: np.random.Generator, shape: tuple[int, ...]) -> ComplexArray:
     """Return circular Gaussian values of unit power."""
-    return np.sqrt(0.5) * rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0]
+    return rng.normal(0, 0.5**0.5, (*shape, 2)).view(np.complex128)[..., 0]
 
 
 def watts(dbm: float) -> float:

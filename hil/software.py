@@ -113,7 +113,7 @@ class SoftwareChannel:
 
     def now(self) -> int:
         """Return the next index of the stream that is furthest on."""
-        return math.ceil(((self._time - self._origins) * self._speeds).max())
+        return math.ceil(float(((self._time - self._origins) * self._speeds).max()))
 
     def _when(self, stream: int, index: float) -> float:
         return float(self._origins[stream] + index / self._speeds[stream])

@@ -146,11 +146,11 @@ def is_virtual(address: str) -> bool:
 
 def _unit(address: str, ports: list[Port], radios: Radios) -> Unit:
     default = "external" if radios.mode == "shared-reference" else "internal"
-    references = {port.radio.reference for port in ports if port.radio.reference} or {default}
+    references: set[str] = {port.radio.reference for port in ports if port.radio.reference}
     names = " and ".join(port.name for port in ports)
     if len(references) > 1:
         raise SettingsError(f"{names} are one radio, {address}, but differ in reference.")
-    unit = Unit(ports[0].radio.kind, address, references.pop(), tuple(ports))
+    unit = Unit(ports[0].radio.kind, address, next(iter(references), default), tuple(ports))
     if len(set(unit.tx_channels)) < len(unit.tx_channels):
         raise SettingsError(
             f"{names} transmit on the same channel of {address}. "

@@ -39,7 +39,7 @@ def dac_words(dac: ComplexArray) -> ComplexArray:
     [(16+32752j), (-32768-16384j)]
     """
     parts = np.ascontiguousarray(dac, np.complex64).view(np.float32)
-    return (16 * np.clip(np.rint(2048 * parts), -2048, 2047)).view(np.complex64)
+    return np.asarray(16 * np.clip(np.rint(2048 * parts), -2048, 2047)).view(np.complex64)
 
 
 def _span(channel: Any, name: str) -> tuple[float, float]:

@@ -31,11 +31,13 @@ class RadioProcess:
         self._settings = scene, radios
         self._child: subprocess.Popen[bytes] | None = None
         self._may_transmit = False
+        self._description: dict[str, Any] = {}
 
     def __enter__(self) -> Self:
         try:
             self._spawn()
             self._call("open")
+            self.describe()
         except BaseException:
             self._end()
             raise
@@ -125,8 +127,10 @@ class RadioProcess:
             self._call("stop")
 
     def describe(self) -> dict[str, Any]:
-        """See `FrontEnd.describe`."""
-        return cast(dict[str, Any], self._call("describe"))
+        """See `FrontEnd.describe`. Once the child has died, this is what it last said."""
+        with suppress(StreamError):
+            self._description = self._call("describe")
+        return self._description
 
 
 def _serve() -> None:

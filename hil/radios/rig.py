@@ -28,8 +28,12 @@ def connect(unit: Unit, radios: Radios, pace: Pace) -> Driver:
 
 def _merged(unit: Unit, bursts: Mapping[int, Burst]) -> tuple[int, ComplexArray] | None:
     """Return the start and the DAC samples of all the bursts that one radio sends."""
-    own = [(port, bursts[k]) for port in unit.senders if (k := port.transmitter) in bursts]
-    own = [(port, burst) for port, burst in own if burst.samples.size]
+    own = [
+        (port, burst)
+        for port in unit.senders
+        for k, burst in bursts.items()
+        if k == port.transmitter and burst.samples.size
+    ]
     if not own:
         return None
     start = min(burst.start for _, burst in own)
@@ -42,7 +46,8 @@ def _merged(unit: Unit, bursts: Mapping[int, Burst]) -> tuple[int, ComplexArray]
         )
     if not np.isfinite(dac).all():
         raise RadioError(f"A burst for {unit.label} holds NaN or infinity, so nothing was sent.")
-    return int(start), BACK_OFF * dac
+    dac *= BACK_OFF
+    return int(start), dac
 
 
 class RadioRig:

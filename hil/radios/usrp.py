@@ -175,17 +175,16 @@ class Usrp:
 
     @staticmethod
     def share_time(usrps: Sequence["Usrp"]) -> None:
-        """Set every radio's time to 0 at one PPS edge, and check that each took the same edge."""
+        """Give every radio the same time at one PPS edge, and check that each took it."""
+        # No radio would reach this time by itself, so reading it back proves the edge.
+        epoch = float(round(max(usrp._last_pulse() for usrp in usrps)) + 100)
         usrps[0].wait_for_pulse()
-        # The edge that sets the time to 0 is seen only if it changes the reading.
-        if usrps[0]._last_pulse() == 0:
-            usrps[0].wait_for_pulse()
         for usrp in usrps:
             with talking_to(usrp._unit.label):
-                usrp._usrp.set_time_next_pps(usrp._uhd.types.TimeSpec(0.0))
+                usrp._usrp.set_time_next_pps(usrp._uhd.types.TimeSpec(epoch))
         usrps[0].wait_for_pulse()
         for usrp in usrps:
-            if abs(usrp._last_pulse() - usrps[0]._last_pulse()) > 1e-6:
+            if abs(usrp._last_pulse() - epoch) > 1e-6:
                 raise StreamError(f"{usrp._unit.label} missed the PPS edge. Check that cable.")
 
     def set_rx_gain(self, gain_db: float) -> None:
