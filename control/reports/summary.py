@@ -1,0 +1,139 @@
+"""What a report opens with: the result, the warnings, and what was run."""
+
+import math
+from collections import Counter
+
+from ..round.records import Round
+from .history import History
+
+_WAYS = {
+    "shared-reference": "shared reference",
+    "free-running": "free-running",
+    "sequential": "sequential",
+}
+_ACCURACY_GAP = 0.02
+_MSE_GAP = 2.0
+
+
+def count(number: int, noun: str) -> str:
+    """Return a number with its noun, such as "1 round" or "2,000 rounds"."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def way_of_running(played: Round) -> str:
+    """Return how the radios' clocks were related."""
+    return _WAYS[played.config.radios.mode]
+
+
+def iq_source(played: Round) -> str:
+    """Return what made a round's IQ, as far as its trace tells."""
+    kind = played.radios.get("front_end")
+    if kind == "software":
+        return "the software channel" + ", with impairments" * played.config.impairments.enabled
+    if kind == "hardware":
+        return "the virtual lab (emulated radios)" if played.config.radios.lockstep else "radios"
+    return "a custom front end"
+
+
+def headline(history: History) -> str:
+    """Return the result in one sentence."""
+    if not history.rows:
+        return "No round of this run could be read"
+    last = history.rows[-1]
+    if math.isnan(last.accuracy):
+        return f"The accuracy after round {last.round:,} is not known"
+    reached = f"Accuracy {last.accuracy:.3f} after {count(last.round, 'round')}"
+    if math.isnan(last.ideal_accuracy):
+        return reached
+    return f"{reached}, against {last.ideal_accuracy:.3f} for error-free FL"
+
+
+def _gaps(history: History, planned: int) -> list[str]:
+    found, statuses = [], Counter(row.status for row in history.rows)
+    for status, fate in (("failed", "failed"), ("skipped", "had no aggregate")):
+        if statuses[status]:
+            first = next(row.round for row in history.rows if row.status == status)
+            found.append(
+                f"{count(statuses[status], 'round')} {fate} and left the model as it was, "
+                f"starting with round {first:,}."
+            )
+    if (files := len(history.rows) + history.unreadable) < planned:
+        found.append(f"This report covers {files:,} of the run's {count(planned, 'round')}.")
+    if history.imported:
+        found.append(
+            f"A capture was imported from another tool in {count(history.imported, 'round')}."
+        )
+    return found
+
+
+def _screening(history: History, attackers: frozenset[int]) -> list[str]:
+    found = []
+    for number, record in enumerate(history.devices):
+        if record.flagged:
+            sat_out = f", and suspended for {count(record.suspended, 'round')}"
+            found.append(
+                f"Device {number} was flagged in {count(record.flagged, 'round')} "
+                f"({', '.join(record.reasons)}), first in round {record.first_flag}"
+                f"{sat_out * bool(record.suspended)}."
+            )
+        elif number in attackers:
+            found.append(f"Device {number} was set to attack, and was never flagged.")
+    return found
+
+
+def concerns(history: History) -> list[str]:
+    """Return what is amiss with the run as a whole. Each round's own warnings are notices."""
+    if history.last is None:
+        return []
+    config, last = history.last.config, history.rows[-1]
+    found = _screening(history, config.attack.attackers) + _gaps(history, config.rounds)
+    if (behind := last.ideal_accuracy - last.accuracy) > _ACCURACY_GAP:
+        found.append(f"Accuracy ends {behind:.3f} below error-free FL.")
+    predicted, measured = history.mean("mse_predicted"), history.mean("mse_measured")
+    if measured > _MSE_GAP * predicted > 0:
+        excess_db = 10 * math.log10(measured / predicted)
+        found.append(f"The measured MSE is {excess_db:.1f} dB above the predicted one.")
+    return found
+
+
+def _panel(played: Round) -> str:
+    panel = played.panel
+    if not panel.elements:
+        return "none"
+    states = "continuous phases" if panel.states is None else f"{len(panel.states)} states"
+    parts = [panel.name, f"{panel.rows} \N{MULTIPLICATION SIGN} {panel.columns} elements", states]
+    return ", ".join(filter(None, [*parts, f"{len(panel.dead)} dead" * bool(panel.dead)]))
+
+
+def facts(played: Round) -> dict[str, str]:
+    """Return the settings that a reader needs to make sense of the figures."""
+    config = played.config
+    scene, radios, attack = config.scene, config.radios, config.attack
+    found = {
+        "Way of running": way_of_running(played),
+        "IQ from": iq_source(played),
+        "Devices": f"{scene.devices}, with {count(scene.tx_antennas, 'antenna')} each",
+        "Base station": count(scene.rx_antennas, "antenna"),
+        "RIS": _panel(played),
+        "Signal": f"{radios.sample_rate_hz / 1e6:g} MS/s at {radios.carrier_hz / 1e9:g} GHz",
+        "Channel knowledge": (
+            f"pilots, {config.receiver.estimator} estimator"
+            if config.sounding.source == "pilots"
+            else f"the paper's error model, NMSE {config.sounding.nmse:g}; no sounding"
+        ),
+        "Design": f"{config.design.method} solver, {config.design.phases} phases",
+        "Receiver": f"{config.receiver.combiner} combiner, {config.receiver.sic} SIC",
+        "Payload": (
+            f"each device's {config.payload.content}, {len(played.before.model.weights):,} values "
+            f"of {config.payload.bits} bits"
+        ),
+        "Screening": config.screening.rule,
+        "Seed": str(config.seed),
+    }
+    if radios.front_end == "hardware":
+        listed = (radio for radio in (radios.receiver, *radios.devices) if radio)
+        found["Radios"] = "; ".join(f"{radio.kind} at {radio.address}" for radio in listed)
+    if attack.attackers:
+        kind = "false scale or excess power" if attack.kind == "none" else attack.kind
+        found["Simulated attack"] = f"{kind}, by device {', '.join(map(str, attack.devices))}"
+    return found

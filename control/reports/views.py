@@ -1,0 +1,120 @@
+"""The values behind the report's tables and small pictures, each of a bounded size."""
+
+import colorsys
+import math
+from typing import Any
+
+import numpy as np
+
+from ...dsp.arrays import ComplexArray
+from ..round.records import Round
+from .history import History, Row, Verdict
+
+_CELLS = 50
+_ROWS = 100
+_REACH = 2.0  # Of a constellation's axes; symbols have unit power.
+_MODULATIONS = {2: "QPSK", 4: "16-QAM", 6: "64-QAM", 8: "256-QAM"}
+
+# Each piece of evidence: its heading, its meaning, and the reason for which it can flag.
+EVIDENCE = {
+    "scale_ratio": ("Scale", "declared scale over the devices' median", "scale"),
+    "pilot_excess_db": ("Pilots (dB)", "pilot power over what its beamformer explains", "power"),
+    "data_excess_db": ("Data (dB)", "data power over the most that its pilots explain", None),
+    "soft_sinr_db": ("Soft SINR (dB)", "quality of its estimate from the payload alone", None),
+    "norm_ratio": ("Norm", "its update's norm over the median", "norm"),
+    "distance": ("Distance", "how far its update's direction is from the others'", None),
+    "distance_ratio": ("Direction", "that distance over the usual one", "direction"),
+    "mismatch": ("Mismatch", "how far its payload is from the update that it coded", "two-faced"),
+    "residual_db": ("Residual (dB)", "what the rebuilt payload leaves, over the noise", None),
+}
+
+
+def timeline(history: History) -> list[list[tuple[str, Verdict]]]:
+    """Return each device's cells: a span of rounds, and the most notable verdict in it."""
+    rows, step = history.rows, -(-len(history.rows) // _CELLS)
+    lines: list[list[tuple[str, Verdict]]] = [[] for _ in history.devices]
+    for start in range(0, len(rows), step):
+        span = rows[start : start + step]
+        first, last = span[0].round, span[-1].round
+        label = f"Round {first}" if first == last else f"Rounds {first} to {last}"
+        for number, line in enumerate(lines):
+            line.append((label, Verdict(max(row.verdicts[number] for row in span))))
+    return lines
+
+
+def listed_rows(history: History) -> list[Row]:
+    """Return every round of a short run, and an even spread of a long one."""
+    count = len(history.rows)
+    places = np.linspace(0, count - 1, min(count, _ROWS)).round().astype(int)
+    return [history.rows[place] for place in places]
+
+
+def stages(history: History) -> list[dict[str, Any]]:
+    """Return each stage's median and longest time in ms, over the rounds that had that stage."""
+    return [
+        {
+            "name": name,
+            "median_ms": 1e3 * float(np.median(seconds)),
+            "longest_ms": 1e3 * max(seconds),
+            "rounds": len(seconds),
+        }
+        for name, seconds in history.stage_s.items()
+    ]
+
+
+def _colour(phase_rad: float) -> str:
+    parts = colorsys.hls_to_rgb((0.6 + phase_rad / (2 * math.pi)) % 1, 0.55, 0.62)
+    return "#" + "".join(f"{round(255 * part):02x}" for part in parts)
+
+
+def _degrees(value: complex) -> int:
+    return round(math.degrees(np.angle(value))) % 360
+
+
+def pattern(played: Round) -> dict[str, Any] | None:
+    """Return the acknowledged RIS state as coloured cells with their key; None without a RIS."""
+    panel = played.panel
+    if played.uplink is None or not panel.elements:
+        return None
+
+    def look(value: complex) -> tuple[str, str]:
+        if value == 0:
+            return "#1c2430", "absorbing"
+        return _colour(float(np.angle(value))), f"{_degrees(value)}\N{DEGREE SIGN}"
+
+    cells = [
+        (None, "dead") if element in panel.dead else look(value)
+        for element, value in enumerate(played.uplink.beams.reflection)
+    ]
+    few = panel.states is not None and len(panel.states) <= 8
+    keyed = panel.states if few and panel.states is not None else np.exp(0.25j * np.pi * np.r_[:8])
+    key = [look(value) for value in keyed] + [(None, "dead")] * bool(panel.dead)
+    return {"rows": panel.rows, "columns": panel.columns, "cells": cells, "key": key}
+
+
+def _dots(symbols: ComplexArray, reach: float) -> str:
+    """Return an SVG path of one dot for each symbol, in a square from -100 to 100."""
+    places = np.rint(100 / reach * np.stack([symbols.real, -symbols.imag], axis=1)[:400])
+    inside = places[np.abs(places).max(axis=1) <= 100].astype(int)
+    return "".join(f"M{x} {y}h0" for x, y in inside)
+
+
+def constellations(played: Round) -> list[dict[str, Any]]:
+    """Return each audited device's symbols before and after the cancellations that precede it."""
+    if played.uplink is None or played.audit is None:
+        return []
+    senders, shown = played.uplink.messages.devices.tolist(), []
+    for device, bits in zip(senders, played.audit.bits_per_symbol.tolist(), strict=True):
+        if (pair := played.constellations.get(device)) is None or not pair.size:
+            continue
+        reach = max(_REACH, 1.3 * float(np.quantile(np.abs(pair[0]), 0.9)))
+        shown.append(
+            {
+                "device": device,
+                "modulation": _MODULATIONS[bits],
+                "result": played.result.devices[device],
+                "before": _dots(pair[0], reach),
+                "after": _dots(pair[1], reach),
+            }
+        )
+    return shown
