@@ -243,7 +243,9 @@ class RisClient:
         return panel
 
     def _ask(self, command: int) -> Reply:
-        reply = self._link.ask(command, self._ticket)
+        # The controller answers nobody while the panel settles for its holder.
+        settle_s = self._panel.settle_s if self._panel else 0.0
+        reply = self._link.ask(command, self._ticket, settle_s=settle_s)
         if reply.status:
             self._raise(reply)
         return reply

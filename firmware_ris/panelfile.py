@@ -90,7 +90,7 @@ def _heading(cell: str) -> str | None:
 
 
 def _csv_states(path: Path) -> Reflection:
-    table = read_csv(path)
+    table = read_csv(path, headed=True)
     for start, (line, cells) in enumerate(table.rows):  # noqa: B007
         headings = [_heading(cell) for cell in cells]
         if {*_ANGLES, "imag"} & set(headings):
@@ -115,6 +115,8 @@ def _csv_states(path: Path) -> Reflection:
         padded = zip(headings, row + ("",) * (len(cells) - len(row)), strict=True)
         values = {key: table.number(cell, line) for key, cell in padded if key}
         entries.append((f"{path}, line {line}", values))
+    if len(entries) < 2:
+        raise RisInputError(f"{path} needs a row for each state under its headings: two or more.")
     return _state_table(entries)
 
 

@@ -33,7 +33,7 @@ _OPTIONS = {
     zmq.ROUTER_MANDATORY: 1,  # Sending to a peer that has gone fails, which is how a hold ends.
     zmq.ROUTER_HANDOVER: 1,
     # TCP finds a client whose machine has vanished. ZeroMQ's own heartbeat would too, but libzmq
-    # aborts if one falls due on a connection that was reset while its queue was full.
+    # can abort when it meets a full receive queue (zeromq/libzmq#3937).
     zmq.TCP_KEEPALIVE: 1,
     zmq.TCP_KEEPALIVE_IDLE: 5,
     zmq.TCP_KEEPALIVE_INTVL: 1,

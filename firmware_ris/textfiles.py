@@ -33,6 +33,8 @@ _STRING_OR_COMMENT = re.compile(  # An unclosed string runs to its end, which ke
 )
 # A drive or a dot first, a file's suffix last, or an escape that prose does not use.
 _LIKE_A_PATH = re.compile(r'^"(?:[A-Za-z]:|\.{1,2}|~)\\|\.\w{1,5}"$|^"\S*\\[bfr](?!\\n)')
+# A spreadsheet's error, such as #DIV/0! or #N/A, starts a row of data and not a comment.
+_CSV_COMMENT = re.compile(r"\s*#(?![A-Z][A-Z/0]+[!?]?\s*(?:[,;\t]|$))")
 _SAVE_AS_UTF8 = "a character here is in a legacy code page. Save the file as UTF-8."
 _BACKSLASH = (
     "a backslash between double quotes starts an escape. "
@@ -110,9 +112,9 @@ def _toml_cause(line: str, complaint: str) -> str:
     value = bare.partition("=")[2].strip()
     causes: list[tuple[object, str]] = [
         (re.search("overwrite|twice|Duplicate", complaint), "this key or table is given twice."),
+        (_NOT_UTF8.search(line.partition("#")[0]), _SAVE_AS_UTF8),
         (re.search(f"[{_CURLY_QUOTES}]", bare), 'these quotes are curly. Type straight ones (").'),
         (re.search(r"\\|hex value|Unicode scalar", complaint) and "\\" in line, _BACKSLASH),
-        (_NOT_UTF8.search(bare), _SAVE_AS_UTF8),
         (re.search("[\u2212\u2013\u2014]", bare), "this dash is not a minus sign. Type a -."),
         (
             re.fullmatch(r"[-+]?\d+(,\d+)+([eE][-+]?\d+)?", value),
@@ -205,18 +207,31 @@ def _delimiter(lines: list[str]) -> str:
     return next((mark for mark in "\t;," if any(mark in line for line in bare)), ", "[spaced])
 
 
-def read_csv(path: str | PathLike[str], limit_bytes: int = DEFAULT_LIMIT_BYTES) -> CsvFile:
+def _without_comments(lines: list[str], headed: bool) -> list[str]:
+    kept = ["" if _CSV_COMMENT.match(line) else line for line in lines]
+    first = next((index for index, line in enumerate(kept) if line.strip()), 0)
+    if headed and first and re.match(r"\s*[-+]?\.?\d", kept[first]):
+        kept[first - 1] = lines[first - 1].lstrip("# ")
+    return kept
+
+
+def read_csv(
+    path: str | PathLike[str], limit_bytes: int = DEFAULT_LIMIT_BYTES, *, headed: bool = False
+) -> CsvFile:
     """Read a table of numbers whose cells are separated by commas, semicolons, tabs or spaces.
 
     Empty rows, lines that start with `#` and Excel's `sep=` line are left out. A byte in a legacy
     code page becomes U+FFFD, which can spoil a heading but never changes a number.
+
+    Args:
+        headed: The table has headings, which may be in a comment as `numpy.savetxt` writes them.
     """
     path = Path(path)
     lines = _NOT_UTF8.sub("\ufffd", _decode(path, limit_bytes)).split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
     if declared:
         lines[0] = ""
-    lines = ["" if line.lstrip().startswith("#") else line for line in lines]
+    lines = _without_comments(lines, headed)
     delimiter = declared[1] if declared else _delimiter(lines)
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
     rows = []

@@ -1,7 +1,10 @@
 """The interface between the controller and a panel."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Protocol
 
+from ..errors import PanelFaultError
 from ..panel import Panel, Pattern
 
 
@@ -24,3 +27,15 @@ class Driver(Protocol):
 
     def close(self) -> None:
         """Let go of the port, and leave the pattern as it is."""
+
+
+@contextmanager
+def closed_on_failure(driver: Driver, failure: str, advice: str) -> Iterator[None]:
+    """Close the driver if its port fails, so that no late reply can confirm a later pattern."""
+    try:
+        yield
+    except (OSError, PanelFaultError) as error:
+        driver.close()
+        if isinstance(error, OSError):
+            raise PanelFaultError(f"{failure}: {error.strerror or error}. {advice}") from None
+        raise

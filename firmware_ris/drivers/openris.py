@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import PanelFaultError, RisInputError
 from ..panel import Codes, Panel
+from .base import closed_on_failure
 
 _PORT = 13591
 _SIDE = 16
@@ -72,8 +73,8 @@ class OpenRisDriver:
 
     @contextmanager
     def _connection(self) -> Iterator[socket.socket]:
-        """Yield a live connection. A failure ends it, so no late reply confirms a later pattern."""
-        try:
+        advice = "It serves one connection at a time."
+        with closed_on_failure(self, f"{self._name} does not answer", advice):
             connection = self._socket or self._connect()
             connection.setblocking(False)
             try:
@@ -83,15 +84,6 @@ class OpenRisDriver:
             else:
                 raise PanelFaultError(f"{self._name} hung up, so its tiles' state is unknown.")
             yield connection
-        except PanelFaultError:
-            self.close()
-            raise
-        except OSError as error:
-            self.close()
-            raise PanelFaultError(
-                f"{self._name} does not answer: {error.strerror or error}. "
-                "It serves one connection at a time."
-            ) from None
 
     def _connect(self) -> socket.socket:
         connection = self._socket = socket.create_connection(self._address, self._timeout_s)

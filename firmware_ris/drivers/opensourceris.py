@@ -9,6 +9,7 @@ import serial
 
 from ..errors import PanelFaultError, RisInputError
 from ..panel import Codes, Panel
+from .base import closed_on_failure
 from .bits import BitLayout
 
 _BAUD = 115_200
@@ -74,24 +75,18 @@ class OpenSourceRisDriver:
 
     @contextmanager
     def _line(self) -> Iterator[serial.Serial]:
-        """Yield the open port. After any failure, the next use starts afresh."""
-        try:
+        advice = "Check its cable, and that you may use the port and no other program does."
+        with closed_on_failure(self, f"The panel on {self._port} cannot be reached", advice):
             yield self._serial or self._open()
-        except PanelFaultError:
-            self.close()
-            raise
-        except OSError as error:
-            self.close()
-            raise PanelFaultError(
-                f"The panel on {self._port} cannot be reached: {error.strerror or error}. "
-                "Check its cable, and that you may use the port and no other program does."
-            ) from None
 
     def _open(self) -> serial.Serial:
         self._heard = b""
         line = self._serial = serial.Serial(
             self._port, _BAUD, timeout=_POLL_S, write_timeout=self._wait_s, exclusive=True
         )
+        # An FTDI chip otherwise holds each short reply back for 16 ms. Not every port can do this.
+        with suppress(AttributeError, NotImplementedError, ValueError):
+            line.set_low_latency_mode(True)
         # Replies come in order, so once this one is here no earlier #OK is still on its way.
         self._pattern(line, discard=True, starting=True)
         return line

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..errors import PanelFaultError, RisInputError
 from ..panel import Codes, Panel
+from .base import closed_on_failure
 from .bits import BitLayout
 
 # Goes through the chain ahead of the pattern, so that a stuck wire cannot pass for a plain one.
@@ -57,7 +58,8 @@ class SpiDriver:
 
     def _transfer(self, data: bytes | None) -> None:
         before, self._latched = self._latched, None
-        try:
+        advice = "Check that SPI is enabled, and that you are in the spi group."
+        with closed_on_failure(self, f"{self._device} cannot be used", advice):
             if not self._is_open:
                 self._spi.open(*self._numbers)
                 self._spi.mode = 0
@@ -67,12 +69,6 @@ class SpiDriver:
                 return
             sent = _MARKER + data + data if self._confirmed else data
             returned = bytes(self._spi.xfer2(list(sent)))
-        except OSError as error:
-            self.close()
-            raise PanelFaultError(
-                f"{self._device} cannot be used: {error.strerror or error}. "
-                "Check that SPI is enabled, and that you are in the spi group."
-            ) from None
         if self._confirmed and returned[len(data) :] != _MARKER + data:
             raise PanelFaultError(
                 f"The chain on {self._device} does not return what was sent. Check its supply, "

@@ -70,6 +70,7 @@ def test_wiring_can_be_a_scan_over_the_grid(load, scan, order):
     [
         b"code,gain_db,phase_deg\n0,-5,0\n1,-6,92.5\n",
         b"State,Phase (deg),Mag (dB),Note\r\n1,92.5,-6,on\r\n\r\n0,0,-5,off",
+        b"# Bench 2\n# gain_db phase_deg\n-5.0e+00 0.0e+00\n-6.0e+00 9.25e+01\n",
         b"real,imag\n0.5623413,0\n-0.02186148,0.5007102\n",
         b'gain_db,phase_deg\n"-5,0",0\n-6,"92,5"\n',
         "Messung, 5,9 GHz\nGain [dB];Phase [\u00b0]\n-5,0;0\n-6;92,5\n;\n".encode("cp1252"),
@@ -115,6 +116,8 @@ def test_a_faulty_panel_file_is_named_with_its_cause(load, toml, words):
         (b"gain_db,phase_deg\n-5,0\n-6,92,5", "line 3: 3 cells under 2 headings"),
         (b"gain_db,phase_deg\n-5,0\n-6,NaN", "line 3: .*'NaN'"),
         (b"gain_db,phase_deg\n-5,0\n-6,", "line 3: .*an empty cell"),
+        (b"gain_db,phase_deg\n-5,0\n#DIV/0!,45\n-6,92", "line 3: .*'#DIV/0!'"),
+        (b"gain_db,phase_deg\n", "a row for each state"),
         (b"code,phase_deg\n1,0\n2,92", "line 3: code 2"),
     ],
 )

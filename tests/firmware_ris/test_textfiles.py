@@ -28,6 +28,8 @@ def test_a_legacy_code_page_is_fine_in_comments_and_refused_in_values(saved):
     with pytest.raises(TextFileError, match=r"line 3: .*UTF-8"):
         read_toml(saved(TOML.encode("cp1252")))
     with pytest.raises(TextFileError, match=r"line 1: .*UTF-8"):
+        read_toml(saved('a = "\u8868\u793a"'.encode("cp932")))  # Its second byte is a backslash.
+    with pytest.raises(TextFileError, match=r"line 1: .*UTF-8"):
         read_text(saved(TOML.encode("cp1252")))
 
 
