@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from ... import __version__
-from . import lab, ris, rounds
+from . import calibrate, lab, ris, rounds
 from .output import err, print_json
 
 app = typer.Typer(
@@ -18,7 +18,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (rounds.run, rounds.replay, rounds.init, lab.virtual_lab, lab.doctor):
+for command in (
+    rounds.run,
+    rounds.replay,
+    rounds.init,
+    lab.virtual_lab,
+    lab.doctor,
+    calibrate.calibrate,
+):
     app.command()(command)
 app.add_typer(ris.app, name="ris")
 

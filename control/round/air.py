@@ -24,7 +24,7 @@ from ..errors import InputError
 from . import audit
 from .conclusion import Hearing
 from .devices import Answers, Chance, Device, codec_for
-from .link import Link
+from .link import Link, payload_frame
 from .planning import basis_of, choose_design, estimate_from, problem_from
 from .receiver import assign_amplitudes, receive
 from .records import Beams, Heard, Memory, Sounding, Uplink
@@ -213,8 +213,7 @@ class Airtime:
             np.array([device.buffers for device in senders]),
             self._config.screening,
         )
-        spacing = self._config.payload.block_symbols or (4 if self._link.drifts else 16)
-        frame = Frame.of_data(self._config.scene.devices, self._codec.symbol_count, spacing)
+        frame = payload_frame(self._config, self._codec.symbol_count, self._link.drifts)
         bursts = {
             device.number: device.payload(frame, beam, amplitude)
             for device, beam, amplitude in zip(senders, beams.a, messages.amplitudes, strict=True)
@@ -249,9 +248,12 @@ class Airtime:
             bursts = {n: answers.burst(n, one, frame, sic.position) for n, one in messages.items()}
             return self._ask(bursts, frame, sic)
 
+        reception = hearing.reception
         budget = round(self._config.audit.budget_payloads * self._codec.symbol_count)
         with self._stage("audit"):
-            found = audit.conduct(reason, hearing.reception, self._codec, budget, request)
+            found = audit.conduct(
+                reason, reception.frame, reception.fixed, self._codec, budget, request
+            )
         with self._stage("screen"):
             return hearing.audited(*found)
 

@@ -8,8 +8,8 @@ import numpy as np
 from ...dsp.coding import Message, choose_bits_per_symbol
 from ...dsp.frame import Frame
 from ...dsp.payload import Codec
-from ...dsp.sic import MAX_SINR, Canceller
-from ...dsp.tracking import track
+from ...dsp.sic import MAX_SINR, Canceller, FixedCombiner, stage_sinrs
+from ...dsp.tracking import Tracked, track
 from .receiver import Reception
 from .records import Heard, Redundancy
 
@@ -43,20 +43,25 @@ def _next_count(
 
 
 def conduct(
-    reason: str, reception: Reception, codec: Codec, budget: int, request: Request
+    reason: str,
+    payload: Tracked,
+    fixed: FixedCombiner | None,
+    codec: Codec,
+    budget: int,
+    request: Request,
 ) -> tuple[Redundancy, Canceller]:
     """Run an audit of at most `budget` symbols. A device falls silent once it is decoded."""
+    sinrs = stage_sinrs(payload, fixed)
     bits = {
-        device: choose_bits_per_symbol(min(reception.sinrs[device], MAX_SINR))
-        for device in reception.frame.streams
+        device: choose_bits_per_symbol(min(sinrs[device], MAX_SINR)) for device in payload.streams
     }
     messages = _messages(codec, bits)
-    canceller, bursts = Canceller(messages, reception.fixed), []
+    canceller, bursts = Canceller(messages, fixed), []
     while canceller.position < budget:
-        senders, count = _next_count(canceller, reception.sinrs, budget - canceller.position)
+        senders, count = _next_count(canceller, sinrs, budget - canceller.position)
         if not senders:
             break
-        frame = Frame.of_data(reception.frame.frame.streams, count)
+        frame = Frame.of_data(payload.frame.streams, count)
         heard = request({device: messages[device] for device in senders}, frame, canceller)
         if heard is None:
             break

@@ -12,12 +12,19 @@ from ...dsp.detection import FrameError, find_frame
 from ...dsp.frame import Frame, demodulate, modulate
 from ...hil.frontend import Burst, Capture, FrontEnd, RadioError
 from ...hil.settings import Radios
+from ..config import Config
 
 _MARGIN = 32  # Samples captured either side of a burst that was aimed.
 _CHIRP_MARGIN = 256  # A carrier offset moves a chirp's peak by up to this.
 _CLIPPING, _GOOD_PEAK, _FAINT = 0.9, 0.25, 0.1
 _WORK_S = 2e-7  # Allowed for correcting one sample of one antenna.
 _LOCKED_HZ = 200.0
+
+
+def payload_frame(config: Config, count: int, drifts: bool) -> Frame:
+    """Return the frame for `count` payload symbols. Close pilots follow phase noise better."""
+    spacing = config.payload.block_symbols or (4 if drifts else 16)
+    return Frame.of_data(config.scene.devices, count, spacing)
 
 
 class Link:
@@ -53,7 +60,7 @@ class Link:
                 self._lock({t: np.eye(self._tx)[0] for t in found}, None)
         return list(devices) if self._sequential and found else found
 
-    def align(self, beams: Mapping[int, ComplexArray], combiner: ComplexArray) -> None:
+    def align(self, beams: Mapping[int, ComplexArray], combiner: ComplexArray | None) -> None:
         """Measure each device through its beamformer, and turn it to phase 0 after `combiner`."""
         if self.drifts:
             self._lock({0: np.eye(self._tx)[0]} if self._sequential else beams, combiner)

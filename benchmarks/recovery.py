@@ -1,0 +1,91 @@
+"""Exact recovery by SIC when every stage has the paper's minimum SINR, 0.414.
+
+Three devices send a payload and answer an audit on IQ, through the receiver that a run uses.
+Their channels have random directions, and are scaled so that the true SINR of each stage is the
+minimum. With the paper's one combiner they share a direction.
+"""
+
+import argparse
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from airfl.control.round import audit
+from airfl.control.round.records import Heard
+from airfl.dsp.coding import Encoder, choose_bits_per_symbol, symbols_needed
+from airfl.dsp.frame import OCCUPANCY, Frame, modulate
+from airfl.dsp.payload import Codec
+from airfl.dsp.sic import FixedCombiner
+from airfl.dsp.tracking import track
+
+DEVICES = 3
+
+
+def gaussian(rng, *shape):
+    return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0] / 2**0.5
+
+
+def channels_at(sinr, antennas, one_direction, rng):
+    """Return channels (devices, rx) for unit noise, with that SINR when decoded in order."""
+    rows = gaussian(rng, 1 if one_direction else DEVICES, antennas)
+    rows = np.broadcast_to(rows, (DEVICES, antennas)).astype(complex)
+    covariance = np.eye(antennas, dtype=complex)
+    for row in rows[::-1]:
+        row *= np.sqrt(sinr / np.vdot(row, np.linalg.solve(covariance, row)).real)
+        covariance += np.outer(row, row.conj())
+    return rows
+
+
+def trial(codec, sinr, antennas, mode, rng):
+    """Return the updates recovered, those wrongly accepted, the symbols used, and the channels."""
+    h = channels_at(sinr, antennas, mode == "paper", rng)
+    levels = [codec.quantise(rng.standard_normal(codec.size), rng)[0] for _ in range(DEVICES)]
+
+    def capture(frame, symbols):
+        iq = gaussian(rng, antennas, frame.samples + 64) * np.float32(OCCUPANCY**-0.5)
+        waves = np.stack([modulate(frame, k, data) for k, data in symbols.items()])
+        start = rng.integers(64)
+        iq[:, start : start + frame.samples] += h[list(symbols)].T.astype(np.complex64) @ waves
+        return Heard(frame, iq, np.array(list(symbols)))
+
+    def request(messages, frame, canceller):
+        streams = {k: Encoder(one, codec.to_bits(levels[k])) for k, one in messages.items()}
+        first = canceller.position
+        heard = capture(
+            frame, {k: one.symbols(first, frame.capacity) for k, one in streams.items()}
+        )
+        audit.take(canceller, heard)
+        return heard
+
+    frame = Frame.of_data(DEVICES, codec.symbol_count)
+    payload = capture(frame, {k: codec.symbols(one) for k, one in enumerate(levels)})
+    fixed = FixedCombiner(h[0], tuple(range(DEVICES))) if mode == "paper" else None
+    tracked = track(payload.iq, frame, range(DEVICES))
+    _, done = audit.conduct("scheduled", tracked, fixed, codec, 80 * codec.symbol_count, request)
+    right = sum(np.array_equal(codec.from_bits(b), levels[k]) for k, b in done.decoded.items())
+    return right, len(done.decoded) - right, done.position, h
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=34, help="audits for each row")
+    trials, sinr = parser.parse_args().trials, 2**0.5 - 1
+    codec, rng = Codec(15_910, 5, "benchmark"), np.random.default_rng(0)
+    print("antennas  SIC    recovered  wrong  symbols  over Shannon  over one at a time")
+    for antennas in (1, 2, 16):
+        for mode in ("mmse", "paper"):
+            right, wrong, used, h = zip(
+                *(trial(codec, sinr, antennas, mode, rng) for _ in range(trials)), strict=True
+            )
+            snrs = (np.abs(np.array(h)) ** 2).sum(axis=2).ravel()
+            alone = sum(symbols_needed(codec.bit_count, choose_bits_per_symbol(s), s) for s in snrs)
+            shannon = codec.bit_count / np.log2(1 + sinr)
+            print(
+                f"{antennas:8}  {mode:5}  {sum(right):5}/{DEVICES * trials:<3}  {sum(wrong):5}  "
+                f"{np.mean(used):7.0f}  {np.mean(used) / shannon:12.2f}  {sum(used) / alone:18.2f}"
+            )
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
