@@ -35,7 +35,8 @@ def _try(name: str, check: Callable[[], str], needed: bool = True) -> Finding:
 
 
 def _libiio() -> str:
-    return "{}.{}".format(*load_libiio()[0].version[:2])
+    iio, adi = load_libiio()
+    return f"{iio.version[0]}.{iio.version[1]}, with pyadi-iio {adi.__version__}"
 
 
 def _uhd() -> str:

@@ -2,6 +2,7 @@
 
 import importlib
 import platform
+import signal
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -75,6 +76,8 @@ def virtual_lab(
         text = _HEADER + dump_config(change_config(config, reaching))
         partial = write_config.with_name(f".{write_config.name}.partial")
         with suppress(KeyboardInterrupt):
+            for number in (signal.SIGINT, signal.SIGTERM):  # Either is a server's usual end.
+                signal.signal(number, signal.default_int_handler)
             partial.write_text(text, encoding="utf-8")
             partial.replace(write_config)
             rows = [(f"device {k}", radio.address) for k, radio in enumerate(lab.devices)]

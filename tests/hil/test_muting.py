@@ -11,10 +11,11 @@ import pytest
 from airfl.hil import Impairments, StreamError, open_front_end
 
 SCRIPT = """
-import sys
+import signal, sys
 import numpy as np
 from airfl.hil import Burst, Impairments, Radios, Scene, open_front_end
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 scene, radios = Scene.model_validate_json(sys.argv[1]), Radios.model_validate_json(sys.argv[2])
 with open_front_end(scene, Impairments(), radios, 0, None, 0) as front_end:
     front_end.start(1, 0)
