@@ -17,7 +17,7 @@ from ..traces.storage import write_atomically
 from .history import History
 
 _POINTS = 400
-_SEGMENT = 256
+_SEGMENT = 128
 _INK, _MUTED, _BLUE, _ORANGE = "#1c2430", "#5b6676", "#1f62c4", "#c8610a"
 _STYLE = {
     "font.size": 10,

@@ -87,13 +87,14 @@ def _body(history: History) -> dict[str, Any]:
 
 def write_page(history: History, name: str, path: Path) -> None:
     """Write the page of a run that is called `name`."""
+    body = _body(history)  # It comes first, as drawing the spectrum may add a warning.
     text = _template().render(
-        _body(history),
+        body,
         history=history,
         name=name,
         version=__version__,
         headline=summary.headline(history),
-        concerns=summary.concerns(history),
+        warnings=summary.warnings(history),
         Verdict=Verdict,
         evidence=views.EVIDENCE,
     )

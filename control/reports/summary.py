@@ -4,7 +4,7 @@ import math
 from collections import Counter
 
 from ..round.records import Round
-from .history import History
+from .history import History, Notice
 
 _WAYS = {
     "shared-reference": "shared reference",
@@ -61,7 +61,8 @@ def _gaps(history: History, planned: int) -> list[str]:
         found.append(f"This report covers {files:,} of the run's {count(planned, 'round')}.")
     if history.imported:
         found.append(
-            f"A capture was imported from another tool in {count(history.imported, 'round')}."
+            f"A capture was imported into {count(history.imported, 'round')}. The spectrum shows "
+            "the IQ in the file; all else is the live round's. `airfl replay` compares the two."
         )
     return found
 
@@ -81,8 +82,7 @@ def _screening(history: History, attackers: frozenset[int]) -> list[str]:
     return found
 
 
-def concerns(history: History) -> list[str]:
-    """Return what is amiss with the run as a whole. Each round's own warnings are notices."""
+def _concerns(history: History) -> list[str]:
     if history.last is None:
         return []
     config, last = history.last.config, history.rows[-1]
@@ -94,6 +94,23 @@ def concerns(history: History) -> list[str]:
         excess_db = 10 * math.log10(measured / predicted)
         found.append(f"The measured MSE is {excess_db:.1f} dB above the predicted one.")
     return found
+
+
+def _noticed(notice: Notice) -> str:
+    if not notice.rounds:
+        return notice.text
+    first, *others = notice.rounds
+    unnamed = notice.count - len(notice.rounds)
+    again = f" Likewise in round{'s' * (len(others) > 1)} {', '.join(map(str, others))}"
+    again += f" and {unnamed:,} more." if unnamed else "."
+    return f"Round {first}: {notice.text}" + again * bool(others)
+
+
+def warnings(history: History) -> list[str]:
+    """Return what is amiss with the run as a whole, and then the rounds' own warnings."""
+    rest = [f"This list leaves out {count(history.unlisted, 'more warning')}."]
+    notices = [_noticed(notice) for notice in history.notices.values()]
+    return _concerns(history) + notices + rest * bool(history.unlisted)
 
 
 def _panel(played: Round) -> str:

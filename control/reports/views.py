@@ -22,7 +22,7 @@ EVIDENCE = {
     "data_excess_db": ("Data (dB)", "data power over the most that its pilots explain", None),
     "soft_sinr_db": ("Soft SINR (dB)", "quality of its estimate from the payload alone", None),
     "norm_ratio": ("Norm", "its update's norm over the median", "norm"),
-    "distance": ("Distance", "how far its update's direction is from the others'", None),
+    "distance": ("Distance", "how far its update's direction is from a majority's", None),
     "distance_ratio": ("Direction", "that distance over the usual one", "direction"),
     "mismatch": ("Mismatch", "how far its payload is from the update that it coded", "two-faced"),
     "residual_db": ("Residual (dB)", "what the rebuilt payload leaves, over the noise", None),
@@ -58,7 +58,7 @@ def stages(history: History) -> list[dict[str, Any]]:
             "longest_ms": 1e3 * max(seconds),
             "rounds": len(seconds),
         }
-        for name, seconds in history.stage_s.items()
+        for name, seconds in sorted(history.stage_s.items(), key=lambda item: item[0] == "score")
     ]
 
 

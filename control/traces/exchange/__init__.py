@@ -1,0 +1,1 @@
+"""Rounds going out to other tools, and their captures coming in."""

@@ -1,0 +1,245 @@
+import json
+import re
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import h5py
+import matplotlib.image
+import numpy as np
+import pytest
+import typer
+from typer.testing import CliRunner
+
+from airfl.control import InputError, load_config, run
+from airfl.control.cli import files
+from airfl.control.config import change_config
+from airfl.control.reports import figures, history, views
+from airfl.control.reports.page import write_report
+from airfl.control.round.conclusion import idle_result
+from airfl.control.traces.roundfile import read_round, write_round
+from airfl.firmware_ris import Panel
+
+SMALL = {
+    "scene.rx_antennas": 4,
+    "scene.blockage_db": 0,
+    "learning.hidden_units": 4,
+    "learning.images_per_device": 256,
+}
+HOSTILE = '<script src="//example.org">&amp;'
+
+
+class Page(HTMLParser):
+    """A report's tags, and the text of each part that has an id."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.parts, self._part = [], {}, "top"
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self._part = dict(attrs).get("id", self._part)
+        self.tags.append((tag, dict(attrs), self._part))
+
+    def handle_data(self, data):
+        if self.lasttag != "style":
+            self.parts[self._part] = f"{self.parts.get(self._part, '')} {data.strip()}".strip()
+
+    def values(self, part, attribute):
+        return [
+            attrs[attribute]
+            for _, attrs, where in self.tags
+            if where == part and attribute in attrs
+        ]
+
+
+@pytest.fixture(scope="module")
+def attacked(tmp_path_factory):
+    changes = {"rounds": 4, "ris.elements": 6, "ris.bits": 1, "attack.kind": "scale"}
+    folder = tmp_path_factory.mktemp("attacked")
+    return folder, run(load_config("demo", SMALL | changes | {"attack.devices": [1]}), folder)
+
+
+@pytest.fixture(scope="module")
+def page(attacked):
+    return Page(write_report(attacked[0]))
+
+
+@pytest.fixture
+def first(attacked):
+    return read_round(attacked[0] / "round-0001.h5")
+
+
+@pytest.fixture
+def copy(attacked, tmp_path):
+    return shutil.copytree(attacked[0], tmp_path / "copy")
+
+
+def report_of(folder, *rounds):
+    for number, played in enumerate(rounds, 1):
+        write_round(folder / f"round-{number:04d}.h5", played)
+    return Page(write_report(folder))
+
+
+def test_it_opens_with_the_result_and_then_the_warnings(attacked, page):
+    result = attacked[1]
+    assert f"Accuracy {result.accuracy:.3f} after 4 rounds" in page.parts["top"]
+    assert f"{result.ideal_accuracy:.3f} for error-free FL" in page.parts["top"]
+    assert re.search("shared reference .* the software channel", page.parts["top"])
+    assert list(page.parts)[:2] == ["top", "warnings"]
+    assert re.search("Device 1 was flagged in 2 rounds .* suspended for 2", page.parts["warnings"])
+
+
+def test_it_shows_each_verdict_with_its_evidence(attacked, page):
+    cells = [title for title in page.values("verdicts", "title") if title.startswith("Round")]
+    fates = [cell.partition(": ")[2] for cell in cells]
+    assert fates[:8] == [
+        *["recovered"] * 2,
+        *["included"] * 2,
+        *["flagged"] * 2,
+        *["suspended"] * 2,
+    ]
+    ratio = attacked[1].rounds[0].devices[1].evidence["scale_ratio"]
+    assert f"flagged: scale {ratio:.2f}" in page.parts["verdicts"]
+
+
+def test_it_shows_the_acknowledged_pattern_and_the_audits_symbols(attacked, page):
+    reflection = read_round(attacked[0] / "round-0004.h5").uplink.beams.reflection
+    shown = re.findall(r"Element \d: (\d+)", page.parts["ris"])
+    assert shown == ["0" if value.real > 0 else "180" for value in reflection]
+    clouds = [path for path in page.values("constellations", "d") if path.endswith("h0")]
+    assert len(clouds) == 6
+    symbol = read_round(attacked[0] / "round-0002.h5").constellations[2][1, 0]
+    x, y = map(int, re.match(r"M(\S+) (-?\d+)", clouds[5]).groups())
+    assert abs(np.angle(complex(x, -y) / symbol)) < 0.1
+
+
+def test_it_needs_no_other_file_and_users_text_stays_text(first, tmp_path):
+    folder = tmp_path / "<i>run & co"
+    folder.mkdir()
+    result = first.result.model_copy(update={"warnings": (HOSTILE,), "audit_reason": HOSTILE})
+    panel = replace(first.panel, name=HOSTILE)
+    page = report_of(folder, replace(first, result=result, panel=panel, stage_s={HOSTILE: 1.0}))
+    assert all(HOSTILE in page.parts[part] for part in ("warnings", "setup", "stages", "rounds"))
+    assert "<i>run & co" in page.parts["top"]
+    links = [attrs[key] for _, attrs, _ in page.tags for key in ("src", "href") if key in attrs]
+    assert len(links) == 4
+    assert all(link.startswith("data:") for link in links)
+    assert "script" not in [tag for tag, _, _ in page.tags]
+
+
+def test_damaged_files_and_missing_truth_leave_a_report(attacked, copy):
+    (copy / "round-0001.h5").write_bytes((copy / "round-0001.h5").read_bytes()[:9000])
+    for number in (2, 3, 4):
+        with h5py.File(copy / f"round-000{number}.h5", "r+") as file:
+            del file["truth"]
+            offset = file["payload/iq"].id.get_chunk_info(0).byte_offset
+    with (copy / "round-0004.h5").open("r+b") as file:
+        file.seek(offset)
+        file.write(b"flipped")
+    page = Page(write_report(copy))
+    assert "round-0001.h5: it is truncated" in page.parts["warnings"]
+    assert "round-0004.h5 is damaged" in page.parts["warnings"]
+    assert f"{attacked[1].accuracy:.3f} after 4 rounds Way" in page.parts["top"]
+
+
+def test_a_folder_of_unreadable_rounds_says_so(tmp_path):
+    (tmp_path / "round-0001.h5").write_text("not HDF5")
+    assert "No round of this run could be read" in Page(write_report(tmp_path)).parts["top"]
+
+
+def test_a_run_in_which_nothing_was_heard_has_a_report(first, tmp_path):
+    failed = idle_result(1, first.before, "failed")
+    idle = replace(first, uplink=None, audit=None, truth=None, constellations={}, result=failed)
+    page = report_of(tmp_path, idle)
+    assert "1 round failed" in page.parts["warnings"]
+    assert "covers 1 of the run's 4 rounds" in page.parts["warnings"]
+    assert "No design went on the air" in page.parts["ris"]
+
+
+def test_the_paper_preset_with_one_device_and_no_ris_has_a_report(tmp_path):
+    run(
+        load_config("paper", SMALL | {"rounds": 1, "scene.devices": 1, "ris.elements": 0}), tmp_path
+    )
+    page = Page(write_report(tmp_path))
+    assert "0 of 1" in page.parts["top"]
+    assert "no RIS" in page.parts["ris"]
+    assert "No audit" in page.parts["constellations"]
+    assert "no sounding" in page.parts["setup"]
+
+
+def test_dead_elements_are_marked_on_a_continuous_panel(first):
+    cells = views.pattern(replace(first, panel=Panel(2, 3, dead=(4,))))["cells"]
+    assert [colour is None for colour, _ in cells] == [False] * 4 + [True, False]
+
+
+@pytest.mark.parametrize(
+    ("described", "lockstep", "named"),
+    [
+        ("hardware", True, "the virtual lab"),
+        ("hardware", False, "radios"),
+        (None, False, "a custom"),
+    ],
+)
+def test_it_names_what_made_the_iq(described, lockstep, named, first, tmp_path):
+    config = change_config(first.config, {"radios.lockstep": lockstep, "radios.mode": "sequential"})
+    page = report_of(tmp_path, replace(first, config=config, radios={"front_end": described}))
+    assert f"sequential . IQ from {named}" in page.parts["top"]
+
+
+def test_the_page_of_10000_rounds_is_small_and_hides_no_flag(first, tmp_path, monkeypatch):
+    calm = first.result.devices[0]
+
+    def read(path, captures):
+        index = int(path.name)
+        devices = (first.result.devices[1] if index == 7777 else calm, calm, calm)
+        warnings = (f"Limited to {index / 7:.2f} dB.", f"Odd thing {index}.")
+        changes = {"round": index, "devices": devices, "warnings": warnings}
+        return replace(first, result=first.result.model_copy(update=changes))
+
+    monkeypatch.setattr(
+        history, "round_files", lambda _: (tmp_path / str(n + 1) for n in range(10_000))
+    )
+    monkeypatch.setattr(history, "read_round", read)
+    path = write_report(tmp_path)
+    page = Page(path)
+    assert path.stat().st_size < 500_000
+    assert "Rounds 7601 to 7800: flagged" in page.values("verdicts", "title")
+    assert "and 9,995 more" in page.parts["warnings"]
+
+
+def test_the_spectrum_puts_a_tone_at_its_frequency():
+    tone = np.exp(-2j * np.pi * 0.25 * np.arange(2000))[None]
+    frequency_hz, power = figures.spectrum(tone, 2e6)
+    assert frequency_hz[power.argmax()] == -5e5
+
+
+def test_the_curves_picture_has_both_colours(attacked, tmp_path):
+    picture = matplotlib.image.imread(figures.write_curves(attacked[0], tmp_path / "curves.png"))
+    for half in np.array_split(picture[picture.shape[0] // 5 :], 2, axis=1):
+        blueness = half[..., 2] - half[..., 0]
+        assert blueness.max() > 0.5 > -0.5 > blueness.min()
+
+
+def test_the_command_will_not_write_over_a_round(copy):
+    app = typer.Typer()
+    app.command()(files.report)
+    path = copy / "round-0002.h5"
+    assert isinstance(
+        CliRunner().invoke(app, [str(copy), "--out", str(path)]).exception, InputError
+    )
+    printed = json.loads(CliRunner().invoke(app, [str(path), "--json"]).stdout)
+    assert (printed["report"], printed["rounds"]) == (str(copy / "round-0002.html"), 1)
+    assert "Device 1 was flagged" in printed["warnings"][0]
+
+
+def test_a_report_needs_no_torch(copy):
+    code = (
+        "import pathlib, sys; sys.modules['torch'] = None;"
+        "from airfl.control.reports.page import write_report;"
+        "print(write_report(pathlib.Path(sys.argv[1])))"
+    )
+    done = subprocess.run([sys.executable, "-c", code, copy], capture_output=True, text=True)
+    assert done.stdout.strip() == str(copy / "report.html"), done.stderr
