@@ -48,17 +48,17 @@ class Codec:
         return float((2 * (1 + self._step**2 / 6)) ** -0.5)
 
     def _signs(self) -> RealArray:
-        """Return the signs applied before and after the DCT.
+        """Return a row of signs for each pass of the rotation: flip signs, then take the DCT.
 
-        Without the second row, OFDM's inverse FFT would gather the spread peaks up again.
+        After one pass alone, OFDM's inverse FFT would gather the spread peaks up again.
         """
         return signs(f"rotation {self.key}", 4 * self.symbol_count).reshape(2, -1)
 
     def quantise(self, vector: RealArray, rng: np.random.Generator) -> tuple[IntArray, float]:
         """Rotate, scale and round without bias. Return the grid levels and the scale."""
-        padded = np.pad(vector.astype(np.float64), (0, self.size % 2))
-        before, after = self._signs()
-        rotated = scipy.fft.dct(padded * before, norm="ortho") * after
+        rotated = np.pad(vector.astype(np.float64), (0, self.size % 2))
+        for flips in self._signs():
+            rotated = scipy.fft.dct(rotated * flips, norm="ortho")
         scale = float(np.sqrt(np.mean(rotated**2))) or 1e-30
         levels = np.floor((rotated / scale + _RANGE) / self._step + rng.random(len(rotated)))
         return np.clip(levels, 0, (1 << self.bits) - 1).astype(np.uint16), scale
@@ -71,8 +71,9 @@ class Codec:
     def vector(self, symbols: ComplexArray) -> RealArray:
         """Return the vector, at scale 1, that symbols or a sum of them stand for."""
         values = np.ascontiguousarray(symbols, np.complex128).view(np.float64) / self._amplitude
-        before, after = self._signs()
-        return np.asarray(scipy.fft.idct(values * after, norm="ortho") * before)[..., : self.size]
+        for flips in self._signs()[::-1]:
+            values = scipy.fft.idct(values, norm="ortho") * flips
+        return np.asarray(values)[..., : self.size]
 
     def to_bits(self, levels: IntArray) -> Bits:
         """Return the levels' bits, most significant first."""

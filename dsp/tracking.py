@@ -113,7 +113,7 @@ def _in_step(
 def _drift(mean: ComplexArray) -> RealArray:
     """Return each stream's phase in each section, given channels (streams, rx, sections)."""
     direction = np.linalg.eigh(mean @ mean.conj().transpose(0, 2, 1))[1][..., -1]
-    return np.unwrap(np.angle(np.einsum("kr,krs->ks", direction.conj(), mean)))
+    return np.asarray(np.unwrap(np.angle(np.einsum("kr,krs->ks", direction.conj(), mean))))
 
 
 def _shrink(values: ComplexArray, variance: float) -> tuple[ComplexArray, RealArray]:

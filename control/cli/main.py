@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from ... import __version__
-from . import calibrate, lab, ris, rounds
+from . import calibrate, lab, ris, rounds, sweep
 from .output import err, print_json
 
 app = typer.Typer(
@@ -25,6 +25,7 @@ for command in (
     lab.virtual_lab,
     lab.doctor,
     calibrate.calibrate,
+    sweep.sweep,
 ):
     app.command()(command)
 app.add_typer(ris.app, name="ris")
@@ -50,16 +51,25 @@ def _terminate(number: int, _frame: FrameType | None) -> None:
     raise SystemExit(128 + number)
 
 
+def _message(error: Exception) -> str | None:
+    """Return what to tell the user, or None for a fault in airfl itself."""
+    if isinstance(error, ModuleNotFoundError):
+        return f"this command needs {error.name}. Install airfl with its dependencies."
+    if isinstance(error, MemoryError):
+        return "out of memory. Use fewer antennas or elements, or a smaller model."
+    return str(error) if hasattr(error, "exit_status") or isinstance(error, OSError) else None
+
+
 def main() -> None:
     """Run the command line, and turn each expected error into a message and an exit status."""
     signal.signal(signal.SIGTERM, _terminate)
     try:
         app(prog_name="airfl")
     except Exception as error:
-        status = getattr(error, "exit_status", 1 if isinstance(error, OSError) else None)
-        if status is None:
+        message = _message(error)
+        if message is None:
             raise
-        err.print(f"airfl: {error}")
+        err.print(f"airfl: {message}")
         if "--json" in sys.argv:
-            print_json({"error": str(error), **getattr(error, "details", {})})
-        sys.exit(status)
+            print_json({"error": message, **getattr(error, "details", {})})
+        sys.exit(getattr(error, "exit_status", 1))

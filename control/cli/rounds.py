@@ -54,12 +54,16 @@ def run(
         print_json(result.model_dump(mode="json"))
     else:
         print_run(result)
-        out.print(f"Traces: {folder}")
+        out.print(f"Traces: {folder}\nReport: {folder / 'report.html'}")
 
 
 def replay(
     source: Annotated[Path, typer.Argument(metavar="DIR|FILE.h5", help="A run, or one round.")],
     changes: SetOption = None,
+    workers: Annotated[int | None, typer.Option(help="Local processes; 1 if unset.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask cluster to replay on.")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Put recorded IQ through the receiver again, perhaps with other settings."""
@@ -67,7 +71,13 @@ def replay(
     from ..round import replaying
 
     with progress_bar("round") as progress:
-        result = replaying.replay(source, parse_overrides(changes or []), progress=progress)
+        result = replaying.replay(
+            source,
+            parse_overrides(changes or []),
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
     if as_json:
         print_json(result.model_dump(mode="json"))
     else:

@@ -26,7 +26,7 @@ def _mean(values: Iterable[float | None]) -> float | None:
 
 
 def _verdicts(result: "RoundResult") -> str:
-    notes = [] if result.status == "done" else [result.status]
+    notes: list[str] = [] if result.status == "done" else [result.status]
     if result.audited:
         asked = [one.recovered for one in result.devices if one.recovered is not None]
         notes.append(f"recovered {sum(asked)}/{len(asked)}")

@@ -15,7 +15,7 @@ from ...dsp.estimation import Estimate
 from ...dsp.frame import OCCUPANCY, Frame
 from ...dsp.sic import Canceller
 from ...dsp.sounding import Plan, pilot_burst, plan_sounding
-from ...firmware_ris import Panel, StateLostError
+from ...firmware_ris import BusyError, Panel, RisError
 from ...hil.frontend import FrontEnd, StreamError
 from ...hil.software import SoftwareChannel
 from ...optimizer import Design, Infeasible
@@ -31,7 +31,8 @@ from .records import Beams, Heard, Memory, Sounding, Uplink
 from .surface import Surface, live_elements
 from .verdict import Case
 
-_RETRYABLE = (FrameError, StreamError, StateLostError)
+MAX_CAPTURE_BYTES = 2 << 30  # For each of sounding, payload and audit.
+_PAUSE_S = 1.0  # Lets a panel or its controller that dropped out come back.
 
 
 class Stopwatch:
@@ -102,7 +103,9 @@ class Airtime:
             for attempt in self._attempts:
                 try:
                     hearing = self._attempt(attempt, devices, blamed)
-                except _RETRYABLE as error:
+                except BusyError:
+                    raise
+                except (FrameError, StreamError, RisError) as error:
                     self._failed(f"Attempt {attempt + 1}", error)
                     blamed.update(getattr(error, "streams", ()))
                 else:
@@ -114,6 +117,8 @@ class Airtime:
     def _failed(self, what: str, error: Exception) -> None:
         self._front_end.stop()
         self.warnings.append(f"{what} failed: {str(error).rstrip('.')}.")
+        if isinstance(error, RisError):
+            time.sleep(_PAUSE_S)
 
     def _attempt(
         self, attempt: int, devices: Mapping[int, Device], blamed: Counter[int]
@@ -169,7 +174,8 @@ class Airtime:
         if not isinstance(self._front_end, SoftwareChannel):
             raise InputError('sounding.source "error-model" needs the software channel.')
         told = self._front_end.report(self._config.sounding.nmse)
-        H_d, H_r, var_d, var_r = (x[numbers] for x in (told.H_d, told.H_r, told.var_d, told.var_r))
+        H_d, H_r = told.H_d[numbers], told.H_r[numbers]
+        var_d, var_r = told.var_d[numbers], told.var_r[numbers]
         return Estimate(H_d, H_r, told.G, var_d, var_r, told.var_g, told.noise * OCCUPANCY)
 
     def _design(self, estimate: Estimate, groups: IntArray, numbers: list[int]) -> Design | None:
@@ -250,6 +256,8 @@ class Airtime:
 
         reception = hearing.reception
         budget = round(self._config.audit.budget_payloads * self._codec.symbol_count)
+        payload = hearing.uplink.payload
+        budget = min(budget, MAX_CAPTURE_BYTES * payload.frame.capacity // payload.iq.nbytes)
         with self._stage("audit"):
             found = audit.conduct(
                 reason, reception.frame, reception.fixed, self._codec, budget, request

@@ -145,7 +145,7 @@ class Link:
         return self._levelled(exchange, level), due
 
     def _acquire(self, transmitter: int) -> bool:
-        """Find a transmitter whose time and frequency are unknown. A second try uses another antenna."""
+        """Find a transmitter of unknown time and frequency, trying two of its antennas."""
         front_end, rate_hz = self._front_end, self._radios.sample_rate_hz
         beacon, margin = sync.beacon(), front_end.rig.uncertainty + _CHIRP_MARGIN
         now = 0

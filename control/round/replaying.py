@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from ..config.loading import differences
 from ..errors import InputError
 from ..learning.settings import Learning
 from ..learning.state import ModelState
+from ..sweeps.engine import execute
 from ..traces.folder import round_files
 from ..traces.roundfile import read_round
 from ..traces.storage import TraceError
@@ -163,6 +165,8 @@ def replay(
     overrides: Mapping[str, Any] | None = None,
     *,
     task: "Task | None" = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> ReplayResult:
     """Replay a run's folder or one round file. A bad file is reported, and the others go on.
@@ -170,11 +174,18 @@ def replay(
     Args:
         overrides: Dotted keys of receiver and screening settings to change.
         task: The run's own task, if it had one; only accuracy needs it.
+        workers: Local processes to share the rounds among; by default this one does them all.
+        scheduler: The address of a Dask cluster to use instead.
         progress: Called with the rounds done and their total.
     """
-    paths, outcomes = round_files(Path(source)), []
-    for path in paths:
-        outcomes.append(replay_round(path, overrides or {}, task))
-        if progress is not None:
-            progress(len(outcomes), len(paths))
-    return gather(Path(source), outcomes)
+    paths, outcomes = round_files(Path(source)), {}
+    if scheduler is not None:  # Its workers have another current folder.
+        paths = [path.absolute() for path in paths]
+    job = partial(replay_round, overrides=dict(overrides or {}), task=task)
+    workers = 1 if workers is None and scheduler is None else workers
+    with closing(execute(job, paths, workers=workers, scheduler=scheduler)) as finished:
+        for index, outcome in finished:
+            outcomes[index] = outcome
+            if progress is not None:
+                progress(len(outcomes), len(paths))
+    return gather(Path(source), [outcomes[index] for index in range(len(paths))])

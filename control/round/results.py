@@ -40,7 +40,7 @@ class RoundResult(_Result):
         mse_predicted: Lemma 2, for the design and the RIS states that were acknowledged.
         mse_measured: Mean of |estimated sum - true sum|^2 over the payload's symbols.
         audit_reason: scheduled, random, returning or suspicious.
-        audit_symbols: The air time of the audit's redundancy, as `payload_symbols` is the payload's.
+        audit_symbols: The audit's air time, in the same unit as `payload_symbols`.
     """
 
     round: int

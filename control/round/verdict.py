@@ -188,4 +188,4 @@ class Case:
             merged = np.median(buffers, axis=0)
         else:
             merged = np.average(buffers, axis=0, weights=messages.sizes[rows])
-        return ModelState(self._model.weights + step, merged), rows, warnings
+        return ModelState(self._model.weights + step, merged.astype(np.float64)), rows, warnings

@@ -3,9 +3,11 @@
 import errno
 import io
 import json
+import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ from ..errors import InputError, RunError
 MAX_DATASET_BYTES = 2 << 30
 MAX_FILE_BYTES = 8 << 30
 _MAX_OBJECTS = 20_000
-_CHUNK_BYTES = 1 << 20
+_CHUNK_BYTES = 1 << 18
 
 
 class TraceError(InputError):
@@ -49,14 +51,33 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
             os.close(folder)
 
 
-def _chunks(array: NDArray[Any]) -> tuple[int, ...]:
+def _chunks(whole: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
     """Return a chunk shape that divides the array into contiguous pieces, with little padding."""
-    shape = list(array.shape)
+    shape = list(whole)
     for axis, length in enumerate(shape):
-        pieces = -(-array.itemsize * int(np.prod(shape)) // _CHUNK_BYTES)
+        pieces = -(-itemsize * math.prod(shape) // _CHUNK_BYTES)
         even = (n for n in range(pieces, min(2 * pieces, length) + 1) if length % n == 0)
         shape[axis] = -(-length // next(even, pieces))
     return tuple(shape)
+
+
+@lru_cache(maxsize=256)
+def _layout(shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[Any, Any, Any]:
+    """Return HDF5's type, space and storage settings for an array."""
+    settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    settings.set_obj_track_times(False)
+    settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    if all(shape):
+        settings.set_chunk(_chunks(shape, dtype.itemsize))
+        settings.set_fletcher32()
+    return h5py.h5t.py_create(dtype, logical=True), h5py.h5s.create_simple(shape), settings
+
+
+def _store(file: h5py.File, name: str, array: NDArray[Any], parents: Any) -> None:
+    # h5py's create_dataset takes three times as long, and a round has fifty small datasets.
+    kind, space, settings = _layout(array.shape, array.dtype)
+    dataset = h5py.h5d.create(file.id, name.encode(), kind, space, dcpl=settings, lcpl=parents)
+    dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, array, mtype=kind)
 
 
 def write_hdf5(path: Path, attributes: Mapping[str, Any], datasets: Mapping[str, Any]) -> None:
@@ -66,16 +87,15 @@ def write_hdf5(path: Path, attributes: Mapping[str, Any], datasets: Mapping[str,
     layout is the first to put checksums on all of its own structures.
     """
     image = io.BytesIO()
+    parents = h5py.h5p.create(h5py.h5p.LINK_CREATE)
+    parents.set_create_intermediate_group(True)
     with h5py.File(image, "w", libver=("v110", "v110"), rdcc_nbytes=0) as file:
         for name, value in attributes.items():
             file.attrs[name] = np.bytes_(value) if isinstance(value, str) else value
         for name, value in datasets.items():
             is_json = isinstance(value, dict | list)
             array = np.array([json.dumps(value).encode()]) if is_json else np.atleast_1d(value)
-            if array.size:
-                file.create_dataset(name, data=array, chunks=_chunks(array), fletcher32=True)
-            else:
-                file.create_dataset(name, array.shape, array.dtype)
+            _store(file, name, np.ascontiguousarray(array), parents)
     write_atomically(path, image.getbuffer())
 
 
@@ -103,9 +123,7 @@ def _inventory(file: h5py.File) -> dict[str, h5py.Dataset]:
                     raise TraceError(
                         f"/{name} keeps its data in an outside file, which is never read"
                     )
-                size = max(
-                    np.prod(shape, dtype=object) for shape in (item.shape, item.chunks or ())
-                )
+                size = max(math.prod(item.shape), math.prod(item.chunks or ()))
                 size *= item.dtype.itemsize
                 total += size
                 if size > MAX_DATASET_BYTES or total > MAX_FILE_BYTES:
@@ -146,7 +164,7 @@ class Hdf5:
         if not fits or not np.can_cast(values.dtype, kind, "same_kind"):
             wanted = ", ".join("n" if length is None else str(length) for length in shape)
             raise TraceError(
-                f"/{name} is {values.dtype} {values.shape}, but should be {kind.__name__} ({wanted})"
+                f"/{name} is {values.dtype} {values.shape}, not {kind.__name__} ({wanted})"
             )
         if not np.isfinite(values).all():
             raise TraceError(f"/{name} holds NaN or infinity")

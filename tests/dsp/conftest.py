@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+from airfl.dsp.frame import OCCUPANCY, modulate
+
+
+@pytest.fixture
+def gaussian(rng):
+    """Draw circular Gaussian values of unit power."""
+    return lambda *shape: (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
+
+
+@pytest.fixture
+def on_air(gaussian):
+    """Send each stream's data through channels (streams, rx), with `noise` on each data symbol."""
+
+    def send(frame, channels, data=None, noise=1.0, lead=40):
+        data = [None] * len(channels) if data is None else data
+        waves = np.stack([modulate(frame, k, row) for k, row in enumerate(data)])
+        iq = np.pad(channels.T @ waves, ((0, 0), (lead, 40)))
+        return (iq + np.sqrt(noise / OCCUPANCY) * gaussian(*iq.shape)).astype(np.complex64)
+
+    return send
