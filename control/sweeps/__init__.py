@@ -1,1 +1,1 @@
-"""Sweeps."""
+"""Sweeps: a grid of settings and seeds, worked through in parallel, as tables and a figure."""

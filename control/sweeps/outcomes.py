@@ -1,0 +1,51 @@
+"""What one point of a sweep gives."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+Value = int | float | str | None
+Status = Literal["ok", "infeasible", "failed", "skipped"]
+
+# Each result's column, and its name on a figure.
+DESIGN_RESULTS = {
+    "mse": "MSE",
+    "worst_sinr_db": "SINR of the worst device (dB)",
+    "sinr_met": "Share that meet the minimum SINR",
+}
+RUN_RESULTS = {
+    "accuracy": "Accuracy",
+    "ideal_accuracy": "Accuracy of error-free FL",
+    "accuracy_loss": "Accuracy lost to error-free FL",
+    "mse_predicted": "Predicted MSE",
+    "mse_measured": "MSE measured on the IQ",
+    "worst_sinr_db": "SINR of the worst device (dB)",
+    "infeasible": "Share of rounds infeasible",
+    "recovered": "Share of audited updates recovered",
+    "flagged": "Share of devices flagged",
+}
+RESULTS = {"design": DESIGN_RESULTS, "run": RUN_RESULTS}
+STEP = {"design": "iteration", "run": "round"}
+FIRST_STEP = {"design": 0, "run": 1}
+
+
+class Outcome(BaseModel):
+    """One combination of settings with one seed. This is stored, so it may only gain fields.
+
+    Attributes:
+        reason: Why the status is not ok.
+        values: The results, by column.
+        steps: For some columns, the value after each round or iteration.
+    """
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    status: Status
+    reason: str = ""
+    values: dict[str, Value] = {}
+    steps: dict[str, list[int | float | None]] = {}
+
+    @property
+    def settled(self) -> bool:
+        """Whether trying again is pointless."""
+        return self.status in ("ok", "infeasible")

@@ -1,0 +1,210 @@
+"""A sweep from start to end: check, resume, work, and write the tables and the figure."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ... import __version__
+from ..config import Config
+from ..errors import InputError
+from ..traces.storage import write_atomically
+from . import tables
+from .engine import check_place, cores, execute
+from .journal import Journal, open_journal, settings_digest
+from .measure import Job, measure
+from .outcomes import Outcome
+from .plan import Plan, plan_sweep
+from .statistics import Outcomes
+
+_Key = tuple[str, int]
+_LOST = Outcome(status="failed", reason="Every worker that tried it died; memory may have run out.")
+_REASONS_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class SweepResult:
+    """A finished sweep.
+
+    Attributes:
+        points: Combinations times seeds; each is ok, infeasible, failed or skipped.
+        reused: Points that the folder held already.
+        table: The CSV file with a row for each point.
+        summary: The CSV file with the figure's numbers.
+        steps: The CSV file with a row for each round or iteration, if there is one.
+        figure: The PNG file, unless it would have too many curves.
+    """
+
+    name: str
+    points: int
+    ok: int
+    infeasible: int
+    failed: int
+    skipped: int
+    reused: int
+    table: str
+    summary: str
+    steps: str | None
+    figure: str | None
+    warnings: tuple[str, ...]
+
+
+class Sweep:
+    """A sweep that has passed every check, and has touched nothing yet."""
+
+    def __init__(
+        self, plan: Plan, folder: Path, workers: int | None, scheduler: str | None
+    ) -> None:
+        check_place(workers, scheduler)
+        self.plan, self._folder, self._scheduler = plan, folder, scheduler
+        self._history = plan.kind == "design" and plan.by_step
+        possible = {at: one for at, one in plan.configs.items() if isinstance(one, Config)}
+        self._digests = {
+            at: settings_digest(plan.kind, one, self._history) for at, one in possible.items()
+        }
+        self._configs = {self._digests[at]: one for at, one in possible.items()}
+        rig = plan.kind == "run" and any(
+            one.ris.endpoint or one.radios.front_end != "software" for one in possible.values()
+        )
+        if rig and (scheduler or (workers or 1) > 1):
+            raise InputError(
+                f"{plan.name} uses real radios or a running RIS controller, which serve one run "
+                "at a time. Leave out --workers and --scheduler."
+            )
+        self._workers = 1 if rig else workers
+        self._paths = {
+            "table": folder / f"{plan.name}.csv",
+            "summary": folder / f"{plan.name}.summary.csv",
+            "steps": folder / f"{plan.name}.steps.csv",
+            "figure": folder / f"{plan.name}.png",
+        }
+        self._journal = folder / f"{plan.name}.jsonl"
+        for path in self._paths.values():
+            if path.exists() and not self._journal.exists():
+                raise InputError(
+                    f"{path} would be overwritten, and has no {self._journal.name} to show that "
+                    "this sweep wrote it. Choose another --out."
+                )
+
+    def _resume(self, journal: Journal) -> tuple[dict[_Key, Outcome], list[str]]:
+        """Return the stored points that are settled and part of this sweep, and any warnings."""
+        done, releases, others, seeds = {}, set(), set(), set(self.plan.seeds)
+        for key, outcome, release in journal.read():
+            if key[0] not in self._configs or key[1] not in seeds:
+                others.add(key)
+            elif outcome.settled:
+                done[key] = outcome
+                releases.add(release)
+        warnings = [
+            f"Some points were made by airfl {release}. Delete {self._journal} to make them again."
+            for release in sorted(releases - {__version__})
+        ]
+        if others:
+            warnings.append(
+                f"{self._journal} also holds {len(others):,} points with other settings or seeds. "
+                "They are kept, but are not in the tables."
+            )
+        return done, warnings
+
+    def _work(
+        self, journal: Journal, done: dict[_Key, Outcome], progress: Callable[[int, int], None]
+    ) -> None:
+        plan = self.plan
+        keys = [(one, seed) for one in self._configs for seed in plan.seeds]
+        missing = [key for key in keys if key not in done]
+        progress(len(done), len(keys))
+        if not missing:
+            return
+        configs = (self._configs[one].model_copy(update={"seed": seed}) for one, seed in missing)
+        jobs = (Job(plan.kind, config, self._history, __version__) for config in configs)
+        workers = (
+            None if self._scheduler is not None else self._workers or min(cores(), len(missing))
+        )
+        results = execute(
+            measure, jobs, workers=workers, scheduler=self._scheduler, lost=lambda _: _LOST
+        )
+        with closing(results):
+            for index, outcome in results:
+                journal.append(missing[index], outcome)
+                done[missing[index]] = outcome
+                progress(len(done), len(keys))
+
+    def _write(self, outcomes: Outcomes, warnings: list[str]) -> dict[str, Any]:
+        """Write the tables and the figure, and remove any that no longer belong to the sweep."""
+        from .figures import Layout
+
+        plan, layout, written = self.plan, Layout(self.plan, outcomes), dict.fromkeys(self._paths)
+        refusal = layout.too_large()
+        warnings += [refusal] if refusal else []
+        makers: dict[str, Callable[[], bytes] | None] = {
+            "table": lambda: tables.as_csv(tables.point_rows(plan, outcomes)),
+            "summary": lambda: tables.as_csv(tables.summary_rows(plan, outcomes)),
+            "steps": lambda: tables.as_csv(tables.step_rows(plan, outcomes)),
+            "figure": None if refusal else layout.png,
+        }
+        if plan.kind == "design" and not self._history:
+            makers["steps"] = None
+        for name, make in makers.items():
+            if make is None:
+                self._paths[name].unlink(missing_ok=True)
+            else:
+                write_atomically(self._paths[name], make())
+                written[name] = str(self._paths[name])
+        return written
+
+    def run(self, progress: Callable[[int, int], None] | None = None) -> SweepResult:
+        """Work out the points that the folder lacks, and write the results."""
+        with open_journal(self._journal) as journal:
+            done, warnings = self._resume(journal)
+            stored = set(done)
+            self._work(journal, done, progress or (lambda *_: None))
+            outcomes, reused = {}, 0
+            for places, seed in self.plan.points():
+                if places in self._digests:
+                    outcomes[places, seed] = done[key := (self._digests[places], seed)]
+                    reused += key in stored
+                else:
+                    reason = str(self.plan.configs[places])
+                    outcomes[places, seed] = Outcome(status="failed", reason=reason)
+            written = self._write(outcomes, warnings)
+        counts = Counter(one.status for one in outcomes.values())
+        reasons = Counter((one.status, one.reason) for one in outcomes.values() if not one.settled)
+        for (status, reason), count in reasons.most_common(_REASONS_SHOWN):
+            warnings.append(f"{count:,} of {len(outcomes):,} points {status}: {reason}")
+        return SweepResult(
+            name=self.plan.name,
+            points=len(outcomes),
+            reused=reused,
+            warnings=tuple(warnings),
+            ok=counts["ok"],
+            infeasible=counts["infeasible"],
+            failed=counts["failed"],
+            skipped=counts["skipped"],
+            **written,
+        )
+
+
+def sweep(
+    source: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    quick: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> SweepResult:
+    """Work through a grid of settings and seeds, going on from what `out` holds already.
+
+    Args:
+        source: A sweep preset's name or a TOML file.
+        overrides: Dotted keys of settings to change at every point, and perhaps `seeds`.
+        quick: Use the file's `[quick]` table.
+        workers: Local processes; one for each core if unset.
+        scheduler: The address of a Dask scheduler, to use in their place.
+        progress: Called with the points done and their total.
+    """
+    return Sweep(plan_sweep(source, overrides, quick), Path(out), workers, scheduler).run(progress)
