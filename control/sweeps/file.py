@@ -143,7 +143,9 @@ def read_sweep(source: str | os.PathLike[str], quick: bool) -> tuple[SweepFile, 
     path = _PRESETS / f"{source}.toml" if source in names else Path(source)
     if source not in names and not (path.suffix or path.is_file()):
         raise InputError(f"{source} is neither a file nor a sweep. {nearest(str(source), names)}")
-    file, path = check_file(read_toml(path), str(source)), path.absolute()
+    if not (document := read_toml(path)):
+        raise InputError(f"{source} is empty. A sweep file needs a [grid] or seeds.")
+    file, path = check_file(document, str(source)), path.absolute()
     changes, grid, seeds = anchored(file.set, path.parent), dict(flattened(file.grid)), file.seeds
     if quick:
         for name in dict(flattened(file.quick.grid)).keys() - grid.keys():

@@ -67,6 +67,7 @@ def test_paths_are_taken_from_the_sweep_files_folder(write, tmp_path):
         ("set.ris.bit = 1", "Did you mean ris.bits"),
         ("grid.scene.devices = [3, 99]", "scene.devices is 99"),
         ('grid.scene.direct_fading = ["rician", "ricean"]', "ricean"),
+        ("# nothing", "is empty"),
         ("seedz = 3", "Did you mean seeds"),
         ("[scene]\ndevices = 3", r"under \[set\] or \[grid\]"),
         ("seeds = 0", "a count from 1"),

@@ -266,6 +266,7 @@ def test_a_figure_with_too_many_curves_is_left_out_with_the_reason(go, monkeypat
 def test_one_process_two_and_dask_give_the_same_table_though_a_worker_is_killed(go):
     distributed, psutil = pytest.importorskip("distributed"), pytest.importorskip("psutil")
     text = "seeds = 4\ngrid.ris.elements = [0, 8]\ngrid.scene.rx_antennas = [1, 8, 16]"
+    text += "\nset.design.min_sinr_db = 2"
     killed = []
 
     def killing(victim):
@@ -292,7 +293,7 @@ def test_one_process_two_and_dask_give_the_same_table_though_a_worker_is_killed(
         progress = killing(lambda: cluster.workers[0].pid)
         dask = go(text, "dask", scheduler=cluster.scheduler_address, progress=progress)
     assert (len(killed), one.failed) == (2, 0)
-    assert one.ok > 0 < one.infeasible
+    assert min(one.ok, one.infeasible) > 0
     for other in (two, dask):
         assert Path(other.table).read_bytes() == Path(one.table).read_bytes()
         assert Path(other.summary).read_bytes() == Path(one.summary).read_bytes()
