@@ -1,5 +1,6 @@
 """Workers on an existing Dask cluster."""
 
+import asyncio
 import logging
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -15,7 +16,7 @@ from ..errors import InputError, RunError
 if TYPE_CHECKING:
     from distributed import Client
 
-_CONNECT_S = 4
+_CONNECT_S = 5
 _BACKLOG = 64  # An adaptive cluster grows only when it sees work that waits.
 _TURN = threading.Lock()
 
@@ -24,6 +25,11 @@ def _alone(function: Callable[[Any], Any], item: Any) -> Any:
     """Take turns within a worker process, whose threads share torch's random state."""
     with _TURN, threadpool_limits(1):
         return function(item)
+
+
+def _worth_logging(record: logging.LogRecord) -> bool:
+    """Drop the traceback that Dask logs when a client is closed while it tries to reconnect."""
+    return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
 
 
 def _connect(address: str) -> "Client":
@@ -42,6 +48,7 @@ def _connect(address: str) -> "Client":
         raise InputError(
             f"--scheduler {address}: write the address as tcp://HOST:PORT, as Dask prints it."
         ) from None
+    logging.getLogger("distributed.client").addFilter(_worth_logging)
     try:
         return Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, TypeError) as error:
