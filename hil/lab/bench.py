@@ -121,6 +121,11 @@ class Bench:
             self._patterns.pop()
         self._patterns.append((self.clock, reflection))
 
+    def follow(self, site: Site) -> None:
+        """Take the carrier and the sample rate from a site that was just set, if it receives."""
+        if site.antennas:
+            self.air.carrier_hz, self.air.rate_hz = site.tuning["rx"]
+
     def at(self, seconds: float, action: Callable[[], object]) -> None:
         """Call `action` once the clock has reached that time."""
         heapq.heappush(self._events, (seconds * self.air.rate_hz, next(self._order), action))
@@ -144,7 +149,6 @@ class Bench:
         air = self.air
         if not site.antennas:
             return np.zeros((0, count), np.complex64)
-        air.carrier_hz, air.rate_hz = site.tuning["rx"]
         for other in self._sites:
             heard = np.allclose(other.tuning["tx"], site.tuning["rx"], rtol=0, atol=20)
             for transmitter, (channel, *_) in other.wiring.items():

@@ -87,6 +87,7 @@ class VirtualPluto(VirtualRadio):
                 text = read_exactly(source, int(size), _LONGEST_VALUE).decode().strip("\0\n ")
                 with self.bench.lock:
                     self.chip.write(_key(path), text)
+                    self.bench.follow(self.site)
                 return b"%d\n" % int(size)
             case ["VERSION"]:
                 return b"0.24.virtual\n"

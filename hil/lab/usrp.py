@@ -95,6 +95,7 @@ class VirtualUsrp(VirtualRadio):
         low, high = _RANGES[name]  # UHD clips a setting and does not fail.
         self._settings[name][channel] = max(low, min(float(value), high))
         self._publish()
+        self.bench.follow(self.site)
 
     def _do_source(self, which: str, source: str) -> None:
         self._sources[which] = source

@@ -10,8 +10,10 @@ from ..settings import Radio, Radios, Scene, SettingsError
 KERNEL_BUFFERS = 4
 """How many buffers a Pluto queues in each direction."""
 
+HOST_DELAY_S = 0.005
+"""How well the time of a USRP is known when it is read over its cable."""
+
 _FILTER_DELAY = 256  # Samples that the transmit and receive filters may add between them.
-_HOST_DELAY_S = 0.005  # How well the time of a USRP is known when it is read over its cable.
 _DRIFT_S = 50e-6 * 20  # Two crystals at opposite ends of 25 ppm, over a 20 s attempt.
 
 # Each of these names one radio. Anything less makes the library search the network.
@@ -183,7 +185,7 @@ def rig_of(units: list[Unit], radios: Radios) -> Rig:
     def doubt(unit: Unit) -> float:
         if unit.kind == "pluto":  # The queue and one buffer in transit, from the middle.
             return (KERNEL_BUFFERS + 1) * block_samples(radios) / 2
-        return _HOST_DELAY_S * radios.sample_rate_hz
+        return HOST_DELAY_S * radios.sample_rate_hz
 
     receiver = next(unit for unit in units if unit.listener)
     apart = max(

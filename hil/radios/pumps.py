@@ -163,7 +163,8 @@ class SendPump(Pump):
         self._write(block)
 
     def position(self) -> int:
-        return self._done - (KERNEL_BUFFERS + 1) * self._pace.block // 2
+        # From a full queue behind the count, to one block in transit ahead of it.
+        return self._done - (KERNEL_BUFFERS - 1) * self._pace.block // 2
 
     def earliest(self) -> int:
         return self._pause()

@@ -13,12 +13,13 @@ from ..frontend import Burst, Capture, RadioError, StreamError
 from ..levels import BACK_OFF, peak_of
 from ..settings import Radios, Scene
 from .driver import Driver, Listener, Sender, Stream
-from .plan import KERNEL_BUFFERS, Unit, block_samples, plan_units, rig_of
+from .plan import HOST_DELAY_S, KERNEL_BUFFERS, Unit, block_samples, plan_units, rig_of
 from .pluto import Pluto
 from .pumps import Pace, Pump
 from .usrp import Usrp
 
 _log = logging.getLogger(__name__)
+_READINGS = 10
 
 
 def connect(unit: Unit, radios: Radios, pace: Pace) -> Driver:
@@ -137,11 +138,23 @@ class RadioRig:
             stream.settle()
         for _, stream in streams:
             stream.forgive()
-        readings: dict[object, int] = {}
-        for unit, stream in streams:
-            self._origins[stream] = readings.setdefault(unit.time_base or stream, stream.position())
+        self._origins = self._positions(streams)
         ports = (port for unit in self._senders for port in unit.senders)
         return frozenset(port.transmitter for port in ports if port.transmitter is not None)
+
+    def _positions(self, streams: list[tuple[Unit, Stream]]) -> dict[Stream, int]:
+        """Read where every stream is, as nearly as can be at one instant."""
+        for _, stream in streams:
+            stream.earliest()  # A pump's count bounds its position for as long as it stands still.
+        clock = streams[-1][1]
+        for _ in range(_READINGS):
+            before = clock.position()
+            readings = {unit.time_base or stream: stream.position() for unit, stream in streams}
+            if clock.position() - before <= HOST_DELAY_S * self._radios.sample_rate_hz:
+                break
+        for _, stream in streams:
+            stream.hold(None)
+        return {stream: readings[unit.time_base or stream] for unit, stream in streams}
 
     def _running(self) -> Listener:
         if self._listener is None or self._listener not in self._origins:
@@ -181,17 +194,14 @@ class RadioRig:
         return Capture(adc * 10 ** (-self._drivers[self._base].rx_gain_db / 20), peak_of(adc))
 
     def _run_pumps_to(self, end: int) -> None:
-        """In lockstep, let the pumps pass `end`, with transmitters sure to be ahead of it."""
-        if self._pace.lockstep:
-            needs = (
-                math.ceil(
-                    (end + origin + self.rig.uncertainty * bool(pump.ahead)) / self._pace.block
-                )
-                - pump.ahead
-                for pump, origin in self._origins.items()
-                if isinstance(pump, Pump)
-            )
-            self._pace.advance(max(needs, default=0))
+        """In lockstep, let every pump pass `end`."""
+        if not self._pace.lockstep:
+            return
+        if not isinstance(self._listener, Pump):  # Then nothing else keeps the transmitters ahead.
+            end += self.rig.uncertainty
+        for pump, origin in self._origins.items():
+            if isinstance(pump, Pump):
+                self._pace.advance(math.ceil((end + origin) / self._pace.block) - pump.ahead)
 
     def change_gain(self, step_db: float) -> float:
         """Move the receive gain as far as the radio allows."""

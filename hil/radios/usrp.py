@@ -71,6 +71,7 @@ class Usrp:
                 "address": unit.address,
                 "model": self._usrp.get_mboard_name(),
                 "reference": unit.reference,
+                "library": f"UHD {getattr(self._uhd, '__version__', '')}".strip(),
             }
             for port in unit.ports:
                 self._check(port)

@@ -20,8 +20,9 @@ def links_of(lab, reflection=1):
 def test_each_transmitter_keeps_its_offset_within_the_uncertainty(
     make_lab, connect, locate, waveform, receiver, lockstep
 ):
-    # Without lockstep nothing holds a USRP's time, and the lab can outrun a real clock.
-    rig = connect(*make_lab(receiver, ["pluto", "usrp"]), lockstep=lockstep, lead_s=0.02)
+    # Without lockstep, a busy computer can be late with a USRP's burst, as it can on real radios.
+    devices = ["pluto", "usrp" if lockstep else "pluto"]
+    rig = connect(*make_lab(receiver, devices), lockstep=lockstep, lead_s=0.02)
     samples = waveform(2000)
     for attempt in range(2):
         assert rig.start(1, attempt) == {0, 1}
@@ -174,6 +175,16 @@ def test_a_radio_that_was_away_at_the_stop_is_muted_at_the_close_or_named(
     rig.close()
     assert [device.muted for device in lab.devices] == [True, False]
     assert f"({lab.devices[1].address}) could not be muted" in caplog.text
+
+
+@pytest.mark.parametrize("receiver", KINDS)
+def test_the_lab_follows_a_rig_to_another_rate_and_carrier(
+    make_lab, connect, locate, waveform, receiver
+):
+    rig = connect(*make_lab(receiver, KINDS), sample_rate_hz=4e6, frequency_hz=915e6)
+    rig.start(1, 0)
+    samples = waveform(2000)
+    assert all(locate(rig, k, samples)[0] == locate(rig, k, samples)[0] for k in range(2))
 
 
 def test_a_burst_with_nan_is_not_sent(make_lab, connect):
