@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputError
-from .output import JsonFlag, SetOption, err, out, print_json
+from .output import JsonFlag, SetOption, err, out, print_json, progress_bar
 from .summary import print_replay
 
 _Source = Annotated[Path, typer.Argument(metavar="DIR|FILE.h5", help="A run, or one round.")]
@@ -134,16 +134,18 @@ def import_capture(
     from ..traces.exchange.layout import Layout
 
     axis = antenna_axis.value if antenna_axis else None
-    done = import_into(
-        _round_file(source, index),
-        captures,
-        path,
-        layout=Layout(sample_format, tuple(datasets or ()), axis, iq_axis),
-        audit_burst=audit_burst,
-        start=start,
-        scale=scale,
-        overrides=parse_overrides(changes or []),
-    )
+    with progress_bar("searching") as progress:
+        done = import_into(
+            _round_file(source, index),
+            captures,
+            path,
+            layout=Layout(sample_format, tuple(datasets or ()), axis, iq_axis),
+            audit_burst=audit_burst,
+            start=start,
+            scale=scale,
+            overrides=parse_overrides(changes or []),
+            progress=progress,
+        )
     if as_json:
         about = {"file": str(done.path), "imported": done.record}
         print_json(done.replayed.model_dump(mode="json") | about)

@@ -69,11 +69,19 @@ def _pair(axes: Axes, history: History, lines: dict[str, RealArray], label: str)
         axes.set(xticks=[], yticks=[])
 
 
+def _widen(axes: Axes, span: float) -> None:
+    """Give the values at least this range. A narrower one would make agreement look like a gap."""
+    low, high = axes.get_ylim()
+    spare = max(span - (high - low), 0) / 2
+    axes.set_ylim(low - spare, high + spare)
+
+
 def draw_accuracy(axes: Axes, history: History) -> None:
     """Draw test accuracy beside that of error-free FL."""
     lines = {"Over the air": "accuracy", "Error-free FL": "ideal_accuracy"}
     curves = {name: _thinned(history.column(key)) for name, key in lines.items()}
     _pair(axes, history, curves, "Test accuracy")
+    _widen(axes, 0.07)
 
 
 def draw_mse(axes: Axes, history: History) -> None:
@@ -81,9 +89,7 @@ def draw_mse(axes: Axes, history: History) -> None:
     lines = {"Measured": "mse_measured", "Predicted": "mse_predicted"}
     curves = {name: decibels(_thinned(history.column(key))) for name, key in lines.items()}
     _pair(axes, history, curves, "MSE of the aggregate (dB)")
-    low, high = axes.get_ylim()
-    spare = max(3 - (high - low), 0) / 2  # A narrower range would make agreement look like a gap.
-    axes.set_ylim(low - spare, high + spare)
+    _widen(axes, 3.0)
 
 
 def spectrum(iq: ComplexArray, rate_hz: float) -> tuple[RealArray, RealArray]:
@@ -115,7 +121,7 @@ def svg(draw: Callable[[Axes], None]) -> bytes:
     """Return one chart as an SVG file."""
     content = io.BytesIO()
     with _figure(4.8, 3.1) as figure:
-        draw(figure.add_axes((0.15, 0.155, 0.82, 0.745)))
+        draw(figure.add_axes((0.16, 0.155, 0.81, 0.745)))
         figure.savefig(content, format="svg", metadata={"Date": None})
     return content.getvalue()
 

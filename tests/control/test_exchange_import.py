@@ -3,6 +3,7 @@ import json
 import pickle
 import shutil
 import tarfile
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -22,6 +23,7 @@ from airfl.control.traces.exchange.importing import import_into
 from airfl.control.traces.exchange.layout import Layout
 from airfl.control.traces.roundfile import read_round
 from airfl.dsp.detection import FrameError
+from airfl.dsp.frame import modulate
 
 LEAD = 3001
 SMALL = {
@@ -261,6 +263,15 @@ def test_two_frames_are_not_chosen_between_until_the_user_says_which(folder, sou
     assert error_power(import_into(source, paths, tmp_path / "a.h5", start=right).path, source) == 0
     warnings = import_into(source, paths, tmp_path / "b.h5", start=wrong).record["warnings"]
     assert "another channel" in warnings[0]
+
+
+def test_the_start_of_a_longer_frame_is_not_taken_for_the_payload(source, tmp_path):
+    frame = read_round(source).uplink.payload.frame
+    longer = replace(frame, sections=frame.sections + 2)
+    waves = [modulate(longer, k, noise(1, longer.capacity, 1, k)[0]) for k in range(3)]
+    paths = npy(tmp_path, noise(4, 3, 1) @ waves + noise(4, longer.samples, 0.3))
+    with pytest.raises(FrameError, match="longer burst"):
+        import_into(source, paths, tmp_path / "new.h5")
 
 
 def test_a_stale_sigmf_scale_is_overruled_and_a_given_one_is_obeyed(source, iq, tmp_path):

@@ -17,7 +17,7 @@ from ...round.results import ReplayResult
 from ..roundfile import read_round, write_round
 from .captures import read_capture
 from .layout import Layout, Recording
-from .search import locate
+from .search import Progress, locate
 from .units import choose_gain
 
 
@@ -90,6 +90,7 @@ def import_into(
     start: int | None = None,
     scale: float | None = None,
     overrides: Mapping[str, Any] | None = None,
+    progress: Progress | None = None,
 ) -> Imported:
     """Write a copy of a round file with an imported capture, and replay it.
 
@@ -102,6 +103,7 @@ def import_into(
         start: About where the frame starts, in a capture that holds several.
         scale: Multiplies the samples, in place of a gain found from the pilots.
         overrides: Receiver settings for the replay.
+        progress: Called with the windows searched and their total, if the capture is long.
 
     Raises:
         FrameError: The capture holds no whole frame.
@@ -115,7 +117,7 @@ def import_into(
     recording = read_capture(captures, config.scene.rx_antennas, rate_hz, layout or Layout())
     doubts = _doubts(recording, played)
     try:
-        found = locate(recording.iq, heard.frame, heard.senders.tolist(), start)
+        found = locate(recording.iq, heard.frame, heard.senders.tolist(), start, progress)
     except FrameError as error:
         notes = [f"{captures[0]}: {error}.", f"It was read as {recording.form}.", *doubts]
         raise FrameError(" ".join(notes)) from None
