@@ -1,5 +1,6 @@
 """The receiver against impaired radios, against its bounds, and against the clock."""
 
+import time
 import timeit
 from statistics import median
 
@@ -79,7 +80,7 @@ def impairments():
     print("\nLoss (dB) with 4 antennas, by phase noise in degrees RMS")
     sweeps = {
         "shared-reference": ("phase_jitter_deg", (1, 2, 3, 5, 10)),
-        "free-running": ("phase_walk_deg", (1.5, 5, 10, 20, 45)),
+        "free-running": ("phase_walk_deg", (2.5, 4, 6, 11, 20)),
     }
     for mode, (key, values) in sweeps.items():
         losses = [mse_db(size | MODES[mode] | {f"impairments.{key}": v}) - clean for v in values]
@@ -112,10 +113,9 @@ def channel_errors(changes):
             H_d + np.einsum("mr,lm,kmt->lkrt", G.conj(), patterns, H_r)
             for H_d, H_r, G in ((e.H_d, e.H_r, e.G), (true["H_d"], true["H_r"], true["G"]))
         )
-        if played.config.impairments.enabled:  # Each carrier's own phase is not the channel's.
-            guess *= np.exp(1j * np.angle(np.einsum("lkrt,lkrt->k", guess.conj(), real)))[
-                :, None, None
-            ]
+        if played.config.impairments.enabled:  # The truth leaves out each radio's own fixed gain.
+            gain = np.einsum("lkrt,lkrt->k", real.conj(), guess)
+            real *= (gain / np.einsum("lkrt,lkrt->k", real.conj(), real))[:, None, None]
         one = observe(sounding.iq, sounding.frame, range(devices), tx).variance / len(sounding.iq)
         bound = one * (1 + elements * (rx + devices * tx - 1) / (rx * devices * tx))
         reported = e.var_d + e.var_g * np.sum(np.abs(e.H_r) ** 2, axis=(1, 2)) / tx
@@ -131,7 +131,9 @@ def bounds():
     print("Channel error (dB)      over its bound  over the reported variance")
     scenes = {"demo": {}, "demo, 10 dB weaker": {"scene.power_dbm": 20}, "at 20 dB": AT_20_DB}
     scenes |= {f"demo, {mode}": changes for mode, changes in MODES.items()}
-    scenes |= {f"20 dB, {mode}": AT_20_DB | changes for mode, changes in MODES.items()}
+    still = AT_20_DB | {"impairments.doppler_hz": 0}
+    scenes |= {f"20 dB, {mode}": still | changes for mode, changes in MODES.items()}
+    scenes["20 dB, shared, ageing"] = AT_20_DB | MODES["shared-reference"]
     for name, changes in scenes.items():
         print("{:23} {:+14.1f}  {:+.1f}".format(name, *channel_errors(changes)))
 
@@ -145,7 +147,7 @@ def receiver_seconds(played):
         lambda: codec.vector(receive(uplink, codec, played.panel, config).total),
         lambda: scipy.fft.fft(whole),
     )
-    ours, bare = (min(timeit.repeat(job, number=1, repeat=5)) for job in jobs)
+    ours, bare = (min(timeit.repeat(job, timer=time.process_time, number=1, repeat=5)) for job in jobs)
     return ours, bare, uplink.payload.frame.samples / 1e6
 
 

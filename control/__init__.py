@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .round.replaying import replay
     from .round.results import DeviceResult, ReplayResult, RoundResult, RunResult
     from .round.running import run
+    from .sweeps.running import SweepResult, sweep
 
 __all__ = [
     "Config",
@@ -19,10 +20,12 @@ __all__ = [
     "RoundResult",
     "RunError",
     "RunResult",
+    "SweepResult",
     "Task",
     "load_config",
     "replay",
     "run",
+    "sweep",
 ]
 
 _LIGHTEST_FIRST = (
@@ -30,6 +33,7 @@ _LIGHTEST_FIRST = (
     "config",
     "round.results",
     "round.replaying",
+    "sweeps.running",
     "learning.task",
     "round.running",
 )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numba
 import numpy as np
 
 from .arrays import ComplexArray, RealArray
@@ -30,6 +31,37 @@ def hermitian(matrices: ComplexArray) -> ComplexArray:
     return matrices.conj().swapaxes(-1, -2)
 
 
+@numba.njit(cache=True, fastmath=True, nogil=True)
+def _equalise(
+    gains: ComplexArray, prior: float, weights: ComplexArray, covariance: ComplexArray
+) -> None:
+    """A frame has thousands of tiny matrices, for which LAPACK's overhead is most of the time."""
+    tones, rx, count = gains.shape
+    for n in range(tones):
+        for i in range(count):
+            for j in range(i + 1):
+                total = complex(prior * (i == j))
+                for r in range(rx):
+                    total += np.complex128(gains[n, r, i]).conjugate() * gains[n, r, j]
+                covariance[n, i, j], covariance[n, j, i] = total, total.conjugate()
+        for pivot in range(count):  # Gauss-Jordan in place; the matrix is positive definite.
+            inverse = 1 / max(covariance[n, pivot, pivot].real, prior)
+            covariance[n, pivot, pivot] = 1
+            for j in range(count):
+                covariance[n, pivot, j] *= inverse
+            for i in range(count):
+                if i != pivot:
+                    factor, covariance[n, i, pivot] = covariance[n, i, pivot], 0
+                    for j in range(count):
+                        covariance[n, i, j] -= factor * covariance[n, pivot, j]
+        for i in range(count):
+            for r in range(rx):
+                total = 0j
+                for j in range(count):
+                    total += covariance[n, i, j] * gains[n, r, j].conjugate()
+                weights[n, i, r] = total
+
+
 def equaliser(gains: ComplexArray, prior: float = 1.0) -> tuple[ComplexArray, ComplexArray]:
     """Return W = C H^H and its error covariance C = (H^H H + prior I)^-1, for y = H s + n.
 
@@ -38,10 +70,12 @@ def equaliser(gains: ComplexArray, prior: float = 1.0) -> tuple[ComplexArray, Co
     Args:
         gains: H, shape (..., rx, K).
     """
-    wide = gains.astype(np.complex128)
-    adjoint = hermitian(wide)
-    covariance = np.linalg.inv(adjoint @ wide + prior * np.eye(gains.shape[-1]))
-    return (covariance @ adjoint).astype(np.complex64), covariance
+    *stack, rx, count = gains.shape
+    flat = np.ascontiguousarray(gains, np.complex64).reshape(-1, rx, count)
+    weights = np.empty((len(flat), count, rx), np.complex64)
+    covariance = np.empty((len(flat), count, count), np.complex128)
+    _equalise(flat, float(prior), weights, covariance)
+    return weights.reshape(*stack, count, rx), covariance.reshape(*stack, count, count)
 
 
 def diagonal(matrices: ComplexArray) -> RealArray:
@@ -57,7 +91,7 @@ def soft_estimates(frame: Tracked, amplitudes: RealArray) -> Soft:
     """
     weights, covariance = equaliser(frame.gains * amplitudes.astype(np.float32))
     mixing = np.abs(np.eye(len(amplitudes)) - covariance).sum(axis=-1)
-    ceiling = mixing**2 + (np.abs(weights) ** 2).sum(axis=-1)
+    ceiling = mixing**2 + diagonal(covariance) - (np.abs(covariance) ** 2).sum(axis=-1)
     return Soft(
         symbols=serialise((weights @ frame.data) * frame.turn.conj()),
         error_var=diagonal(covariance).mean(axis=(0, 1)),

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from .arrays import BoolArray, ComplexArray, IntArray, RealArray
+from .arrays import BoolArray, ComplexArray, IntArray
 from .detection import FrameError, find_frame
 from .frame import WIDTH, Frame, demodulate, modulate
 from .sequences import signs
@@ -133,46 +133,3 @@ def observe(iq: ComplexArray, frame: Frame, devices: Sequence[int], tx: int) -> 
         raise FrameError(f"sounding burst {damaged.argmax() + 1} is damaged, as by lost samples")
     mean = fit[..., 0].mean(axis=2).reshape(len(devices), tx, bursts, rx) * tx**0.5
     return Observed(mean.transpose(2, 0, 3, 1), variance * tx / frame.sections, typical)
-
-
-def _device_drift(
-    references: ComplexArray, at: RealArray, times: RealArray, variance: float
-) -> tuple[RealArray, float]:
-    """Return one device's phase at `times` and its mean square error, from (count, entries)."""
-    direction = np.linalg.svd(references, full_matrices=False)[2][0]
-    seen = references @ direction.conj()
-    jitter = variance / (2 * float(np.mean(np.abs(seen) ** 2)) + 1e-60)
-    phase = np.unwrap(np.angle(seen))
-    phase -= phase.mean()
-    if jitter > 0.1 or np.mean(phase**2) < jitter * (1 + 3 * np.sqrt(2 / len(at))):
-        return np.zeros(len(times)), 0.0
-    line = np.polyval(np.polyfit(at, phase, 1), at)
-    wander = phase - line
-    # A random walk seen in white noise: `walk` is its variance from one reference to the next.
-    walk = max(float(np.mean(np.diff(wander) ** 2)) - 2 * jitter, 1e-3 * jitter)
-    steps = np.diff(np.eye(len(at)), axis=0)
-    smoother = np.linalg.inv(np.eye(len(at)) + jitter / walk * steps.T @ steps)
-    error = walk / 6 + jitter * float(np.trace(smoother)) / len(at) * 2 / 3
-    return np.interp(times, at, line + smoother @ wander), error
-
-
-def remove_drift(observed: Observed, times: RealArray, reference: BoolArray) -> Observed:
-    """Turn each device's channels back by the phase that its reference bursts show.
-
-    What drift and ageing leave behind is added to the variance.
-    """
-    count = int(reference.sum())
-    if count < 3:
-        return observed
-    times = (times - times[0]) / (times[-1] - times[0])
-    channels, extra = observed.channels.copy(), 0.0
-    for device in range(channels.shape[1]):
-        references = channels[reference, device].reshape(count, -1)
-        phase, error = _device_drift(references, times[reference], times, observed.variance)
-        channels[:, device] *= np.exp(-1j * phase)[:, None, None]
-        extra += error * float(np.mean(np.abs(channels[:, device]) ** 2)) / channels.shape[1]
-    scatter = float(channels[reference].var(axis=0, ddof=1).mean())
-    significant = scatter > observed.variance * (1 + 3 / np.sqrt((count - 1) * channels[0].size))
-    return Observed(
-        channels, (scatter if significant else observed.variance) + extra, observed.noise
-    )

@@ -42,9 +42,9 @@ def fit_pilots(raw: ComplexArray, frame: Frame) -> tuple[ComplexArray, RealArray
     rx, sections, streams, pilots = raw.shape
     seen = raw.transpose(2, 0, 1, 3).reshape(streams, -1, pilots)
     fit = seen @ basis / np.float32(pilots)
-    left = np.abs(seen - fit @ basis.transpose(0, 2, 1)).astype(np.float64) ** 2
+    left = np.abs(seen - fit @ basis.transpose(0, 2, 1)) ** 2
     boost = frame.pilot_symbols * WIDTH / pilots
-    noise = left.sum(axis=2) * boost / (pilots - _ORDERS)
+    noise = left.sum(axis=2, dtype=np.float64) * boost / (pilots - _ORDERS)
     return fit.reshape(streams, rx, sections, _ORDERS), noise.reshape(streams, rx, sections)
 
 
@@ -153,7 +153,7 @@ def track(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> Tracked:
     fit, kept = fit[heard], [stream for stream, yes in zip(streams, heard, strict=True) if yes]
 
     phase = _drift(fit[..., 0])
-    fit = fit * np.exp(-1j * phase)[:, None, :, None]
+    fit *= np.exp(-1j * phase)[:, None, :, None]
     mean = fit.mean(axis=2, keepdims=True)
     steady, steady_var = _shrink(mean, variance / frame.sections)
     varying, varying_var = _shrink(fit - mean, variance)

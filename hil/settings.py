@@ -143,7 +143,7 @@ class Impairments(_Section):
         description="Crystal errors are drawn within this, either side of 0.",
     )
     phase_walk_deg: float = Field(
-        default=1.5, ge=0, le=360, description="RMS change of a free-running link's phase in 17 ms."
+        default=2.5, ge=0, le=360, description="RMS change of a free-running link's phase in 17 ms."
     )
     phase_jitter_deg: float = Field(
         default=1.0, ge=0, le=180, description="RMS of a link's phase on a shared reference."

@@ -51,3 +51,20 @@ def cli(airfl_command, tmp_path):
         return done
 
     return run
+
+
+@pytest.fixture(scope="session")
+def small():
+    """Return the demo's settings, shrunk so that a round takes milliseconds, with some changes."""
+    from airfl.control import load_config
+
+    shrunk = {
+        "rounds": 2,
+        "scene.rx_antennas": 4,
+        "scene.blockage_db": 10,
+        "ris.elements": 6,
+        "learning.images_per_device": 160,
+        "learning.hidden_units": 4,
+        "learning.learning_rate": 0.05,
+    }
+    return lambda changes=None, preset="demo": load_config(preset, shrunk | (changes or {}))

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from ... import __version__
-from . import calibrate, lab, ris, rounds, sweep
+from . import calibrate, files, lab, ris, rounds, sweep
 from .output import err, print_json
 
 app = typer.Typer(
@@ -18,16 +18,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    rounds.run,
-    rounds.replay,
-    rounds.init,
-    lab.virtual_lab,
-    lab.doctor,
-    calibrate.calibrate,
-    sweep.sweep,
-):
-    app.command()(command)
+for name, command in {
+    "run": rounds.run,
+    "replay": rounds.replay,
+    "report": files.report,
+    "init": rounds.init,
+    "sweep": sweep.sweep,
+    "export": files.export,
+    "import": files.import_capture,
+    "doctor": lab.doctor,
+    "calibrate": calibrate.calibrate,
+    "virtual-lab": lab.virtual_lab,
+}.items():
+    app.command(name)(command)
 app.add_typer(ris.app, name="ris")
 
 

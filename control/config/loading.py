@@ -80,6 +80,8 @@ def _assign(tree: dict[str, Any], key: str, value: Any, folder: Path) -> None:
         for name, item in value.items():
             _assign(tree, f"{key}.{name}", item, folder)
         return
+    if isinstance(value, bool) and key in _KEYS and bool not in _types(_KEYS[key]):
+        raise InputError(f"{key} is {value}, but it is not a switch.")
     if isinstance(value, str | Path) and Path in _types(_KEYS.get(key)):
         value = str(folder / os.path.expanduser(str(value).replace("\\", "/")))  # noqa: PTH111
     *parents, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")

@@ -50,7 +50,7 @@ class Sounding(_Section):
     )
     configurations: int | None = Field(
         default=None,
-        ge=1,
+        ge=2,
         le=4096,
         description="L. Unset: the fewest that resolve every element. Fewer groups the elements.",
     )
@@ -195,6 +195,11 @@ class Attack(_Section):
         """The devices that misbehave in some round."""
         harmless = self.kind == "none" and self.declared_scale == 1 and not self.excess_power_db
         return frozenset(() if harmless else self.devices)
+
+    def of(self, device: int, round_index: int) -> "Attack":
+        """Return what one device does in one round: this attack, or a harmless one."""
+        in_time = self.first_round <= round_index <= (self.last_round or round_index)
+        return self if in_time and device in self.attackers else Attack()
 
 
 class Config(_Section):

@@ -66,10 +66,8 @@ def prepare(
     trainer: "Trainer", config: Config, model: ModelState, number: int, round_index: int
 ) -> Device | None:
     """Train one device and quantise its update. Return None if its training diverged."""
-    attack = config.attack
-    in_time = attack.first_round <= round_index <= (attack.last_round or round_index)
-    attacking = in_time and number in attack.attackers
-    kind = attack.kind if attacking else "none"
+    attack = config.attack.of(number, round_index)
+    kind = attack.kind
     trained = trainer.train(model, number, round_index, flip_labels=kind == "label-flip")
     if not (np.isfinite(trained.weights).all() and np.isfinite(trained.buffers).all()):
         return None
@@ -92,11 +90,11 @@ def prepare(
     return Device(
         number=number,
         size=trainer.sizes[number],
-        scale=scale * (attack.declared_scale if attacking else 1.0),
+        scale=scale * attack.declared_scale,
         buffers=trained.buffers,
         symbols=symbols,
         levels=levels,
-        boost=10 ** (attack.excess_power_db / 20) if attacking else 1.0,
+        boost=10 ** (attack.excess_power_db / 20),
     )
 
 

@@ -17,7 +17,7 @@ from ..config import Config
 _MARGIN = 32  # Samples captured either side of a burst that was aimed.
 _CHIRP_MARGIN = 256  # A carrier offset moves a chirp's peak by up to this.
 _CLIPPING, _GOOD_PEAK, _FAINT = 0.9, 0.25, 0.1
-_WORK_S = 2e-7  # Allowed for correcting one sample of one antenna.
+_WORK_S = 5e-8  # For correcting one sample of one antenna, on top of radios.lead_s.
 _LOCKED_HZ = 200.0
 
 
@@ -39,6 +39,8 @@ class Link:
         self._front_end, self._radios, self._tx = front_end, radios, tx
         self.clocks: dict[int, sync.Clock] = {}
         self.peak = 0.0
+        if self.drifts:  # Loading compiled code would make the first real burst late.
+            sync.Clock(0, 0, 0, 1).precorrect(np.zeros((1, 1), np.complex64), 0)
 
     @property
     def drifts(self) -> bool:

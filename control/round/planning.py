@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...dsp.arrays import ComplexArray, IntArray
+from ...dsp.drift import remove_drift
 from ...dsp.estimation import Estimate, estimate_channels
-from ...dsp.sounding import observe, remove_drift
+from ...dsp.sounding import observe
 from ...firmware_ris import Panel
 from ...optimizer import Design, Problem, solve
 from ..config import Config

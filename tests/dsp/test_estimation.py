@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from airfl.dsp.detection import FrameError
+from airfl.dsp.drift import remove_drift
 from airfl.dsp.estimation import estimate_channels
 from airfl.dsp.frame import OCCUPANCY, Frame
-from airfl.dsp.sounding import Observed, observe, pilot_burst, plan_sounding, remove_drift
+from airfl.dsp.sounding import Observed, observe, pilot_burst, plan_sounding
 
 
 def through(H_d, H_r, G, patterns):

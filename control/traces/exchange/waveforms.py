@@ -17,12 +17,6 @@ from ...round.replaying import hear_again
 Wave = tuple[str, Frame, ComplexArray]
 
 
-def _boost(played: Round, number: int) -> float:
-    attack, index = played.config.attack, played.result.round
-    in_time = attack.first_round <= index <= (attack.last_round or index)
-    return 10 ** (attack.excess_power_db / 20) if in_time and number in attack.attackers else 1.0
-
-
 class Transmitters:
     """The devices of a round, as far as its truth or its audit tells what they sent.
 
@@ -40,7 +34,8 @@ class Transmitters:
         self.decoded = truth is None or truth.symbols is None or truth.levels is None
         if truth and truth.symbols is not None and truth.levels is not None:
             for number, *sent in zip(self._senders, truth.symbols, truth.levels, strict=True):
-                self._add(number, sent[0], sent[1], _boost(played, number))
+                attack = played.config.attack.of(number, played.result.round)
+                self._add(number, sent[0], sent[1], 10 ** (attack.excess_power_db / 20))
         else:
             for number, levels in self._decode().items():
                 self._add(number, self._codec.symbols(levels), levels, 1.0)

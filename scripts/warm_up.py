@@ -1,0 +1,8 @@
+"""Fill numba's cache, so that the first real run does not wait for the compiler."""
+
+from airfl.control import load_config, run
+
+SMALL = {"rounds": 1, "audit.every": 1, "learning.images_per_device": 20}
+
+for changes in ({}, {"scene.rx_antennas": 1, "ris.bits": 1, "impairments.enabled": True}):
+    run(load_config("demo", SMALL | changes))

@@ -1,0 +1,55 @@
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import airfl
+from airfl.control import Config
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+@pytest.mark.parametrize(("name", "least"), [("own_model", 0.85), ("own_front_end", 0.6)])
+def test_the_training_examples_learn(name, least):
+    result = example(name)["result"]
+    assert result.accuracy > least
+    assert all(device.exact for device in result.rounds[-1].devices)
+
+
+def test_the_design_example_finds_a_feasible_1_bit_pattern():
+    design = example("own_channels")["design"]
+    assert design.sinr.min() >= 0.414
+    assert set(design.codes) == {0, 1}
+
+
+def test_the_examples_in_docstrings_hold():
+    # pytest's own collection would import the modules under the checkout's name.
+    found = pkgutil.walk_packages(airfl.__path__, "airfl.")
+    sources = [
+        one.name
+        for one in found
+        if ">>>" in Path(importlib.util.find_spec(one.name).origin).read_text(encoding="utf-8")
+    ]
+    results = [doctest.testmod(importlib.import_module(name)) for name in sources]
+    assert sum(one.attempted for one in results) > 0
+    assert sum(one.failed for one in results) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_configuration_page_has_every_table():
+    text = (ROOT / "docs" / "configuration.md").read_text(encoding="utf-8")
+    assert [name for name in Config.model_fields if name not in text] == []
