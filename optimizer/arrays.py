@@ -1,6 +1,9 @@
 """Names for the array types that the solvers pass around, and the compiler's settings."""
 
+import functools
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -13,6 +16,13 @@ Indices: TypeAlias = NDArray[np.int64]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+@functools.cache
+def _shared_source() -> str:
+    """Return a checksum of the modules whose compiled functions other modules call."""
+    files = (Path(__file__).with_name(name) for name in ("linalg.py", "model.py"))
+    return f"{zlib.crc32(b''.join(file.read_bytes() for file in files)):08x}"
+
+
 def compiled(function: _Function) -> _Function:
     """Compile on first use, and keep the machine code on disk.
 
@@ -20,4 +30,10 @@ def compiled(function: _Function) -> _Function:
     """
     from numba import njit
 
-    return cast(_Function, njit(cache=True, error_model="numpy", no_cfunc_wrapper=True)(function))
+    # numba notices a change only in a function's own file, but names its cache after this.
+    function.__qualname__ += f"_{_shared_source()}"
+    options: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return cast(_Function, njit(cache=True, **options)(function))
+    except RuntimeError:  # No folder can be written to.
+        return cast(_Function, njit(**options)(function))

@@ -1,6 +1,7 @@
 """The search over a real panel's states. Every pattern is judged with its beamformers re-solved."""
 
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,10 @@ from .arrays import Indices, Real
 from .descent import Point
 from .model import measure, outer_derivatives
 from .scaled import Space
-from .search import ROUGH, WORTHWHILE, Search
+from .search import Search
 
 _NO_PHASES = np.zeros(0)
+_LEAST_GAIN = 1e-4
 
 
 class Pattern(NamedTuple):
@@ -26,6 +28,9 @@ class Pattern(NamedTuple):
         return math.log(self.point.mse) if self.point.holds else 1e3 + self.point.violation
 
 
+_cost = operator.attrgetter("cost")
+
+
 class StateSearch:
     """Rounds continuous designs onto the table of states, and improves them by switching groups."""
 
@@ -35,6 +40,7 @@ class StateSearch:
         self.states = self.panel.states
         self.centre = complex(self.states.mean())
         self.radius = float(np.sqrt((np.abs(self.states - self.centre) ** 2).mean()))
+        self._small = self.panel.groups * math.log2(len(self.states)) <= 24
         self._judged: dict[tuple[bytes, bytes], float] = {}
 
     def circle(self) -> Space:
@@ -54,9 +60,9 @@ class StateSearch:
             point.history = [*near.history, np.array([point.mse])]
         return Pattern(codes, point)
 
-    def roundings(self, point: Point, count: int) -> list[Pattern]:
-        """Round a continuous design after turning all its phases by each of `count` angles."""
-        step = 2 * np.pi / len(self.states)
+    def roundings(self, point: Point) -> list[Pattern]:
+        """Round a continuous design after turning all its phases by each of a few angles."""
+        step, count = 2 * np.pi / len(self.states), self.search.tries(4)
         patterns = []
         for turn in step * ((np.arange(count) / count + 0.5) % 1 - 0.5):
             values = self.centre + self.radius * np.exp(1j * (point.phi + turn))
@@ -90,21 +96,21 @@ class StateSearch:
         levels += panel.group_sums(leak).real[:, None] * np.abs(self.states) ** 2
         return np.asarray(levels - levels[np.arange(panel.groups), pattern.codes][:, None])
 
-    def improve(self, pattern: Pattern, patience: int) -> Pattern:
+    def improve(self, pattern: Pattern) -> Pattern:
         """Switch the groups that promise most, many at once while that works, then one by one."""
-        batch = self.panel.groups
+        batch, groups = self.panel.groups, np.arange(self.panel.groups)
         while not self.search.budget.spent:
             slopes = self.slopes(pattern)
-            slopes[np.arange(len(slopes)), pattern.codes] = np.inf
+            slopes[groups, pattern.codes] = np.inf
             choice, promise = slopes.argmin(axis=1), slopes.min(axis=1)
-            ranked = promise.argsort(kind="stable")
-            ranked = ranked[: int((promise < -ROUGH / 30).sum())]
-            batch, moves = min(2 * batch, len(ranked)), []
-            size = batch
+            ranked, promising = promise.argsort(kind="stable"), int((promise < -_LEAST_GAIN).sum())
+            moves, size = [], min(2 * batch, promising)
             while size > 1:
                 moves.append(ranked[:size])
                 size //= 3
-            moves += [ranked[i : i + 1] for i in range(min(patience, len(ranked)))]
+            # On a small panel one switch changes so much that a slope says little about it.
+            singles = max(promising, 3 if self._small else 0)
+            moves += list(ranked[: min(singles, self.search.tries(8)), None])
             for move in moves:
                 codes = pattern.codes.copy()
                 codes[move] = choice[move]
@@ -113,40 +119,51 @@ class StateSearch:
                     continue
                 trial = self.judge(codes, pattern.point, pattern)
                 self._judged[key] = trial.cost
-                if trial.cost < pattern.cost - ROUGH / 3:
+                if trial.cost < pattern.cost - _LEAST_GAIN:
                     pattern, batch = trial, len(move)
                     break
             else:
                 break
         return pattern
 
+    def shake(self, best: Pattern) -> Pattern:
+        """Leave a local minimum: set some groups at random, improve, and keep what is better."""
+        rng, groups = self.search.rng, self.panel.groups
+        for _ in range(self.search.tries(8) if self._small else self.search.tries(1) - 1):
+            if self.search.budget.spent:
+                break
+            codes = best.codes.copy()
+            chosen = rng.permutation(groups)[: rng.integers(2, 3 + groups // 2)]
+            codes[chosen] += rng.integers(1, len(self.states), len(chosen))
+            trial = self.improve(self.judge(codes % len(self.states), best.point))
+            best = min(best, trial, key=_cost)
+        return best
+
     def explore(self, warm: Pattern | None) -> Pattern | None:
         """Return the best feasible pattern that was found."""
         search = self.search
-        minima, continuous = search.explore(self.circle())
-        # The continuous designs' misses are not on the panel's states.
-        closest = min(search.misses, key=lambda point: point.violation, default=None)
+        with search.budget.part(0.5):
+            minima, continuous = search.explore(self.circle(), thorough=False)
+        guide = continuous or min(search.misses, key=lambda point: point.violation, default=None)
+        # Those misses are not on the panel's states.
         search.misses = []
-        search.budget.grant(1)
-        pool = [p for point in minima[:2] for p in self.roundings(point, 4)]
-        pool = self._improve_best(pool, 2)
-        if not search.sic:
-            return min([*pool, warm or pool[0]], key=lambda pattern: pattern.cost)
         search.budget.grant(0.5)
-        best = self.constrain(pool[0], warm)
-        if best and best.point.mse < WORTHWHILE * pool[0].point.mse:
+        with search.budget.part(0.6 if search.sic else 1):
+            bound = self._improve_best([p for x in minima for p in self.roundings(x)])[0]
+        if not search.sic:
+            return min(bound, warm or bound, key=_cost)
+        search.budget.grant(0.25)
+        best = self.constrain(bound, warm)
+        if best and search.settled(best.point, bound.point):
             return best
-        guide = continuous or closest
-        rivals = (self.roundings(guide, 4) if guide else []) + ([best] if best else [])
-        for pattern in self._improve_best(rivals, 3):
+        pool = (self.roundings(guide) if guide else []) + ([best] if best else [])
+        for pattern in self._improve_best(pool):
             best = self.constrain(pattern, self._better(pattern, best))
         return best
 
     def constrain(self, pattern: Pattern, best: Pattern | None) -> Pattern | None:
         """Search f and the decoding orders for one pattern."""
-        point = self.search.constrain(
-            pattern.point, best.point if best else None, 12 * self.scaled.devices, 6
-        )
+        point = self.search.constrain(pattern.point, best.point if best else None, 6)
         if point is None or (best and point is best.point):
             return best
         return Pattern(pattern.codes, point)
@@ -155,8 +172,9 @@ class StateSearch:
         point = self.search.better(pattern.point, best.point if best else None)
         return pattern if point is pattern.point else best
 
-    def _improve_best(self, pool: list[Pattern], count: int) -> list[Pattern]:
-        ranked = sorted(pool, key=lambda pattern: pattern.cost)
-        distinct = {pattern.codes.tobytes(): pattern for pattern in reversed(ranked)}
-        chosen = sorted(distinct.values(), key=lambda pattern: pattern.cost)[:count]
-        return sorted((self.improve(p, 6) for p in chosen), key=lambda pattern: pattern.cost)
+    def _improve_best(self, pool: list[Pattern]) -> list[Pattern]:
+        """Improve the best few patterns of `pool`, and return the best few that come of it."""
+        distinct = {p.codes.tobytes(): p for p in sorted(pool, key=_cost, reverse=True)}
+        chosen = sorted(distinct.values(), key=_cost)[: self.search.tries(3)]
+        improved = sorted(map(self.improve, chosen), key=_cost)
+        return [self.shake(best) for best in improved[:1]] + improved[1:2]

@@ -10,7 +10,7 @@ from .descent import Budget, Point
 from .discrete import Pattern, StateSearch
 from .panel import Panel, describe_panel
 from .problem import Infeasible, Problem
-from .reach import highest_sinr, settle
+from .reach import highest_sinr, hopeless, settle
 from .scaled import Scaled, Space
 from .search import Search
 
@@ -44,25 +44,69 @@ def solve_fast(
     budget = Budget(time_budget_s, effort)
     scaled = Scaled(problem, panel)
     search = Search(scaled, sic, by_norm, budget, effort, seed)
-    if panel.states is not None and panel.groups and np.ptp(panel.states) != 0:
+    if sic and scaled.devices > 7 and hopeless(scaled):
+        _prepare_report(search)
+        best = None
+    elif panel.switches:
         best = _discrete(search, warm)
     else:
         best = _continuous(search, warm)
     best = search.polish(best or _rescue(search))
     if not sic:
-        best = search.recoveries(best, 6, 1)[0]
-    reflection, order = scaled.reflection(best.space, best.phi), scaled.numbering[best.order]
-    guess = Guess(scaled.transmit(best.z), best.z[-scaled.rx :], reflection, order)
-    return guess, np.concatenate([np.zeros(0), *best.history])
+        best = search.recoveries(best, 12 * scaled.devices, 1)[0]
+    return _guess(scaled, best), np.concatenate([np.zeros(0), *best.history])
+
+
+def feasible_start(problem: Problem, sic: bool, warm: Guess | None) -> Guess:
+    """Return a start for the paper's method, in the paper's order, which it leaves unsaid.
+
+    It is the warm start if that is feasible. Otherwise the phases are 0 (or the warm start's), and
+    each device beams at the MMSE combiner. Only if no f and powers then meet the SIC constraints
+    is anything optimised, and only until they are met.
+    """
+    scaled = Scaled(problem, describe_panel(len(problem.G), None, None, None, None))
+    search = Search(scaled, sic, True, Budget(None, 1), 1, 0)
+    phi = np.zeros(len(problem.G)) if warm is None else np.angle(warm.reflection)
+    space = scaled.fixed(np.exp(1j * phi))
+    start = _warm_point(search, space, np.zeros(0), warm) if warm else search.random_start(space, 3)
+    if start.sic and start.holds:
+        return _guess(scaled, start)
+    branches = search.recoveries(start, 24, 8)
+    if branches[0].holds or not sic:
+        return _guess(scaled, branches[0])
+    reach = highest_sinr(search, branches)
+    if reach.sinr < search.gamma:
+        reach = highest_sinr(search, [reach.point.moved(scaled.free(), phi)])
+    if reach.sinr == search.gamma:
+        return _guess(scaled, reach.point)
+    return _guess(scaled, search.explore(scaled.free())[1] or _rescue(search))
+
+
+def _guess(scaled: Scaled, point: Point) -> Guess:
+    reflection, order = scaled.reflection(point.space, point.phi), scaled.numbering[point.order]
+    return Guess(scaled.transmit(point.z), scaled.recovery(point.z), reflection, order)
+
+
+def _plain_space(scaled: Scaled) -> Space:
+    """Return the space of continuous phases or, with a table, that of its first state alone."""
+    panel = scaled.panel
+    if panel.states is None:
+        return scaled.free()
+    return scaled.fixed(panel.reflection(np.full(panel.groups, panel.states[0])))
+
+
+def _prepare_report(search: Search) -> None:
+    """Skip a search that cannot succeed, and leave `_rescue` one good point to go on from."""
+    states = StateSearch(search) if search.scaled.panel.switches else None
+    point = search.random_start(states.circle() if states else _plain_space(search.scaled), 0)
+    point.relax(search.budget, 0.01)
+    point = states.roundings(point)[0].point if states else point
+    b = point.z[search.scaled.sent : -search.scaled.rx]
+    search.misses = [point.branch(b, search.norm_order(point), search.gamma)]
 
 
 def _continuous(search: Search, warm: Guess | None) -> Point | None:
-    scaled, panel = search.scaled, search.scaled.panel
-    if panel.states is None:
-        space = scaled.free()
-    else:
-        space = scaled.fixed(panel.reflection(np.full(panel.groups, panel.states[0])))
-    resumed = None
+    panel, space, resumed = search.scaled.panel, _plain_space(search.scaled), None
     if warm is not None:
         phi = np.angle(panel.group_sums(warm.reflection)) if space.radius else np.zeros(0)
         resumed, current = _resume(search, space, phi, warm)
@@ -79,34 +123,44 @@ def _discrete(search: Search, warm: Guess | None) -> Point | None:
         space = search.scaled.fixed(panel.reflection(states.states[codes]))
         point, current = _resume(search, space, np.zeros(0), warm)
         if point:
-            resumed = states.improve(Pattern(codes, point), 6)
+            resumed = states.improve(Pattern(codes, point))
             if current and point.mse < _CURRENT * resumed.point.mse:
                 return resumed.point
     best = states.explore(resumed)
     return best.point if best else None
 
 
+def _warm_point(search: Search, space: Space, phi: Real, warm: Guess) -> Point:
+    """Return a warm start as it stands on these channels, with a fresh b."""
+    scaled = search.scaled
+    point = search.start(space, scaled.beams(warm.a, warm.f), phi)
+    if not search.sic:
+        return point
+    order = np.argsort(scaled.numbering)[warm.order]
+    point = point.branch(point.z[-scaled.rx :], order, search.gamma)
+    return point.descend(search.gamma, search.budget, 0.0, steps=0)
+
+
 def _resume(search: Search, space: Space, phi: Real, warm: Guess) -> tuple[Point | None, bool]:
     """Descend from a warm start. Also return whether it was close enough to need no other start."""
-    scaled = search.scaled
-    start = search.start(space, scaled.beams(warm.a, warm.f), phi)
-    before = start.mse
-    if search.sic:
-        start = start.branch(warm.f, np.argsort(scaled.numbering)[warm.order], search.gamma)
-    start.descend(search.gamma, search.budget, 0.0, steps=0)
+    start = _warm_point(search, space, phi, warm)
     best = search.better(start, None)
     best = search.better(search.run(start.moved(space, phi.copy())), best)
-    return best, best is not None and before < _CURRENT * best.mse
+    return best, best is not None and start.mse < _CURRENT * best.mse
 
 
 def _rescue(search: Search) -> Point:
     """Put feasibility first, and raise Infeasible if even that fails."""
-    reach = highest_sinr(search, search.misses)
+    with search.budget.overtime():
+        reach = highest_sinr(search, search.misses)
     if reach.sinr < search.gamma:
         device = int(search.scaled.numbering[reach.device])
-        raise Infeasible(reach.sinr, device, search.scaled.problem.sinr_min)
+        raise Infeasible(
+            reach.sinr, device, search.scaled.problem.sinr_min, search.budget.timed_out
+        )
     point = settle(search, reach.point)
-    return search.better(search.run(point.moved(point.space, point.phi.copy())), point) or point
+    best = search.better(search.run(point.moved(point.space, point.phi.copy())), point) or point
+    return search.reorder(best)
 
 
 @functools.cache

@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -147,16 +147,12 @@ def _read_hdf5(path: Path, keys: tuple[str, ...], matlab: bool) -> tuple[Arrays,
 def _read_mat(path: Path, keys: tuple[str, ...]) -> Arrays:
     from scipy.io import loadmat, whosmat
 
-    with path.open("rb") as file:
-        for key, shape, kind in whosmat(file):
-            if key in keys:
-                _check_size(key, shape)
-                if kind in ("char", "cell", "struct", "sparse"):
-                    raise ProblemError(
-                        f"{key} must be a full array of numbers, not a {kind} array."
-                    )
-        file.seek(0)
-        contents = loadmat(file, variable_names=keys)
+    for key, shape, kind in whosmat(str(path), appendmat=False):
+        if key in keys:
+            _check_size(key, shape)
+            if kind in ("char", "cell", "struct", "sparse"):
+                raise ProblemError(f"{key} must be a full array of numbers, not a {kind} array.")
+    contents = loadmat(str(path), appendmat=False, variable_names=keys)
     return {key: np.asarray(contents[key]) for key in keys if key in contents}
 
 
@@ -176,24 +172,25 @@ def _restore_shapes(arrays: Arrays, matlab: bool) -> dict[str, Any]:
     return restored
 
 
-def _write_npz(file: BinaryIO, arrays: Mapping[str, Any]) -> None:
-    np.savez(file, **arrays)
+def _write_npz(file: Path, arrays: Mapping[str, Any]) -> None:
+    with file.open("wb") as output:
+        np.savez(output, **arrays)
 
 
-def _write_hdf5(file: BinaryIO, arrays: Mapping[str, Any]) -> None:
+def _write_hdf5(file: Path, arrays: Mapping[str, Any]) -> None:
     import h5py
 
     with h5py.File(file, "w") as output:
         output.update(arrays)
 
 
-def _write_mat(file: BinaryIO, arrays: Mapping[str, Any]) -> None:
+def _write_mat(file: Path, arrays: Mapping[str, Any]) -> None:
     from scipy.io import savemat
 
-    savemat(file, dict(arrays), oned_as="column")
+    savemat(str(file), dict(arrays), appendmat=False, oned_as="column")
 
 
-_WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any]], None]] = {
+_WRITERS: dict[str, Callable[[Path, Mapping[str, Any]], None]] = {
     ".npz": _write_npz,
     ".h5": _write_hdf5,
     ".hdf5": _write_hdf5,
@@ -206,8 +203,7 @@ def _write(path: Path, arrays: Mapping[str, Any]) -> None:
     check_destination(path)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        with partial.open("w+b") as file:
-            _WRITERS[path.suffix.lower()](file, arrays)
+        _WRITERS[path.suffix.lower()](partial, arrays)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

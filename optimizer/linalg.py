@@ -6,32 +6,52 @@ import numpy as np
 
 from .arrays import Real, compiled
 
+_BLOCK = 8
+
 
 @compiled
-def cholesky(matrix: Real, size: int) -> bool:
-    """Overwrite the upper triangle of matrix[:size, :size] with U, where U^T U is that block.
+def cholesky(matrix: Real, count: int, last: int) -> bool:
+    """Factor the `count` rows before `last` in place, as U with U^T U their diagonal block.
 
-    Further columns are multiplied by U^-T. Returns False if the block is not positive definite.
+    Only the upper triangle is used, and later columns are multiplied by U^-T. Returns False if
+    the block is not positive definite.
     """
     # Unsigned indices spare the test for negative ones, which lets the loops vectorise.
     width = np.uint64(matrix.shape[1])
-    for i in range(size):
-        first = np.uint64(i)
-        for k in range(0, i - 3, 4):
-            p, q, r, s = matrix[k, i], matrix[k + 1, i], matrix[k + 2, i], matrix[k + 3, i]
-            for j in range(first, width):
-                matrix[i, j] -= (p * matrix[k, j] + q * matrix[k + 1, j]) + (
-                    r * matrix[k + 2, j] + s * matrix[k + 3, j]
-                )
-        for k in range(i - i % 4, i):
-            p = matrix[k, i]
-            for j in range(first, width):
-                matrix[i, j] -= p * matrix[k, j]
-        if not matrix[i, i] > 0:
+    first = last - count
+    for i in range(first, last):
+        row = matrix[i]
+        for k in range(first, i):
+            above = matrix[k]
+            weight = above[i]
+            for j in range(np.uint64(i), width):
+                row[j] -= weight * above[j]
+        if not row[i] > 0:
             return False
-        scale = 1 / math.sqrt(matrix[i, i])
-        for j in range(first, width):
-            matrix[i, j] *= scale
+        scale = 1 / math.sqrt(row[i])
+        for j in range(np.uint64(i), width):
+            row[j] *= scale
+    return True
+
+
+@compiled
+def blocked_cholesky(matrix: Real) -> bool:
+    """Do what `cholesky` does for all rows, with most of the work in matrix products."""
+    size, width = matrix.shape
+    columns, update = np.zeros((size, _BLOCK)), np.zeros((_BLOCK, width))
+    for first in range(0, size, _BLOCK):
+        count = min(_BLOCK, size - first)
+        if first:
+            for k in range(first):
+                for i in range(count):
+                    columns[k, i] = matrix[k, np.uint64(first + i)]
+            np.dot(columns[:first].T, matrix[:first], update)
+        for i in range(count):
+            row, change = matrix[first + i], update[i]
+            for j in range(np.uint64(first), np.uint64(width)):
+                row[j] -= change[j]
+        if not cholesky(matrix, count, first + count):
+            return False
     return True
 
 
@@ -48,7 +68,7 @@ def back_substitute(factor: Real, size: int, vector: Real) -> None:
 @compiled
 def solve_bordered(matrix: Real, size: int, solution: Real) -> bool:
     """Solve matrix[:size, :size] x = matrix[:size, size], destroying the matrix."""
-    if not cholesky(matrix, size):
+    if not cholesky(matrix, size, size):
         return False
     for i in range(size):
         solution[i] = matrix[i, size]

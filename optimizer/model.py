@@ -23,6 +23,8 @@ from .arrays import Complex, Indices, Real, compiled
 # The kernels aim this far (relative) inside each SIC constraint, so rounding cannot break it.
 MARGIN = 2e-7
 TINY = 1e-150
+# How a local solver left off.
+RUNNING, CONVERGED, ABANDONED = 0, 1, 2
 
 
 class Model(NamedTuple):

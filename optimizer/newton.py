@@ -9,9 +9,12 @@ import math
 import numpy as np
 
 from .arrays import Complex, Indices, Real, compiled
-from .linalg import back_substitute, box_qp, cholesky
+from .linalg import back_substitute, blocked_cholesky, box_qp, cholesky
 from .model import (
+    ABANDONED,
+    CONVERGED,
     MARGIN,
+    RUNNING,
     Model,
     beam_derivatives,
     cascade,
@@ -22,7 +25,6 @@ from .model import (
     power,
 )
 
-RUNNING, CONVERGED, ABANDONED = 0, 1, 2
 # Places in the array that carries a descent from one call to the next.
 DAMPING, PENALTY, MSE, VIOLATION = 0, 1, 2, 3
 _MAX_PENALTY = 3e3
@@ -57,7 +59,7 @@ def _eliminate_phases(
         for q in range(p, rank):
             factor[p, q] = gram[p, q]
         factor[p, p] = factor[p, p] * (1 + 1e-11) + 1e-30
-    cholesky(factor, rank)
+    cholesky(factor, rank, rank)
     return scaled, gram, factor
 
 
@@ -217,7 +219,7 @@ def descend(
             )
             system = _newton_system(jacobian, hessian, outer, gram, factor, outputs)
             _damp(system, z, devices, rx, damping, weight)
-            if cholesky(system, len(system)) or damping > 1e8:
+            if blocked_cholesky(system) or damping > 1e8:
                 break
             damping = max(4 * damping, 1e-3)
         if damping > 1e8:

@@ -31,6 +31,12 @@ class Panel:
     groups: int
     stuck: Complex
 
+    @property
+    def switches(self) -> bool:
+        """Whether there are discrete states to choose among."""
+        table = self.states
+        return table is not None and self.groups > 0 and bool((table != table[0]).any())
+
     def reflection(self, values: Complex) -> Complex:
         """Return all M reflections, given one value for each group."""
         reflection = self.stuck.copy()
@@ -95,7 +101,9 @@ def _table(bits: int | None, states: ArrayLike | None) -> Complex | None:
     if states is None:
         if bits is None:
             return None
-        return np.round(np.exp(2j * np.pi * np.arange(2 ** int(bits)) / 2 ** int(bits)), 16) + 0.0
+        turns = np.linspace(0, 1, 2 ** int(bits), endpoint=False)
+        # Rounding makes the states on the axes exact.
+        return np.asarray(np.exp(2j * np.pi * turns).round(15) + 0.0, complex)
     table = numbers("states", states, complex)
     if table.ndim != 1 or not 1 <= len(table) <= 2**MAX_BITS:
         raise ProblemError(

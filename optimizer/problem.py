@@ -27,19 +27,25 @@ class Infeasible(RuntimeError):  # noqa: N818
         min_sinr: The highest minimum SINR (linear) that was reached with the power gaps held.
         device: The device that limits it, counted from 0.
         sinr_min: The SINR that was asked for.
+        timed_out: Whether the time budget cut the search short.
     """
 
     exit_status = 3
 
-    def __init__(self, min_sinr: float, device: int, sinr_min: float) -> None:
-        super().__init__(min_sinr, device, sinr_min)
-        self.min_sinr, self.device, self.sinr_min = min_sinr, device, sinr_min
+    def __init__(
+        self, min_sinr: float, device: int, sinr_min: float, timed_out: bool = False
+    ) -> None:
+        super().__init__(min_sinr, device, sinr_min, timed_out)
+        self.min_sinr, self.device = min_sinr, device
+        self.sinr_min, self.timed_out = sinr_min, timed_out
 
     def __str__(self) -> str:
+        more_time = "Allow more time, lower" if self.timed_out else "Lower"
         return (
             f"no feasible design found: every device needs an SINR of {_ratio(self.sinr_min)}, "
-            f"but the highest minimum reached is {_ratio(self.min_sinr)}, limited by device "
-            f"{self.device}. Lower sinr_min, leave that device out, or design without SIC."
+            f"but the highest minimum reached with the power gaps held is {_ratio(self.min_sinr)}, "
+            f"limited by device {self.device}. "
+            f"{more_time} sinr_min, leave that device out, or design without SIC."
         )
 
     @property
@@ -50,6 +56,7 @@ class Infeasible(RuntimeError):  # noqa: N818
             "min_sinr": self.min_sinr,
             "device": self.device,
             "sinr_min": self.sinr_min,
+            "timed_out": self.timed_out,
         }
 
 

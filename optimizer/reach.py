@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .arrays import Real
 from .descent import Point
 from .model import MARGIN, cascade
 from .newton import PENALTY
+from .scaled import Scaled
 from .search import ROUGH, Search
 
 # The highest minimum SINR is bracketed to within this ratio.
@@ -20,6 +22,15 @@ class Reach(NamedTuple):
     sinr: float
     device: int
     point: Point
+
+
+def _ladder(devices: int, gamma: float) -> Real:
+    """Return the least received powers that SIC needs over a floor of 1, first decoded first."""
+    ladder, later = [], 0.0
+    for _ in range(devices):
+        ladder.append(min(max(gamma * (1 + later), later) * (1 + 2 * MARGIN), 1e100))
+        later += ladder[-1]
+    return np.array(ladder[::-1])
 
 
 def control_power(point: Point, target: float) -> Reach:
@@ -35,19 +46,15 @@ def control_power(point: Point, target: float) -> Reach:
     rx, sent = H.shape
     a, f = point.z[:sent].reshape(len(order), -1), point.z[-rx:]
     a = a / np.maximum(np.linalg.norm(a, axis=1, keepdims=True), 1e-150)
-    f = f / max(np.linalg.norm(f), 1e-150)
+    f = f / max(float(np.linalg.norm(f)), 1e-150)
     full = (np.abs(((f.conj() @ H).reshape(a.shape) * a).sum(axis=1)) ** 2)[order]
     error = np.einsum("kt,kts,ks->k", a.conj(), model.C, a) + model.d * np.vdot(f, model.R @ f)
     if not full.min() > 1e-100:
         return Reach(0.0, int(order[full.argmin()]), point)
 
-    def powers(gamma: float) -> tuple[np.ndarray, float]:
+    def powers(gamma: float) -> tuple[Real, float]:
         """Return each place's transmit power for a floor of 1, and what that leaves for noise."""
-        ladder, later = [], 0.0
-        for _ in order:
-            ladder.append(max(gamma * (1 + later), later) * (1 + 2 * MARGIN))
-            later += ladder[-1]
-        share = np.array(ladder[::-1]) / full
+        share = _ladder(len(order), gamma) / full
         return share, 1 - share @ error.real[order]
 
     low, high, gamma = 1e-130, target, target
@@ -64,6 +71,18 @@ def control_power(point: Point, target: float) -> Reach:
     return Reach(low, int(order[share.argmax()]), controlled)
 
 
+def hopeless(scaled: Scaled) -> bool:
+    """Whether the ladder of powers is out of reach even if every path added up for every device."""
+    problem, panel = scaled.problem, scaled.panel
+    strongest = max(
+        1 if panel.states is None else np.abs(panel.states).max(), *np.abs(panel.stuck), 0
+    )
+    reflected = np.linalg.norm(problem.H_r, axis=2) @ np.linalg.norm(problem.G, axis=1)
+    gain = (np.linalg.norm(problem.H_d, axis=(1, 2)) + strongest * reflected) ** 2
+    ceilings = np.sort(gain / (problem.noise / problem.p_max + problem.var_d))[::-1]
+    return bool((ceilings < _ladder(scaled.devices, scaled.gamma) * (1 - 1e-3)).any())
+
+
 def settle(search: Search, point: Point) -> Point:
     """Give a point from `control_power` its best b, and score it."""
     search.start(point.space, point.z, point.phi)
@@ -72,10 +91,12 @@ def settle(search: Search, point: Point) -> Point:
 
 def highest_sinr(search: Search, points: list[Point]) -> Reach:
     """Raise the minimum SINR from the most promising of `points`, as far as the target."""
-    reaches = [control_power(point, search.gamma) for point in points[:40]]
+    closest = sorted(points, key=lambda point: point.violation)[: 3 if search.budget.spent else 20]
+    reaches = [control_power(point, search.gamma) for point in closest]
     reaches.sort(key=lambda reach: -reach.sinr)
     search.budget.grant(0.5)
-    best, tried = reaches[0], set()
+    best = reaches[0]
+    tried: set[bytes] = set()
     for reach in reaches:
         if best.sinr in (0, search.gamma) or len(tried) == 3 or search.budget.spent:
             break
@@ -87,22 +108,20 @@ def highest_sinr(search: Search, points: list[Point]) -> Reach:
 
 def _climb(search: Search, reach: Reach, rival: float) -> Reach:
     """Bisect on the SINR that the local solver is asked for, with feasibility put first."""
-    ceiling, goal = search.gamma, min(search.gamma, 2 * rival)
-    for _ in range(12):
+    ceiling, goal = math.inf, min(search.gamma, 4 * rival)
+    for _ in range(16):
         point = reach.point.branch(reach.point.z[-search.scaled.rx :], reach.point.order, goal)
         search.start(point.space, point.z, point.phi)
         point.state[PENALTY] = 300
-        point.descend(goal, search.budget, 0.1, steps=40)
+        # Aiming a little higher leaves power control the room that it needs to confirm the goal.
+        point.descend(goal * 1.001, search.budget, 0.1, steps=60)
         if search.by_norm:
             point.order = search.norm_order(point)
         reach = max(reach, control_power(point, search.gamma), key=lambda reach: reach.sinr)
-        if reach.sinr < goal * (1 - 1e-3):
+        if reach.sinr < goal:
             ceiling = goal
         floor = max(reach.sinr, rival)
-        if reach.sinr == search.gamma or search.budget.spent:
+        if reach.sinr == search.gamma or ceiling < _BRACKET * floor or search.budget.spent:
             break
-        if ceiling < _BRACKET * floor and goal >= ceiling:
-            break
-        goal = min(math.sqrt(floor * ceiling), 4 * floor)
-        goal = search.gamma if ceiling == search.gamma < 4 * floor and goal > 0 else goal
+        goal = min(math.sqrt(floor * ceiling), 4 * floor, search.gamma)
     return reach

@@ -17,7 +17,7 @@ def channel_matrices(problem: Problem, reflection: Complex) -> Complex:
 
 def channels(problem: Problem, a: Complex, reflection: Complex) -> Complex:
     """Return the effective channels h_k = H_k a_k, shape (K, N_r)."""
-    return np.einsum("krt,kt->kr", channel_matrices(problem, reflection), a)
+    return (channel_matrices(problem, reflection) @ np.asarray(a)[:, :, None])[:, :, 0]
 
 
 def floor(problem: Problem, a: Complex, reflection: Complex) -> Complex:

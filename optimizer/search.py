@@ -4,21 +4,28 @@ The SIC constraints are often slack. So the search first finds local minima with
 looks for an f at each. Only where there is none does it descend with the constraints.
 """
 
+import functools
 import itertools
 import math
 
 import numpy as np
 
 from .arrays import Complex, Indices, Real
-from .descent import Budget, Point
-from .newton import MSE, VIOLATION
+from .descent import NONE_KNOWN, SETTLED, Budget, Point
+from .model import ABANDONED, RUNNING
+from .newton import DAMPING, MSE, VIOLATION
 from .scaled import Scaled, Space
 from .starts import find_recovery, warm_up
 
 # The relative gain in MSE at which a descent stops while exploring, and for the answer.
-ROUGH, FINE = 3e-4, 1e-7
+ROUGH, FINE = 3e-4, 1e-6
 # A gain in MSE smaller than this is not worth another start.
 WORTHWHILE = 1.001
+
+
+@functools.cache
+def _all_orders(devices: int) -> Indices:
+    return np.array(list(itertools.permutations(range(devices))))
 
 
 class Search:
@@ -35,6 +42,8 @@ class Search:
         self.budget, self.effort, self.gamma = budget, effort, scaled.gamma
         self.rng = np.random.default_rng(seed)
         self.misses: list[Point] = []
+        # With antennas to spare, b absorbs the stiffness that would slow L-BFGS down.
+        self.roomy = scaled.rx >= 2 * scaled.devices
 
     def tries(self, count: int) -> int:
         """Scale a number of starts by the effort that was asked for."""
@@ -50,43 +59,68 @@ class Search:
     def random_start(self, space: Space, rounds: int) -> Point:
         z = self.rng.standard_normal(2 * (self.scaled.sent + 2 * self.scaled.rx)).view(complex)
         phi = self.rng.uniform(0, 2 * np.pi, self.scaled.panel.groups if space.radius else 0)
-        return self.start(space, z, phi, rounds)
+        if rounds:
+            return self.start(space, z, phi, rounds)
+        return Point(space, z, phi, np.arange(self.scaled.devices), np.zeros(self.scaled.devices))
 
-    def run(self, point: Point, rival: Point | None = None, tolerance: float = ROUGH) -> Point:
+    def run(self, point: Point, rival: Point | None = None) -> Point:
         """Descend from `point`, giving up when it cannot beat `rival`."""
         cutoff = rival.mse if rival and rival.holds else math.inf
-        return point.descend(self.gamma, self.budget, tolerance, cutoff)
+        light = not point.sic and self.roomy and point.space.diagonal
+        if light and point.relax(self.budget, SETTLED, cutoff).status != RUNNING:
+            return point
+        return point.descend(self.gamma, self.budget, ROUGH, cutoff)
 
-    def minima(self, space: Space, starts: int) -> list[Point]:
-        """Return distinct local minima without the SIC constraints, best first."""
+    def minima(self, space: Space, least: int, most: int) -> list[Point]:
+        """Return distinct local minima without the SIC constraints, best first.
+
+        It makes `least` starts if they all end alike, and otherwise `most`.
+        """
         found: list[Point] = []
-        for _ in range(max(starts, 1)):
-            point = self.run(self.random_start(space, 3))
-            if all(abs(math.log(point.mse / other.mse)) > 3 * ROUGH for other in found):
+        known = NONE_KNOWN
+        for count in range(1, self.tries(most) + 1):
+            point = self.random_start(space, 0)
+            if self.roomy and space.diagonal:
+                point.relax(self.budget, SETTLED, known=known)
+            else:
+                point.relax(self.budget, ROUGH, steps=30 + 10 * self.scaled.devices, known=known)
+                point.status = ABANDONED if point.status == ABANDONED else RUNNING
+            if point.status == RUNNING:
+                point.state[DAMPING] = 0.01
+                point.descend(self.gamma, self.budget, ROUGH)
+            value = math.log(point.mse)
+            if point.status != ABANDONED and not any(
+                abs(value - math.log(other.mse)) < ROUGH for other in found
+            ):
                 found.append(point)
-            if self.budget.spent:
+                row = np.append(point.z, value)[None]
+                known = np.concatenate([known, row]) if len(known) else row
+            if self.budget.spent or (len(found) == 1 and count >= self.tries(least)):
                 break
         return sorted(found, key=lambda point: point.mse)
 
-    def recoveries(self, point: Point, tries: int, keep: int) -> list[Point]:
+    def recoveries(
+        self, point: Point, tries: int, keep: int, order: Indices | None = None
+    ) -> list[Point]:
         """Return up to `keep` branches of `point` with different f and orders, closest first.
 
         If one already meets the SIC constraints, it is returned alone.
         """
         devices, rx = self.scaled.devices, self.scaled.rx
-        if self.by_norm:
-            listed = self.norm_order(point)[None]
+        order = self.norm_order(point) if self.by_norm else order
+        if order is not None:
+            listed = order[None]
         elif devices <= 3 or (rx == 1 and devices == 4):
-            listed = np.array(list(itertools.permutations(range(devices))))
+            listed = _all_orders(devices)
         else:
             listed = self.rng.random((tries, devices)).argsort(axis=1)
         count = len(listed) if rx == 1 else max(tries, len(listed))
         orders = listed[np.arange(count) % len(listed)]
-        # Otherwise a try sorts the devices by the power that its own f receives.
-        fixed = count if self.by_norm or rx == 1 or devices <= 3 else 0
+        # Among many orders, each try sorts the devices by the power that its own f receives.
+        sort = order is None and rx > 1 and devices > 3
         mixes = self.rng.standard_normal((count, 2 * devices)).view(complex)
         found, scores = find_recovery(
-            point.space.model, point.z, point.phi, self.gamma, mixes, orders, fixed
+            point.space.model, point.z, point.phi, self.gamma, mixes, orders, sort
         )
         self.budget.work_s -= 1e-8 * count * devices**2 * (rx + devices + 10)
         branches: list[Point] = []
@@ -95,20 +129,45 @@ class Search:
             alike = seen.setdefault(orders[i].tobytes(), [])
             if len(alike) < 2 and all(scores[i] > 1.1 * score for score in alike):
                 alike.append(scores[i])
-                branches.append(point.branch(found[i], orders[i], self.gamma))
-                branches[-1].state[MSE], branches[-1].state[VIOLATION] = point.mse, np.inf
-            if scores[i] == 0:
-                branches[-1].state[VIOLATION] = 0
+                branch = point.branch(found[i], orders[i], self.gamma)
+                branch.state[MSE], branch.state[VIOLATION] = point.mse, math.sqrt(scores[i])
+                branches.append(branch)
             if scores[i] == 0 or len(branches) == keep:
                 break
         return branches
 
-    def constrain(self, point: Point, best: Point | None, tries: int, keep: int) -> Point | None:
-        """Return the best of `best` and the feasible designs that are found from `point`."""
-        for branch in self.recoveries(point, tries, keep):
+    def constrain(
+        self, point: Point, best: Point | None, keep: int, order: Indices | None = None
+    ) -> Point | None:
+        """Return the best of `best` and the feasible designs that are found from `point`.
+
+        `point` is a minimum without the SIC constraints, so none of them can be much better.
+        """
+        devices = self.scaled.devices
+        tries = max(
+            6, self.tries(12 if order is not None else 36 if devices <= 3 else 25 * devices)
+        )
+        for branch in self.recoveries(point, tries, self.tries(keep), order):
             best = self.better(branch if branch.holds else self.run(branch, best), best)
-            if self.budget.spent or (best and best.mse < WORTHWHILE * point.mse < math.inf):
+            if self.settled(best, point):
                 break
+        return best
+
+    def settled(self, best: Point | None, bound: Point) -> bool:
+        """Whether to stop: time is up, or the SIC constraints cost next to nothing."""
+        return self.budget.spent or (best is not None and best.mse < WORTHWHILE * bound.mse)
+
+    def reorder(self, best: Point) -> Point:
+        """Improve the order of many devices by swapping neighbours, for as long as that helps."""
+        pairs = 0 if self.by_norm or self.scaled.devices <= 3 else self.scaled.devices - 1
+        place, failures = 0, 0
+        while failures < pairs and not self.budget.spent:
+            order, before = best.order.copy(), best.mse
+            order[[place, place + 1]] = order[[place + 1, place]]
+            swapped = self.run(self.recoveries(best, 12, 1, order)[0], best)
+            best = self.better(swapped, best) or best
+            failures = 1 if WORTHWHILE * best.mse < before else failures + 1
+            place = (place + 1) % pairs
         return best
 
     def better(self, point: Point, best: Point | None) -> Point | None:
@@ -134,36 +193,49 @@ class Search:
             best = self.better(branch, best)
         return best or branches[0]
 
-    def explore(self, space: Space) -> tuple[list[Point], Point | None]:
+    def explore(self, space: Space, thorough: bool = True) -> tuple[list[Point], Point | None]:
         """Return the minima without the SIC constraints, and the best design that was found."""
-        scaled = self.scaled
-        minima = self.minima(space, self.tries(3 if scaled.rx >= 4 * scaled.devices else 8))
+        few = self.scaled.devices <= 3
+        least, most = (3, 10) if self.roomy or self.scaled.rx == 1 else (8, 14)
+        with self.budget.part(0.5 if self.sic else 1):
+            minima = self.minima(
+                space, *((least, most) if thorough else (least - 1, most // 2 - 1))
+            )
         if not self.sic:
             return minima, minima[0]
-        best = None
-        for point in minima:
-            if best and (best.mse < WORTHWHILE * point.mse or self.budget.spent):
+        bound = minima[0]
+        self.budget.grant(0.5)
+        best = self.constrain(bound, None, 8 if few else 4)
+        for point in minima[1 : 3 if not few else None]:
+            if not self.settled(best, point):
+                best = self.constrain(point, best, 6 if few else 2)
+        if not (few or self.by_norm or self.settled(best, bound)):
+            best = self.constrain(bound, best, 1, self.norm_order(bound))
+        # Where SIC costs much, the best design may lie far from any minimum without it. With one
+        # antenna there is no f to choose, and the orders above have covered the choices.
+        restarts = self.tries(2) if thorough and self.scaled.rx > 1 else 0
+        for count in range(self.tries(4)):
+            if self.budget.spent or (best and (best.mse < 1.15 * bound.mse or count >= restarts)):
                 break
-            self.budget.grant(0.5 if point is minima[0] else 0)
-            best = self.constrain(point, best, 12 * scaled.devices, 8)
-        for _ in range(self.tries(6)):
-            if self.budget.spent or (best and best.mse < 1.005 * minima[0].mse):
-                break
-            start = self.random_start(space, 1)
-            for branch in self.recoveries(start, 6, 2):
+            for branch in self.recoveries(self.random_start(space, 1), 6, 2):
                 best = self.better(self.run(branch, best), best)
+        if best and not self.settled(best, bound):
+            best = self.reorder(best)
         return minima, best
 
     def polish(self, point: Point) -> Point:
         """Return `point` converged to full precision, where that keeps it feasible."""
-        if point.sic and not point.multipliers[self.scaled.devices :].any():
+        slack = not point.multipliers[self.scaled.devices :].any()
+        if slack and point.precise:
+            return point
+        if point.sic and slack:
             # The constraints are slack, and the descent without them is much the cheaper.
             relaxed = point.moved(point.space, point.phi.copy())
             relaxed.multipliers = relaxed.multipliers[: self.scaled.devices]
-            self.run(relaxed, None, FINE)
+            relaxed.descend(self.gamma, self.budget, FINE)
             again = relaxed.branch(point.z[-self.scaled.rx :], point.order, self.gamma)
             again.descend(self.gamma, self.budget, FINE, steps=0)
             if again.holds:
                 return self.better(again, point) or point
-        refined = self.run(point.moved(point.space, point.phi.copy()), None, FINE)
+        refined = point.moved(point.space, point.phi.copy()).descend(self.gamma, self.budget, FINE)
         return self.better(refined, point) or point

@@ -197,13 +197,13 @@ def _fit_recovery(
 
 @compiled
 def find_recovery(
-    model: Model, z: Complex, phi: Real, gamma: float, mixes: Complex, orders: Indices, fixed: int
+    model: Model, z: Complex, phi: Real, gamma: float, mixes: Complex, orders: Indices, sort: bool
 ) -> tuple[Complex, Real]:
     """Search for an f that meets the SIC constraints as a and the phases stand.
 
-    Each try starts from a mix of the devices' matched filters. The first `fixed` tries keep their
-    row of `orders`; the others overwrite it. The search ends at the first success, whose f is
-    then moved towards a higher minimum SINR.
+    Each try starts from a mix of the devices' matched filters. It decodes in its row of `orders`,
+    which with `sort` it keeps in order of received power. The search ends at the first success,
+    whose f is then moved towards a higher minimum SINR.
 
     Returns:
         Each try's f and its sum of squared log shortfalls: 0 for success, inf if not made.
@@ -221,12 +221,12 @@ def find_recovery(
         for k in range(len(gains)):
             for r in range(rx):
                 f[r] += mixes[i, k] * gains[k, r]
-        target, sort, trial = gamma, i >= fixed, f.copy()
+        target, trial = gamma, f.copy()
         for rise in range(12):
-            score = _fit_recovery(gains, trial, orders[i], sort, target, 15)
+            score = _fit_recovery(gains, trial, orders[i], sort and rise == 0, target, 15)
             if rise > 0 and score > 0:
                 break
-            scores[i], target, sort = score, 1.5 * target, False
+            scores[i], target = score, 1.5 * target
             for r in range(rx):
                 f[r] = trial[r]
             if score > 0:
