@@ -76,12 +76,13 @@ def with_kills(folder, seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=250, help="for each of 20 combinations")
+    parser.add_argument("--seeds", type=int, default=500, help="for each of 20 combinations")
     seeds = parser.parse_args().seeds
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         (folder / "grid.toml").write_text(SWEEP)
         sweep(folder, "compile", 1, ["--workers", "1"])
+        fixed_s = sweep(folder, "fixed", 1, ["--workers", "1"])[0]
         cases = {
             "1 process": sweep(folder, "one", seeds, ["--workers", "1"]),
             "2 processes": sweep(folder, "two", seeds, ["--workers", "2"]),
@@ -94,6 +95,7 @@ def main():
     for name, (wall, cpu, table) in cases.items():
         used, same = "-" if cpu is None else f"{cpu:.1f}", "yes" if table == expected else "NO"
         print(f"{name:30}{wall:8.1f}{used:>8}{alone_s / wall:10.2f}  {same}")
+    print(f"Start-up and the figure take {fixed_s:.1f} s, which more workers do not shorten.")
     if any(table != expected for _, _, table in cases.values()):
         sys.exit("The tables differ.")
 

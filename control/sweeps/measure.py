@@ -1,7 +1,7 @@
 """Working out one point: a design alone, or a whole run. This is what workers do."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
@@ -25,7 +25,7 @@ _RANDOM_PHASES = 8001  # Keeps this stream of random numbers apart from the chan
 
 @dataclass(frozen=True)
 class Job:
-    """One point.
+    """Some seeds of one combination.
 
     Attributes:
         history: Keep a design's MSE at each iteration.
@@ -34,8 +34,9 @@ class Job:
 
     kind: str
     config: Config
+    seeds: Sequence[int]
     history: bool
-    version: str
+    version: str = __version__
 
 
 @cache
@@ -114,20 +115,25 @@ def _run(config: Config) -> Outcome:
     return Outcome(status="ok", reason=reason, values=values, steps=steps)
 
 
-def measure(job: Job) -> Outcome:
-    """Return a point's outcome. Whatever goes wrong with it is an outcome too."""
+def _point(kind: str, config: Config, history: bool) -> Outcome:
+    try:
+        if kind == "run":
+            return _run(config)
+        with _thread_pools().limit(limits=1):  # Threads would change the last bits.
+            return _design(config, history)
+    except Exception as error:
+        digits = kind == "run" and config.learning.dataset == "mnist-subset"
+        absent = digits and "mlxtend" in str(error) and find_spec("mlxtend") is None
+        named = str(error) if hasattr(error, "exit_status") else f"{type(error).__name__}: {error}"
+        return Outcome(status="skipped" if absent else "failed", reason=named)
+
+
+def measure(job: Job) -> list[Outcome]:
+    """Return each seed's outcome. Whatever goes wrong with a point is an outcome too."""
     if job.version != __version__:
         raise RunError(
             f"This computer has airfl {job.version}, but a worker has {__version__}. "
             "Install the same release on the cluster."
         )
-    try:
-        if job.kind == "run":
-            return _run(job.config)
-        with _thread_pools().limit(limits=1):  # Threads would change the last bits.
-            return _design(job.config, job.history)
-    except Exception as error:
-        digits = job.kind == "run" and job.config.learning.dataset == "mnist-subset"
-        absent = digits and "mlxtend" in str(error) and find_spec("mlxtend") is None
-        named = str(error) if hasattr(error, "exit_status") else f"{type(error).__name__}: {error}"
-        return Outcome(status="skipped" if absent else "failed", reason=named)
+    configs = (job.config.model_copy(update={"seed": seed}) for seed in job.seeds)
+    return [_point(job.kind, config, job.history) for config in configs]

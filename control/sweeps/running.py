@@ -2,9 +2,11 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import groupby, islice, product
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,7 @@ from .statistics import Outcomes
 _Key = tuple[str, int]
 _LOST = Outcome(status="failed", reason="Every worker that tried it died; memory may have run out.")
 _REASONS_SHOWN = 3
+_FEWEST_BATCHES, _LARGEST_BATCH = 128, 50
 
 
 @dataclass(frozen=True)
@@ -109,27 +112,45 @@ class Sweep:
             )
         return done, warnings
 
+    def _batches(self, keys: list[_Key], size: int) -> Iterator[list[_Key]]:
+        """Group the seeds of fast designs, which take less time to solve than to hand out."""
+        for digest, group in groupby(keys, itemgetter(0)):
+            brief = self.plan.kind == "design" and self._configs[digest].design.method == "fast"
+            while batch := list(islice(group, size if brief else 1)):
+                yield batch
+
+    def _outcomes(self, keys: list[_Key]) -> Generator[tuple[_Key, Outcome], None, None]:
+        """Yield the outcomes of these points as they finish."""
+        local = self._scheduler is None
+        workers = (self._workers or min(cores(), len(keys))) if local else None
+        size = 1 if workers == 1 else max(1, min(len(keys) // _FEWEST_BATCHES, _LARGEST_BATCH))
+        batches, kind = list(self._batches(keys, size)), self.plan.kind
+        while batches:
+            jobs = (
+                Job(kind, self._configs[one[0][0]], [seed for _, seed in one], self._history)
+                for one in batches
+            )
+            results = execute(
+                measure, jobs, workers=workers, scheduler=self._scheduler, lost=lambda _: []
+            )
+            suspects = []
+            with closing(results):
+                for index, outcomes in results:
+                    if outcomes or len(batches[index]) == 1:
+                        yield from zip(batches[index], outcomes or [_LOST], strict=True)
+                    else:
+                        suspects += [[key] for key in batches[index]]
+            batches = suspects
+
     def _work(
         self, journal: Journal, done: dict[_Key, Outcome], progress: Callable[[int, int], None]
     ) -> None:
-        plan = self.plan
-        keys = [(one, seed) for one in self._configs for seed in plan.seeds]
-        missing = [key for key in keys if key not in done]
+        keys = list(product(self._configs, self.plan.seeds))
         progress(len(done), len(keys))
-        if not missing:
-            return
-        configs = (self._configs[one].model_copy(update={"seed": seed}) for one, seed in missing)
-        jobs = (Job(plan.kind, config, self._history, __version__) for config in configs)
-        workers = (
-            None if self._scheduler is not None else self._workers or min(cores(), len(missing))
-        )
-        results = execute(
-            measure, jobs, workers=workers, scheduler=self._scheduler, lost=lambda _: _LOST
-        )
-        with closing(results):
-            for index, outcome in results:
-                journal.append(missing[index], outcome)
-                done[missing[index]] = outcome
+        with closing(self._outcomes([key for key in keys if key not in done])) as outcomes:
+            for key, outcome in outcomes:
+                journal.append(key, outcome)
+                done[key] = outcome
                 progress(len(done), len(keys))
 
     def _write(self, outcomes: Outcomes, warnings: list[str]) -> dict[str, Any]:
