@@ -35,7 +35,9 @@ def _by_direction(frame: Tracked, gains: ComplexArray, rest: ComplexArray, count
     return np.asarray(left - diagonal(covariance).mean(axis=(0, 1)) * (2 + 4 * leak))
 
 
-def _by_gain(gains: ComplexArray, sent: ComplexArray, rest: ComplexArray) -> RealArray:
+def _by_gain(
+    frame: Tracked, gains: ComplexArray, sent: ComplexArray, rest: ComplexArray
+) -> RealArray:
     """Bound each mismatch by the least-squares change of that stream's gain.
 
     This needs no more than one antenna, as the decoded symbols tell the streams apart.
@@ -46,7 +48,8 @@ def _by_gain(gains: ComplexArray, sent: ComplexArray, rest: ComplexArray) -> Rea
     pull = ((hermitian(gains) @ rest) * sent.conj()).sum(axis=(0, 1, 3))
     change = np.abs(inverse @ pull)
     disturbance = max(float(np.mean(np.abs(rest) ** 2)), 1.0)
-    sure = np.maximum(change - 5 * np.sqrt(diagonal(inverse) * disturbance), 0)
+    by_pilots = frame.error_var / np.mean(np.abs(frame.gains) ** 2, axis=(0, 1, 2))
+    sure = np.maximum(change - 5 * np.sqrt(diagonal(inverse) * disturbance) - np.sqrt(by_pilots), 0)
     if gains.shape[-2] < gains.shape[-1]:
         # Honest updates resemble each other, so a false one drags their gains a little too.
         effect = sure * np.sqrt(diagonal(gram))
@@ -65,7 +68,7 @@ def rebuild(frame: Tracked, amplitudes: RealArray, decoded: Mapping[int, Complex
     if gains.shape[-2] >= len(rows):
         mismatch = np.maximum(_by_direction(frame, gains, rest, count), 0)
     if all(stream in decoded for stream in frame.streams):
-        mismatch = np.maximum(mismatch, _by_gain(gains, sent, rest))
+        mismatch = np.maximum(mismatch, _by_gain(frame, gains, sent, rest))
         residual = float(np.mean(np.abs(rest) ** 2) / (1 + frame.error_var.sum()))
     found = zip(frame.streams, mismatch.tolist(), strict=True)
     return Rebuilt(residual, {stream: value for stream, value in found if stream in decoded})

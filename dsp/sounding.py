@@ -116,7 +116,10 @@ def observe(iq: ComplexArray, frame: Frame, devices: Sequence[int], tx: int) -> 
     """
     bursts, rx, _ = iq.shape
     streams = [device * tx + antenna for device in devices for antenna in range(tx)]
-    start = find_frame(iq[: max(2, 16 // rx)], frame, streams)
+    try:
+        start = find_frame(iq[: max(2, 16 // rx)], frame, streams)
+    except FrameError:  # The first few bursts nearly always suffice.
+        start = find_frame(iq, frame, streams)
     fit, noise = fit_pilots(demodulate(iq.reshape(bursts * rx, -1), frame, start)[0], frame)
     fit = fit[streams].astype(np.complex128)
     power = (

@@ -85,9 +85,9 @@ class Design(_Section):
     time_budget_s: float | None = Field(
         default=None, gt=0, le=86400, description="The solver's deadline. Runs then may not repeat."
     )
-    on_infeasible: Literal["aggregate", "skip"] = Field(
+    on_infeasible: Literal["aggregate", "skip", "audit"] = Field(
         default="aggregate",
-        description="With no feasible design: aggregate without an audit, or skip the round.",
+        description="With no feasible design: aggregate unaudited, skip, or audit all the same.",
     )
 
 

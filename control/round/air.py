@@ -32,6 +32,11 @@ from .surface import Surface, live_elements
 from .verdict import Case
 
 MAX_CAPTURE_BYTES = 2 << 30  # For each of sounding, payload and audit.
+_POLICIES = {
+    "aggregate": "aggregated without an audit.",
+    "skip": "skipped.",
+    "audit": "designed for aggregation alone.",
+}
 _PAUSE_S = 1.0  # Lets a panel or its controller that dropped out come back.
 
 
@@ -191,8 +196,7 @@ class Airtime:
             self.warnings.append(
                 f"No feasible design: device {numbers[error.device]} limits the SINR to "
                 f"{10 * np.log10(max(error.min_sinr, 1e-12)):.1f} dB, and design.min_sinr_db is "
-                f"{settings.min_sinr_db:g}. The round was "
-                + ("skipped." if skip else "aggregated without an audit.")
+                f"{settings.min_sinr_db:g}. The round was " + _POLICIES[settings.on_infeasible]
             )
         alone = settings.model_copy(update={"sic": False})
         return None if skip else choose_design(problem, alone, states, groups, rng)
@@ -231,6 +235,8 @@ class Airtime:
 
     def _audit_reason(self, hearing: Hearing) -> str | None:
         """Decide only now, so that no device knew of the audit when it sent its payload."""
+        if self.infeasible and self._config.design.on_infeasible != "audit":
+            return None
         settings, index = self._config.audit, self._index
         chance = Chance.AUDIT.generator(self._config, index).random()
         returning = any(one.returns_in == index for one in self._before.standings)
@@ -240,7 +246,7 @@ class Airtime:
             "returning": settings.on_suspicion and returning,
             "suspicious": settings.on_suspicion and hearing.case.suspicious,
         }
-        return None if self.infeasible else next((why for why, due in reasons.items() if due), None)
+        return next((why for why, due in reasons.items() if due), None)
 
     def _audit(self, hearing: Hearing, devices: Mapping[int, Device]) -> Hearing:
         reason = self._audit_reason(hearing)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...dsp.arrays import Bits, RealArray
 from ...dsp.payload import Codec
-from ...dsp.rebuild import rebuild
+from ...dsp.rebuild import Rebuilt, rebuild
 from ..config import Config
 from ..learning.state import ModelState
 from ..screening.outliers import MIN_DEVICES, distance_ratios, norm_ratios
@@ -19,7 +19,7 @@ from .records import Messages
 # A soft estimate's signal-to-error ratio: enough to suspect a device, and enough to accuse it.
 _TO_SUSPECT, _TO_ACCUSE = 1.0, 10.0
 _POWER_LIMIT = 2.0
-_MISMATCH_LIMIT = 0.25
+_MISMATCH_LIMIT, _LEAST_MISMATCH = 0.25, 0.01
 _RESIDUAL_LIMIT = 2.0
 
 
@@ -130,6 +130,16 @@ class Case:
             if ratio > self._rules.distance_ratio:
                 self._note(finding, "direction", sure)
 
+    def _mismatch_limit(self, row: int, rebuilt: Rebuilt) -> float:
+        """Return a quarter of the update's power, in units of the payload's.
+
+        In a whole model that is little, so it must also exceed what the radios do to everyone.
+        """
+        update = self.findings[row].update
+        share = float(update @ update) / (len(update) * self._messages.scales[row] ** 2)
+        usual = sorted(rebuilt.mismatch.values())[(len(rebuilt.mismatch) - 1) // 2]
+        return min(_MISMATCH_LIMIT, max(_MISMATCH_LIMIT * share, 10 * usual, _LEAST_MISMATCH))
+
     def take_audit(self, decoded: Mapping[int, Bits]) -> None:
         """Replace soft estimates by the decoded updates, check the payload, and judge again."""
         messages, codec = self._messages, self._codec
@@ -146,7 +156,7 @@ class Case:
             if rebuilt.residual is not None:
                 finding.evidence["residual_db"] = _db(rebuilt.residual)
                 self._sum_disagrees = rebuilt.residual > _RESIDUAL_LIMIT
-            if rebuilt.mismatch[device] > _MISMATCH_LIMIT:
+            if rebuilt.mismatch[device] > self._mismatch_limit(row, rebuilt):
                 self._note(finding, "two-faced", sure=True)
         self._compare()
 

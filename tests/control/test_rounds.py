@@ -104,11 +104,13 @@ def test_every_kind_of_rig_learns_audits_and_replays(small, tmp_path, changes):
     assert replay(tmp_path).rounds == result.rounds
 
 
-@pytest.mark.parametrize(("policy", "status"), [("skip", "skipped"), ("aggregate", "done")])
+@pytest.mark.parametrize(
+    ("policy", "status"), [("skip", "skipped"), ("aggregate", "done"), ("audit", "done")]
+)
 def test_an_infeasible_round_follows_the_policy_and_says_so(small, tmp_path, policy, status):
     changes = {"design.min_sinr_db": 55, "design.on_infeasible": policy, "audit.every": 1}
     first, second = run(small(changes), tmp_path).rounds
-    assert (first.status, first.feasible, first.audited) == (status, False, False)
+    assert (first.status, first.feasible, first.audited) == (status, False, policy == "audit")
     assert "limits the SINR" in first.warnings[0]
     assert (first.model_sha256 == second.model_sha256) == (policy == "skip")
     assert replay(tmp_path).rounds[0].model_sha256 == first.model_sha256

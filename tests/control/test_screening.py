@@ -67,6 +67,11 @@ def test_a_suspicious_payload_brings_an_audit_that_names_the_lie(small, attack, 
     assert [device.included for device in only.devices] == [False, True, True]
 
 
+def test_a_two_faced_device_is_caught_when_whole_models_are_sent(small):
+    result = run(small(LEARNING | {"attack.kind": "two-faced", "scene.blockage_db": 0}, "paper"))
+    assert flagged(result) == [[0], [0]]
+
+
 def test_clear_soft_estimates_suffice_without_any_audit(small):
     changes = {"audit.every": 0, "audit.on_suspicion": False, "attack.kind": "sign-flip"}
     result = run(small(LEARNING | changes | {"scene.blockage_db": 0}))
