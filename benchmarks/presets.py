@@ -24,7 +24,8 @@ def demo(seed):
     random = run(load_config("demo", {"seed": seed, "design.phases": "random"} | ALONE))
     exact = [bool(device.exact) for one in result.rounds if one.audited for device in one.devices]
     gain = db(mean(random, "mse_measured") / mean(result, "mse_measured"))
-    return f"{result.accuracy:8.3f}  {result.ideal_accuracy:10.3f}  {gain:13.1f}  {sum(exact):2}/{len(exact)}"
+    accuracies = f"{result.accuracy:8.3f}  {result.ideal_accuracy:10.3f}"
+    return f"{accuracies}  {gain:13.1f}  {sum(exact):2}/{len(exact)}"
 
 
 def main():

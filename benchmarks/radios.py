@@ -147,7 +147,7 @@ def receiver_seconds(played):
         lambda: codec.vector(receive(uplink, codec, played.panel, config).total),
         lambda: scipy.fft.fft(whole),
     )
-    ours, bare = (min(timeit.repeat(job, timer=time.process_time, number=1, repeat=5)) for job in jobs)
+    ours, bare = (min(timeit.Timer(job, timer=time.process_time).repeat(5, 1)) for job in jobs)
     return ours, bare, uplink.payload.frame.samples / 1e6
 
 

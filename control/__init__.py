@@ -1,4 +1,4 @@
-"""The control process. Each name is imported when it is first used, so the command starts quickly."""
+"""The control process. Each name is imported on first use, so the command starts quickly."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

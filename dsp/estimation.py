@@ -64,8 +64,8 @@ def _rank_one(
         return left.conj() * rx**0.5, H_r, var_g, np.full(streams, variance / rx)
     signal = np.maximum(snr**2 - (rx - 1) * (streams - 1), 0)
     weight = signal / ((snr + rx - 1) * (snr + streams - 1) + snr)
-    cos2_g = signal / (snr * (snr + rx - 1))
-    cos2_h = weight * (snr + rx - 1) / snr
+    cos2_g = np.minimum(signal / (snr * (snr + (rx - 1))), 1)
+    cos2_h = np.minimum(weight * (snr + (rx - 1)) / snr, 1)
     norm_g = np.sqrt(rx * cos2_g)
     H_r = right * (weight * top / np.maximum(norm_g, 1e-30))[:, None]
 

@@ -12,6 +12,7 @@ from .frame import serialise, spread
 from .tracking import Tracked
 
 MAX_SINR = 10**2.8  # Distortion that pilots do not show makes any higher value a guess.
+HOPEFUL = 0.85  # The share of its need below which a message is not worth an attempt.
 _SHOWN = 400
 
 
@@ -23,22 +24,44 @@ class FixedCombiner:
     order: tuple[int, ...]
 
 
-def _stage(
-    frame: Tracked, present: Sequence[int], fixed: FixedCombiner | None
-) -> tuple[ComplexArray, RealArray]:
-    """Return unbiased combiners (..., P, rx) and their SINRs (..., P) while `present` overlap."""
-    gains = frame.gains[..., [frame.streams.index(stream) for stream in present]]
-    # Channel error leaves part of every stream behind, cancelled or not.
-    floor = 1 + float(frame.error_var.sum())
-    if fixed is None:
-        weights, covariance = equaliser(gains, floor)
-        error = np.clip(floor * diagonal(covariance), 1e-12, 1 - 1e-9)
-        return weights / (1 - error[..., None]).astype(np.float32), (1 - error) / error
-    row = frame.weights(fixed.f)
-    row = row / np.linalg.norm(row)
-    through = row @ gains + np.float32(1e-15)
-    power = np.abs(through[..., 0, :]).astype(np.float64) ** 2
-    return row / through.swapaxes(-1, -2), power / (power.sum(-1, keepdims=True) - power + floor)
+@dataclass(frozen=True)
+class _Stage:
+    """The combiners for a frame in which the streams `present` are not cancelled yet.
+
+    Attributes:
+        weights: Unbiased combiners, shape (blocks, WIDTH, present, rx).
+        sinr: Shape (blocks, WIDTH, present).
+    """
+
+    frame: Tracked
+    present: Sequence[int]
+    weights: ComplexArray
+    sinr: RealArray
+
+    @classmethod
+    def of(cls, frame: Tracked, present: Sequence[int], fixed: FixedCombiner | None) -> "_Stage":
+        gains = frame.gains[..., [frame.streams.index(stream) for stream in present]]
+        # Channel error leaves part of every stream behind, cancelled or not.
+        floor = 1 + float(frame.error_var.sum())
+        if fixed is None:
+            weights, covariance = equaliser(gains, floor)
+            error = np.clip(floor * diagonal(covariance), 1e-12, 1 - 1e-9)
+            weights /= 1 - error[..., None]
+            return cls(frame, present, weights, (1 - error) / error)
+        row = frame.weights(fixed.f)
+        row = row / np.linalg.norm(row)
+        through = row @ gains + np.float32(1e-15)
+        power = np.abs(through[..., 0, :]).astype(np.float64) ** 2
+        sinr = power / (power.sum(-1, keepdims=True) - power + floor)
+        return cls(frame, present, row / through.swapaxes(-1, -2), sinr)
+
+    def estimates(self, stream: int) -> tuple[ComplexArray, RealArray]:
+        """Return one stream's symbols, and the variance of each."""
+        frame, row = self.frame, [self.present.index(stream)]
+        turn = frame.turn[:, :, [frame.streams.index(stream)]]
+        values = (self.weights[..., row, :] @ frame.data) * turn.conj()
+        variance = 1 / self.sinr[:, None, :, row[0]] + 1 / MAX_SINR
+        return serialise(values)[0], np.repeat(variance, frame.frame.block_symbols, axis=1).ravel()
 
 
 def _effective(sinr: RealArray) -> RealArray:
@@ -56,7 +79,7 @@ def stage_sinrs(frame: Tracked, fixed: FixedCombiner | None) -> dict[int, float]
     left = list(frame.streams) if fixed is None else [s for s in fixed.order if s in frame.streams]
     result = {}
     while left:
-        sinr = _effective(_stage(sample, left, fixed)[1])
+        sinr = _effective(_Stage.of(sample, left, fixed).sinr)
         first = int(sinr.argmax()) if fixed is None else 0
         result[left.pop(first)] = float(sinr[first])
     return result
@@ -119,40 +142,35 @@ class Canceller:
         """
         burst = _Burst(self.position, frame, stage_sinrs(frame, self._fixed))
         self._bursts.append(burst)
+        if not burst.first:
+            stage = _Stage.of(frame, frame.streams, self._fixed)
+            shown = {device: stage.estimates(device)[0][:_SHOWN].copy() for device in frame.streams}
+            self.constellations = {device: (symbols, symbols) for device, symbols in shown.items()}
         for device in self.decoded:
             self._cancel(device, [burst])
         while self._decode_one():
             pass
 
     def _decode_one(self) -> bool:
-        pending = self.pending
-        stages = []
-        share = dict.fromkeys(pending, 0.0)
+        """Try each pending device that has nearly enough redundancy, until one decodes."""
+        stages, share = [], dict.fromkeys(self.pending, 0.0)
         for burst in self._bursts:
-            present = [d for d in pending if d in burst.frame.streams]
-            if present:
-                weights, sinr = _stage(burst.frame, present, self._fixed)
-                stages.append((burst, burst.frame, present, weights, sinr))
-                for device, value in zip(present, _effective(sinr), strict=True):
-                    share[device] += burst.count / self.needed(device, float(value))
-        order = self._fixed.order if self._fixed else sorted(pending, key=lambda d: -share[d])
-        for device in (device for device in order if device in share):
-            hopeful = share[device] >= 0.85
-            if device in self.constellations and not hopeful:
-                continue
+            if present := [device for device in share if device in burst.frame.streams]:
+                stages.append((burst, stage := _Stage.of(burst.frame, present, self._fixed)))
+                for device, sinr in zip(present, _effective(stage.sinr), strict=True):
+                    share[device] += burst.count / self.needed(device, float(sinr))
+        order = self._fixed.order if self._fixed else sorted(share, key=lambda d: -share[d])
+        for device in (device for device in order if share.get(device, 0) >= HOPEFUL):
             symbols = np.zeros(self.position, np.complex64)
             noise = np.full(self.position, np.inf, np.float32)
-            for burst, frame, present, weights, sinr in stages:
-                if device in present:
-                    row, column = [present.index(device)], [frame.streams.index(device)]
-                    values = (weights[..., row, :] @ frame.data) * frame.turn[:, :, column].conj()
-                    variance = 1 / sinr[..., row, None] + 1 / MAX_SINR
+            for burst, stage in stages:
+                if device in stage.present:
                     span = slice(burst.first, burst.first + burst.count)
-                    symbols[span] = serialise(values)[0]
-                    noise[span] = serialise(np.broadcast_to(variance + 0j, values.shape))[0].real
-            shown = symbols[:_SHOWN].copy()
-            self.constellations[device] = (self.constellations.get(device, (shown,))[0], shown)
-            bits = self._decoders[device].attempt(symbols, noise) if hopeful else None
+                    symbols[span], noise[span] = stage.estimates(device)
+            if device in self.constellations:
+                before = self.constellations[device][0]
+                self.constellations[device] = before, symbols[: len(before)].copy()
+            bits = self._decoders[device].attempt(symbols, noise)
             if bits is not None:
                 self.decoded[device] = bits
                 self._cancel(device, self._bursts)

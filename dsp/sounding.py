@@ -1,6 +1,7 @@
 """Sounding: which RIS configurations to try, and the channel that each one showed."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 
@@ -105,6 +106,15 @@ class Observed:
     noise: float
 
 
+def _find(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> int:
+    with suppress(FrameError):  # The first few bursts nearly always suffice.
+        return find_frame(iq[: max(2, 16 // iq.shape[1])], frame, streams)
+    try:
+        return find_frame(iq, frame, streams)
+    except FrameError as error:
+        raise FrameError(f"sounding {error}; the pilots are missing or too weak") from None
+
+
 def observe(iq: ComplexArray, frame: Frame, devices: Sequence[int], tx: int) -> Observed:
     """Measure the channels of `devices` in captures shaped (bursts, rx, n).
 
@@ -116,10 +126,7 @@ def observe(iq: ComplexArray, frame: Frame, devices: Sequence[int], tx: int) -> 
     """
     bursts, rx, _ = iq.shape
     streams = [device * tx + antenna for device in devices for antenna in range(tx)]
-    try:
-        start = find_frame(iq[: max(2, 16 // rx)], frame, streams)
-    except FrameError:  # The first few bursts nearly always suffice.
-        start = find_frame(iq, frame, streams)
+    start = _find(iq, frame, streams)
     fit, noise = fit_pilots(demodulate(iq.reshape(bursts * rx, -1), frame, start)[0], frame)
     fit = fit[streams].astype(np.complex128)
     power = (

@@ -50,7 +50,7 @@ def fit_pilots(raw: ComplexArray, frame: Frame) -> tuple[ComplexArray, RealArray
 
 @dataclass(frozen=True)
 class Tracked:
-    """A frame in the model data = gains @ (turn * symbols) + noise, for the streams that were heard.
+    """A frame as data = gains @ (turn * symbols) + noise, for the streams that were heard.
 
     Each antenna is scaled so that the noise has unit power.
 

@@ -2,13 +2,14 @@
 
 import signal
 import sys
+from collections.abc import Callable
 from types import FrameType
 from typing import Annotated
 
 import typer
 
 from ... import __version__
-from . import calibrate, files, lab, ris, rounds, sweep
+from . import calibrate, files, lab, ris, rounds, solve, sweep
 from .output import err, print_json
 
 app = typer.Typer(
@@ -18,18 +19,20 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for name, command in {
+_COMMANDS: dict[str, Callable[..., None]] = {
     "run": rounds.run,
     "replay": rounds.replay,
     "report": files.report,
     "init": rounds.init,
+    "solve": solve.solve,
     "sweep": sweep.sweep,
     "export": files.export,
     "import": files.import_capture,
     "doctor": lab.doctor,
     "calibrate": calibrate.calibrate,
     "virtual-lab": lab.virtual_lab,
-}.items():
+}
+for name, command in _COMMANDS.items():
     app.command(name)(command)
 app.add_typer(ris.app, name="ris")
 

@@ -1,5 +1,6 @@
 """`airfl run`, `airfl replay` and `airfl init`."""
 
+import shlex
 import time
 from pathlib import Path
 from typing import Annotated
@@ -48,8 +49,13 @@ def run(
 
     from ..round import running
 
-    with progress_bar("round") as progress:
-        result = running.run(config, folder, resume=resume, progress=progress)
+    try:
+        with progress_bar("round") as progress:
+            result = running.run(config, folder, resume=resume, progress=progress)
+    except KeyboardInterrupt:
+        if (folder / "config.toml").is_file():
+            err.print(f"Stopped. To go on: airfl run --resume --out {shlex.quote(str(folder))}")
+        raise
     if as_json:
         print_json(result.model_dump(mode="json"))
     else:

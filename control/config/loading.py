@@ -103,13 +103,18 @@ def _assign(tree: dict[str, Any], key: str, value: Any, folder: Path) -> None:
         raise InputError(f"{key} is not a setting: there is no such table or entry.") from None
 
 
-def _read(source: str | os.PathLike[str], inherited: bool = False) -> dict[str, Any]:
+def _read(source: str | os.PathLike[str]) -> dict[str, Any]:
     names = preset_names()
     path = _PRESETS / f"{source}.toml" if source in names else Path(source)
-    if source not in names and (inherited or not (path.suffix or path.exists())):
+    if source not in names and not (path.suffix or path.exists()):
         raise InputError(f"{source} is neither a file nor a preset ({', '.join(names)}).")
     document = read_toml(path)
-    tree = _read(str(document.pop("preset")), True) if "preset" in document else {}
+    if not document:
+        raise InputError(f"{source} holds no settings. `airfl init` writes a file to start from.")
+    base = document.pop("preset", None)
+    if base is not None and base not in names:
+        raise InputError(f"{source}: preset is {base!r}, but must be one of {', '.join(names)}.")
+    tree = {} if base is None else _read(base)
     for key, value in document.items():
         _assign(tree, key, value, path.absolute().parent)
     return tree

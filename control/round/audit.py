@@ -8,7 +8,7 @@ import numpy as np
 from ...dsp.coding import Message, choose_bits_per_symbol
 from ...dsp.frame import Frame
 from ...dsp.payload import Codec
-from ...dsp.sic import MAX_SINR, Canceller, FixedCombiner, stage_sinrs
+from ...dsp.sic import HOPEFUL, MAX_SINR, Canceller, FixedCombiner, stage_sinrs
 from ...dsp.tracking import Tracked, track
 from .receiver import Reception
 from .records import Heard, Redundancy
@@ -36,7 +36,7 @@ def _next_count(
         share, sinr = canceller.outlook(device)
         whole = canceller.needed(device, sinr or sinrs[device])
         silent = sinr is None and canceller.position > 0
-        if share < _PATIENCE and not silent and (0.85 - share) * whole <= left:
+        if share < _PATIENCE and not silent and (HOPEFUL - share) * whole <= left:
             senders.append(device)
             counts.append(whole * max(0.98 - share, 0.03, (share - 1) / 2))
     return senders, min(math.ceil(max(counts, default=0)), _LONGEST_BURST, left)

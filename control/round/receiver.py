@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ... import optimizer
 from ...dsp.aircomp import Soft, designed_sum, soft_estimates
@@ -57,7 +58,10 @@ class Reception:
 
 
 def _power_ratios(
-    frame: Tracked, problem: optimizer.Problem, a: ComplexArray, values: ComplexArray
+    frame: Tracked,
+    problem: optimizer.Problem,
+    a: NDArray[np.complex128],
+    values: NDArray[np.complex128],
 ) -> RealArray:
     power = np.mean(np.abs(frame.gains) ** 2, axis=(0, 1))
     seen = frame.noise @ power
@@ -84,8 +88,9 @@ def receive(uplink: Uplink, codec: Codec, panel: Panel, config: Config) -> Recep
     if silent := [device for device in devices if device not in frame.streams]:
         raise FrameError(f"device {silent[0]} is missing from the payload, or out of step", silent)
     problem = problem_from(uplink.estimate, config.design)
-    values = basis_of(config, panel).values(beams.reflection)
-    b = optimizer.combiner(as_designed_for(problem, config.design), beams.a, values)
+    a = beams.a.astype(np.complex128)
+    values = basis_of(config, panel).values(beams.reflection).astype(np.complex128)
+    b = optimizer.combiner(as_designed_for(problem, config.design), a, values)
     soft = soft_estimates(frame, amplitudes)
     tracked = config.receiver.combiner == "tracked"
     total = amplitudes @ soft.symbols if tracked else designed_sum(frame, b)
@@ -96,8 +101,8 @@ def receive(uplink: Uplink, codec: Codec, panel: Panel, config: Config) -> Recep
         frame=frame,
         soft=soft,
         total=total[: codec.symbol_count],
-        mse_predicted=float(optimizer.mse(problem, beams.a, b, values)),
+        mse_predicted=float(optimizer.mse(problem, a, b, values)),
         fixed=fixed,
         sinrs=stage_sinrs(frame, fixed),
-        power_ratios=_power_ratios(frame, problem, beams.a, values),
+        power_ratios=_power_ratios(frame, problem, a, values),
     )

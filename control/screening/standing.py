@@ -8,7 +8,7 @@ class Standing:
     """One device's record.
 
     Attributes:
-        flags: Flags that count towards a suspension. Each clean audit takes one away.
+        flags: Flags that count towards a suspension. Until the first, a clean audit removes one.
         suspensions: How often it has been suspended.
         returns_in: The first round after its latest suspension.
     """
@@ -30,4 +30,4 @@ class Standing:
 
     def cleared(self) -> "Standing":
         """Return the record after a clean audit."""
-        return replace(self, flags=max(self.flags - 1, 0))
+        return self if self.suspensions else replace(self, flags=max(self.flags - 1, 0))

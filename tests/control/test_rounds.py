@@ -87,6 +87,7 @@ def test_the_loop_aligns_every_device_within_a_tenth_of_a_sample(small, changes)
         {"receiver.combiner": "designed", "receiver.sic": "paper"} | IMPAIRED,
         {"radios.mode": "sequential"} | IMPAIRED,
         {"scene.devices": 1},
+        {"scene.rx_antennas": 1, "scene.tx_antennas": 1} | IMPAIRED,
         {"ris.elements": 0},
         {"ris.elements": 16, "ris.bits": 2, "sounding.configurations": 5},
         {"ris.bits": 1, "design.phases": "random"},

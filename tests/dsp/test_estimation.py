@@ -55,7 +55,7 @@ def test_reported_variances_are_within_1_db_of_the_errors(gaussian, rng, rx, tx,
 
 
 def sound(links, plan, frame, noise, gaussian):
-    devices, rx, tx = links[0].shape
+    devices, _, tx = links[0].shape
     bursts = np.stack([pilot_burst(frame, k, tx) for k in range(devices)])
     iq = np.einsum("lkrt,ktn->lrn", through(*links, plan.patterns), bursts)
     iq = np.pad(iq, ((0, 0), (0, 0), (13, 30)))

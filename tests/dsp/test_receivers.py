@@ -81,6 +81,18 @@ def test_a_device_that_sends_garbage_is_not_recovered_and_not_cancelled(
     np.testing.assert_array_equal(canceller.decoded[0], bits[0])
 
 
+def test_each_cancellation_uncovers_the_next_device(on_air, rng):
+    messages = {k: Message(2000, 2, k) for k in range(3)}
+    bits = rng.integers(0, 2, (3, 2000), dtype=np.uint8)
+    sent = [Encoder(messages[k], bits[k]).symbols(0, 7680) for k in range(3)]
+    canceller = Canceller(messages, None)
+    canceller.add(track(on_air(FRAME, np.array([[1.0], [4], [2]]), sent, 0.01), FRAME, range(3)))
+    assert list(canceller.decoded) == [1, 2, 0]
+    np.testing.assert_array_equal([canceller.decoded[k] for k in range(3)], bits)
+    errors = power(np.array(canceller.constellations[0]) - sent[0][:400])
+    np.testing.assert_allclose(errors, [20, 0.01], rtol=0.25)
+
+
 @pytest.mark.parametrize("rx", [1, 2, 16])
 @pytest.mark.parametrize("lie", ["none", "flipped", "boosted", "foreign"])
 def test_rebuilding_the_payload_exposes_only_the_two_faced(on_air, gaussian, rx, lie):
