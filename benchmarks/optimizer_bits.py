@@ -39,7 +39,10 @@ def best_of_all(problem):
 
 
 def gains_db(problem):
-    """Return the gain over rounding with nothing, b alone, and all beamformers solved again."""
+    """Return the gain over rounding with nothing, b alone, and all beamformers solved again.
+
+    Only the last of those three holds the SIC constraints.
+    """
     continuous = solve(problem)
     rounded = np.where(continuous.reflection.real < 0, -1.0 + 0j, 1.0)
     combiners = continuous.b, combiner(problem, continuous.a, rounded)
@@ -56,6 +59,7 @@ def main():
     seeds = range(100, 100 + options.draws)
     line = "{:24} {:>16} {:>7} {:>20} {:>20}".format
     print("Median gain in dB over rounding, with nothing / b / all beamformers solved again")
+    print("(only the last of the three holds the SIC constraints)")
     print(line("", f"M={options.elements} within 1%", "worst", "M=64", "M=256"))
     for name, (family, changes) in CASES.items():
         small = [draw(family, seed, elements=options.elements, **changes) for seed in seeds]

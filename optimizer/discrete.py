@@ -2,13 +2,15 @@
 
 import math
 import operator
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .arrays import Indices, Real
 from .descent import Point
-from .model import measure, outer_derivatives
+from .model import Model, measure, outer_derivatives
 from .scaled import Space
 from .search import Search
 
@@ -31,6 +33,12 @@ class Pattern(NamedTuple):
 _cost = operator.attrgetter("cost")
 
 
+def _coarse(values: NDArray[Any]) -> NDArray[Any]:
+    """Round to 28 bits of the largest entry."""
+    unit = 2.0 ** (round(math.log2(max(np.abs(values).max(), 1e-200))) - 28)
+    return np.asarray(np.round(values / unit) * unit)
+
+
 class StateSearch:
     """Rounds continuous designs onto the table of states, and improves them by switching groups."""
 
@@ -44,8 +52,23 @@ class StateSearch:
         self._judged: dict[tuple[bytes, bytes], float] = {}
 
     def circle(self) -> Space:
-        """Return the continuous space whose circle passes through the states, roughly."""
-        return self.scaled.free(self.centre, self.radius)
+        """Return the continuous space whose circle passes through the states, roughly.
+
+        A long descent magnifies the last bits of its input, which depend on the user's units.
+        This space only guides the search, so it can do without them.
+        """
+        space = self.scaled.free(self.centre, self.radius)
+        model, hop = space.model, float(np.linalg.norm(space.model.from_ris)) or 1.0
+        coarse = Model(
+            _coarse(model.direct),
+            _coarse(model.to_ris * hop),
+            _coarse(model.from_ris / hop),
+            model.group,
+            _coarse(model.C),
+            _coarse(model.R / hop**2),
+            _coarse(model.d * hop**2),
+        )
+        return replace(space, model=coarse)
 
     def judge(self, codes: Indices, near: Point, rival: Pattern | None = None) -> Pattern:
         """Solve the beamformers for a pattern, starting from those of `near`."""
@@ -142,7 +165,7 @@ class StateSearch:
     def explore(self, warm: Pattern | None) -> Pattern | None:
         """Return the best feasible pattern that was found."""
         search = self.search
-        with search.budget.part(0.5):
+        with search.budget.part(0.6):
             minima, continuous = search.explore(self.circle(), thorough=False)
         guide = continuous or min(search.misses, key=lambda point: point.violation, default=None)
         # Those misses are not on the panel's states.

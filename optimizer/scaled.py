@@ -102,7 +102,8 @@ class Scaled:
         a = np.empty((self.devices, self.tx), complex)
         # Just inside the limit, so that rounding cannot take a device past it.
         a[self.numbering] = z[: self.sent].reshape(a.shape) * (1 - 1e-14)
-        return a * math.sqrt(self.problem.p_max)
+        a *= math.sqrt(self.problem.p_max)
+        return a
 
     def recovery(self, z: Complex) -> Complex:
         """Return f for the user's antennas."""

@@ -23,6 +23,15 @@ ROUGH, FINE = 3e-4, 1e-6
 WORTHWHILE = 1.001
 
 
+_seed_sequence = functools.lru_cache(maxsize=8)(np.random.SeedSequence)
+
+
+@functools.cache
+def _thirds(sent: int, tx: int) -> Complex:
+    """Return a factor for each transmit antenna that turns device k by k thirds of a turn."""
+    return np.asarray(np.exp(2j * np.pi / 3 * (np.arange(sent) // tx)), complex)
+
+
 @functools.cache
 def _all_orders(devices: int) -> Indices:
     return np.array(list(itertools.permutations(range(devices))))
@@ -40,7 +49,7 @@ class Search:
     ) -> None:
         self.scaled, self.sic, self.by_norm = scaled, sic, by_norm
         self.budget, self.effort, self.gamma = budget, effort, scaled.gamma
-        self.rng = np.random.default_rng(seed)
+        self.rng = np.random.default_rng(_seed_sequence(seed))
         self.misses: list[Point] = []
         # With antennas to spare, b absorbs the stiffness that would slow L-BFGS down.
         self.roomy = scaled.rx >= 2 * scaled.devices
@@ -58,7 +67,7 @@ class Search:
 
     def random_start(self, space: Space, rounds: int) -> Point:
         z = self.rng.standard_normal(2 * (self.scaled.sent + 2 * self.scaled.rx)).view(complex)
-        phi = self.rng.uniform(0, 2 * np.pi, self.scaled.panel.groups if space.radius else 0)
+        phi = 2 * np.pi * self.rng.random(self.scaled.panel.groups if space.radius else 0)
         if rounds:
             return self.start(space, z, phi, rounds)
         return Point(space, z, phi, np.arange(self.scaled.devices), np.zeros(self.scaled.devices))
@@ -80,6 +89,11 @@ class Search:
         known = NONE_KNOWN
         for count in range(1, self.tries(most) + 1):
             point = self.random_start(space, 0)
+            if count in (2, 3):
+                # Minima differ most in the devices' relative phases, so these starts set them as
+                # far as they can be from the first minimum's.
+                sent = self.scaled.sent
+                point.z[:sent] = found[0].z[:sent] * _thirds(sent, self.scaled.tx) ** (count - 1)
             if self.roomy and space.diagonal:
                 point.relax(self.budget, SETTLED, known=known)
             else:
@@ -89,9 +103,8 @@ class Search:
                 point.state[DAMPING] = 0.01
                 point.descend(self.gamma, self.budget, ROUGH)
             value = math.log(point.mse)
-            if point.status != ABANDONED and not any(
-                abs(value - math.log(other.mse)) < ROUGH for other in found
-            ):
+            seen = any(abs(value - math.log(other.mse)) < ROUGH for other in found)
+            if not found or not (seen or point.status == ABANDONED):
                 found.append(point)
                 row = np.append(point.z, value)[None]
                 known = np.concatenate([known, row]) if len(known) else row
@@ -196,32 +209,45 @@ class Search:
     def explore(self, space: Space, thorough: bool = True) -> tuple[list[Point], Point | None]:
         """Return the minima without the SIC constraints, and the best design that was found."""
         few = self.scaled.devices <= 3
-        least, most = (3, 10) if self.roomy or self.scaled.rx == 1 else (8, 14)
-        with self.budget.part(0.5 if self.sic else 1):
+        least, most = (3, 10) if self.roomy or self.scaled.rx == 1 else (10, 14)
+        with self.budget.part(0.7 if self.sic else 1):
             minima = self.minima(
-                space, *((least, most) if thorough else (least - 1, most // 2 - 1))
+                space, *((least, most) if thorough else (least // 2 + 1, most // 2))
             )
-        if not self.sic:
-            return minima, minima[0]
         bound = minima[0]
+        if not self.sic:
+            return minima, bound
         self.budget.grant(0.5)
-        best = self.constrain(bound, None, 8 if few else 4)
-        for point in minima[1 : 3 if not few else None]:
+        best = self.constrain(bound, None, 4 if not few else 6 if self.roomy else 8)
+        for point in minima[1 : None if few else 3]:
             if not self.settled(best, point):
                 best = self.constrain(point, best, 6 if few else 2)
         if not (few or self.by_norm or self.settled(best, bound)):
             best = self.constrain(bound, best, 1, self.norm_order(bound))
-        # Where SIC costs much, the best design may lie far from any minimum without it. With one
-        # antenna there is no f to choose, and the orders above have covered the choices.
-        restarts = self.tries(2) if thorough and self.scaled.rx > 1 else 0
-        for count in range(self.tries(4)):
-            if self.budget.spent or (best and (best.mse < 1.15 * bound.mse or count >= restarts)):
-                break
-            for branch in self.recoveries(self.random_start(space, 1), 6, 2):
-                best = self.better(self.run(branch, best), best)
+        if not self.settled(best, bound):
+            best = self.restart(bound, best, thorough)
         if best and not self.settled(best, bound):
             best = self.reorder(best)
         return minima, best
+
+    def restart(self, bound: Point, best: Point | None, thorough: bool) -> Point | None:
+        """Where SIC costs much, the best design may lie far from any minimum without it."""
+        rx = self.scaled.rx
+        # With one antenna there is no f to choose, and the orders were the only choice.
+        costly = (1.15 if self.roomy else 1.01) * bound.mse if thorough and rx > 1 else math.inf
+        for count in range(self.tries(4)):
+            if self.budget.spent or (best and (best.mse < costly or count >= self.tries(2))):
+                break
+            for branch in self.recoveries(self.random_start(bound.space, 1), 6, 2):
+                best = self.better(self.run(branch, best), best)
+        # One order can have several minima, which differ in f.
+        for _ in range(self.tries(2 if self.roomy else 6)):
+            if self.budget.spent or best is None or best.mse < costly:
+                break
+            f = self.rng.standard_normal(2 * rx).view(complex)
+            branch = self.random_start(bound.space, 1).branch(f, best.order, self.gamma)
+            best = self.better(self.run(branch, best), best)
+        return best
 
     def polish(self, point: Point) -> Point:
         """Return `point` converged to full precision, where that keeps it feasible."""

@@ -6,7 +6,7 @@ import typer
 from typer.testing import CliRunner
 
 from airfl.control.cli.solve import solve as command
-from airfl.optimizer import Infeasible, load_problem, mse, save_problem, solve
+from airfl.optimizer import load_problem, mse, save_problem, solve
 
 
 @pytest.fixture
@@ -63,10 +63,11 @@ def test_bad_flags_are_input_errors(run, line, message):
     assert caught.value.exit_status == 2
 
 
-def test_an_infeasible_problem_has_status_3_and_writes_nothing(run, draw, tmp_path):
-    save_problem(draw("one-antenna", 0, sinr_min=100), "p.mat")
-    with pytest.raises(Infeasible) as caught:
-        run("--out d.npz --json")
-    assert caught.value.exit_status == 3
-    assert 0 < json.loads(json.dumps(caught.value.details))["min_sinr"] < 100
+def test_an_infeasible_problem_exits_with_3_and_writes_nothing(cli, draw, tmp_path):
+    save_problem(draw("one-antenna", 0, sinr_min=100), tmp_path / "p.npz")
+    done = cli("solve", "p.npz", "--out", "d.npz", "--json")
+    assert done.returncode == 3
+    report = json.loads(done.stdout)
+    assert 0 < report["min_sinr"] < 100
+    assert f"limited by device {report['device']}" in done.stderr
     assert not (tmp_path / "d.npz").exists()
