@@ -86,9 +86,11 @@ class StateSearch:
     def roundings(self, point: Point) -> list[Pattern]:
         """Round a continuous design after turning all its phases by each of a few angles."""
         step, count = 2 * np.pi / len(self.states), self.search.tries(4)
-        patterns = []
+        patterns, phi = [], point.phi
+        if not len(phi):  # Holding the paper's order can freeze the phases into the space.
+            phi = np.angle(self.panel.group_sums(point.space.base - self.centre))
         for turn in step * ((np.arange(count) / count + 0.5) % 1 - 0.5):
-            values = self.centre + self.radius * np.exp(1j * (point.phi + turn))
+            values = self.centre + self.radius * np.exp(1j * (phi + turn))
             patterns.append(self.judge(self.panel.nearest(values), point))
             if self.search.budget.spent:
                 break

@@ -36,6 +36,14 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
         raise ProblemError(f"{path}: {error}") from None
 
 
+def has_groups(path: Path) -> bool:
+    """Return whether a problem file says that its channels hold only for groups of elements."""
+    try:
+        return bool(_read(path, ("groups",))[0])
+    except ProblemError:  # A user's own key of that name may hold anything.
+        return False
+
+
 def load_warm_start(path: Path) -> Arrays:
     """Read what `solve` needs of a file that `save_design` wrote."""
     try:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 
 from ..errors import InputError
-from .output import JsonFlag, out, print_json, print_table
+from .output import JsonFlag, err, out, print_json, print_table
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -63,9 +63,14 @@ def solve(
 ) -> None:
     """Design the beamformers and the RIS configuration for the channels in a file."""
     from ... import optimizer
-    from ...optimizer.files import check_destination, load_warm_start, save_design
+    from ...optimizer.files import check_destination, has_groups, load_warm_start, save_design
 
     loaded = optimizer.load_problem(problem)
+    if groups is None and has_groups(problem):
+        err.print(
+            f"Warning: {problem} has `groups`, which this command ignores. If it was exported from "
+            "a panel that was sounded in groups, pass them with --groups, or the design is wrong."
+        )
     if destination is not None:
         check_destination(destination)
         if destination.exists() and destination.samefile(problem):

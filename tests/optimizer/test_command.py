@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+import scipy.io
 import typer
 from typer.testing import CliRunner
 
@@ -71,3 +72,9 @@ def test_an_infeasible_problem_exits_with_3_and_writes_nothing(cli, draw, tmp_pa
     assert 0 < report["min_sinr"] < 100
     assert f"limited by device {report['device']}" in done.stderr
     assert not (tmp_path / "d.npz").exists()
+
+
+def test_a_file_with_groups_warns_unless_they_are_passed(run):
+    scipy.io.savemat("p.mat", vars(load_problem("p.mat")) | {"groups": np.arange(8) // 2})
+    assert "--groups" in run("").stderr
+    assert not run("--groups 0,0,1,1,2,2,3,3").stderr

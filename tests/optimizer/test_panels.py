@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from airfl.optimizer import Infeasible, combiner, mse, solve
+from airfl.optimizer import Infeasible, Problem, combiner, mse, solve
 
 LOSSY = np.array([0.56, 0.5 * np.exp(1j * np.radians(92))])
 
@@ -106,3 +106,17 @@ def test_elements_with_no_channel_change_nothing(draw, audit, bits):
     )
     design = audit(padded, solve(padded, bits=bits))
     assert design.mse == pytest.approx(solve(p, bits=bits).mse, rel=0.005)
+
+
+def test_the_papers_order_works_on_a_1_bit_panel_when_channel_norms_nearly_tie(rng):
+    def alike(*shape):
+        values = rng.normal(size=(4, *shape)) + 1j * rng.normal(size=(4, *shape))
+        return values[0] + 0.01 * values[1:]
+
+    for _ in range(20):
+        links = {"H_d": alike(2, 1), "H_r": alike(3, 1), "G": 0.05 * alike(3, 2)[0]}
+        limits = {"noise": 1e-3, "p_max": 1, "sinr_min": 0.414, "p_gap": 0.05}
+        problem = Problem(**links, var_d=0, var_r=0, var_g=0, **limits)
+        design = solve(problem, bits=1, order="paper")
+        whole = problem.H_d + (problem.G.conj().T * design.reflection) @ problem.H_r
+        assert design.order.tolist() == np.argsort(-np.linalg.norm(whole, axis=(1, 2))).tolist()
