@@ -28,6 +28,15 @@ def demo(seed):
     return f"{accuracies}  {gain:13.1f}  {sum(exact):2}/{len(exact)}"
 
 
+def scatter():
+    """Return measured over predicted MSE for 3,000 rounds of a tiny model, and for each 30."""
+    tiny = {"learning.images_per_device": 10, "learning.hidden_units": 1, "screening.rule": "none"}
+    changes = {"rounds": 300, "audit.every": 0} | tiny | ALONE
+    runs = [run(load_config("paper", changes | {"seed": seed})) for seed in range(10)]
+    pairs = np.array([(one.mse_measured, one.mse_predicted) for r in runs for one in r.rounds])
+    return db(np.divide(*pairs.sum(axis=0))), db(np.divide(*pairs.reshape(-1, 30, 2).sum(axis=1).T))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
@@ -39,6 +48,11 @@ def main():
         pooled.append((mean(paper, "mse_measured"), mean(paper, "mse_predicted")))
         print(f"{seed:4}  {demo(seed)}  {db(np.divide(*pooled[-1])):+.2f}", flush=True)
     print(f"paper, all seeds together: {db(np.divide(*np.sum(pooled, axis=0))):+.2f} dB")
+    bias, thirties = scatter()
+    print(
+        f"paper, 3,000 rounds: {bias:+.2f} dB; means of 30 scatter by {thirties.std():.2f} dB, "
+        f"and {np.mean(np.abs(thirties) < 0.5):.0%} are within 0.5 dB"
+    )
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "states.csv").write_text("code,gain_db,phase_deg\n0,-5,0\n1,-5,92\n")
         panel = Path(folder, "panel.toml")
