@@ -200,7 +200,7 @@ def test_a_version_1_journal_opens(go, tmp_path):
         '{"settings": "480f07ff855c5a2447cd4e44", "seed": 0, "airfl": "0.0.9", "status": "ok", '
         '"values": {"mse": 0.125, "worst_sinr_db": 3.0, "sinr_met": 1}}\n'
     )
-    (tmp_path / "defaults.toml").touch()
+    (tmp_path / "defaults.toml").write_text("seed = 0")
     result = go('base = "defaults.toml"\ngrid.ris.elements = [8]')
     assert (result.reused, rows(result.table)[0]["mse"]) == (1, "0.125")
     assert "made by airfl 0.0.9" in result.warnings[0]
