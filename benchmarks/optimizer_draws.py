@@ -176,8 +176,3 @@ class _Program:
         a = x[self.a].reshape(self.devices, -1)
         a /= np.maximum(np.linalg.norm(a, axis=1, keepdims=True), 1)
         return x
-
-
-if __name__ == "__main__":
-    for name, family in FAMILIES.items():
-        print(f"{name:20} {family}")

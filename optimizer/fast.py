@@ -44,14 +44,16 @@ def solve_fast(
     budget = Budget(time_budget_s, effort)
     scaled = Scaled(problem, panel)
     search = Search(scaled, sic, by_norm, budget, effort, seed)
-    if sic and scaled.devices > 7 and hopeless(scaled):
+    proven_short = sic and scaled.devices > 7 and hopeless(scaled)
+    if proven_short:
         _prepare_report(search)
         best = None
     elif panel.switches:
         best = _discrete(search, warm)
     else:
         best = _continuous(search, warm)
-    best = search.polish(best or _rescue(search))
+    # With many devices, seconds of Newton steps would only refine how far short the SINR is.
+    best = search.polish(best or _rescue(search, climb=not proven_short or scaled.devices <= 16))
     if not sic:
         best = search.recoveries(best, 12 * scaled.devices, 1)[0]
     return _guess(scaled, best), np.concatenate([np.zeros(0), *best.history])
@@ -149,10 +151,10 @@ def _resume(search: Search, space: Space, phi: Real, warm: Guess) -> tuple[Point
     return best, best is not None and start.mse < _CURRENT * best.mse
 
 
-def _rescue(search: Search) -> Point:
+def _rescue(search: Search, climb: bool = True) -> Point:
     """Put feasibility first, and raise Infeasible if even that fails."""
     with search.budget.overtime():
-        reach = highest_sinr(search, search.misses)
+        reach = highest_sinr(search, search.misses, climb)
     if reach.sinr < search.gamma:
         device = int(search.scaled.numbering[reach.device])
         raise Infeasible(

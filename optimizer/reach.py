@@ -89,15 +89,18 @@ def settle(search: Search, point: Point) -> Point:
     return point.descend(search.gamma, search.budget, ROUGH, steps=0)
 
 
-def highest_sinr(search: Search, points: list[Point]) -> Reach:
-    """Raise the minimum SINR from the most promising of `points`, as far as the target."""
+def highest_sinr(search: Search, points: list[Point], climb: bool = True) -> Reach:
+    """Raise the minimum SINR from the most promising of `points`, as far as the target.
+
+    Without `climb`, only the powers change.
+    """
     closest = sorted(points, key=lambda point: point.violation)[: 3 if search.budget.spent else 20]
     reaches = [control_power(point, search.gamma) for point in closest]
     reaches.sort(key=lambda reach: -reach.sinr)
     search.budget.grant(0.5)
     best = reaches[0]
     tried: set[bytes] = set()
-    for reach in reaches:
+    for reach in reaches if climb else ():
         if best.sinr in (0, search.gamma) or len(tried) == 3 or search.budget.spent:
             break
         if reach.point.order.tobytes() not in tried:
