@@ -82,19 +82,21 @@ def measure(changes, rounds):
     return medians | {"mib": peak_mib(), "iq_mib": captured / 2**20}
 
 
+def round_seconds(folder):
+    """Return the usual time from one finished round to the next."""
+    stamps = []
+    config = load_config("demo", NO_AUDIT | {"rounds": 9})
+    run(config, folder, progress=lambda *_: stamps.append(time.perf_counter()))
+    return median(later - earlier for earlier, later in pairwise(stamps[:-1]))
+
+
 def recording_share():
-    """Compare the time from one finished round to the next, in alternating runs."""
-    gaps = {False: [], True: []}
-    for recording in [False, True] * 4:
-        stamps = []
+    """Compare many short pairs of runs, as a computer's speed wanders by more than the answer."""
+    ratios = []
+    for _ in range(21):
         with tempfile.TemporaryDirectory() as folder:
-            run(
-                load_config("demo", NO_AUDIT | {"rounds": 15}),
-                folder if recording else None,
-                progress=lambda *_, stamps=stamps: stamps.append(time.perf_counter()),
-            )
-        gaps[recording] += [later - earlier for earlier, later in pairwise(stamps[:-1])]
-    return median(gaps[True]) / median(gaps[False]) - 1
+            ratios.append(round_seconds(folder) / round_seconds(None))
+    return median(ratios) - 1
 
 
 def replay_peak(folder):

@@ -27,13 +27,39 @@ class TraceError(InputError):
     """A stored file is damaged, unsafe or not what it should be."""
 
 
-def write_atomically(path: Path, content: bytes | memoryview) -> None:
+class _Output(io.FileIO):
+    """A file that keeps its first error for later, as HDF5 does not recover from a failed write."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+
+@contextmanager
+def _atomically(path: Path) -> Iterator[_Output]:
     """Write under a temporary name, sync, and rename."""
     temporary = path.with_name(f".{path.name}.tmp")
     try:
-        with temporary.open("wb") as file:
-            file.write(content)
-            file.flush()
+        with _Output(temporary, "w+") as file:
+            try:
+                yield file
+            finally:
+                if file.error:
+                    raise file.error
             os.fsync(file.fileno())
         temporary.replace(path)
     except OSError as error:
@@ -49,6 +75,12 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def write_atomically(path: Path, content: bytes | memoryview) -> None:
+    """Write a file that appears whole or not at all."""
+    with _atomically(path) as file:
+        file.write(content)
 
 
 def _chunks(whole: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
@@ -83,20 +115,20 @@ def _store(file: h5py.File, name: str, array: NDArray[Any], parents: Any) -> Non
 def write_hdf5(path: Path, attributes: Mapping[str, Any], datasets: Mapping[str, Any]) -> None:
     """Write arrays, and dicts and lists as JSON text, each with a checksum.
 
-    The file is made in memory, because HDF5 does not recover from a write that fails. The 1.10
-    layout is the first to put checksums on all of its own structures.
+    The 1.10 layout is the first to put checksums on all of its own structures.
     """
-    image = io.BytesIO()
     parents = h5py.h5p.create(h5py.h5p.LINK_CREATE)
     parents.set_create_intermediate_group(True)
-    with h5py.File(image, "w", libver=("v110", "v110"), rdcc_nbytes=0) as file:
+    with (
+        _atomically(path) as output,
+        h5py.File(output, "w", libver=("v110", "v110"), rdcc_nbytes=0) as file,
+    ):
         for name, value in attributes.items():
             file.attrs[name] = np.bytes_(value) if isinstance(value, str) else value
         for name, value in datasets.items():
             is_json = isinstance(value, dict | list)
             array = np.array([json.dumps(value).encode()]) if is_json else np.atleast_1d(value)
             _store(file, name, np.ascontiguousarray(array), parents)
-    write_atomically(path, image.getbuffer())
 
 
 def _inventory(file: h5py.File) -> dict[str, h5py.Dataset]:

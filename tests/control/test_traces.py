@@ -1,6 +1,7 @@
 import dataclasses
 import errno
 import os
+import resource
 import shutil
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 
 from airfl.control import InputError, RunError, replay, run
 from airfl.control.config import change_config
-from airfl.control.traces.roundfile import read_round
+from airfl.control.traces.roundfile import read_round, write_round
 from airfl.control.traces.storage import TraceError
 
 VERSION_1 = Path(__file__).parent / "data" / "version-1"
@@ -192,6 +193,18 @@ def test_two_runs_cannot_share_a_folder(small, tmp_path):
 
     with pytest.raises(InputError, match="Another run is writing"):
         run(small(), tmp_path, progress=meanwhile)
+
+
+def test_a_write_that_fails_part_way_leaves_no_file(original, tmp_path):
+    played = read_round(original[0] / "round-0001.h5")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        with pytest.raises(RunError, match="disk is full"):
+            write_round(tmp_path / "round-0001.h5", played)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_full_disk_stops_the_run_and_loses_nothing_earlier(original, tmp_path, monkeypatch):
