@@ -20,7 +20,7 @@ from ..errors import InputError, RunError
 MAX_DATASET_BYTES = 2 << 30
 MAX_FILE_BYTES = 8 << 30
 _MAX_OBJECTS = 20_000
-_CHUNK_BYTES = 1 << 18
+_CHUNK_BYTES = 1 << 22
 
 
 class TraceError(InputError):
@@ -121,7 +121,9 @@ def write_hdf5(path: Path, attributes: Mapping[str, Any], datasets: Mapping[str,
     parents.set_create_intermediate_group(True)
     with (
         _atomically(path) as output,
-        h5py.File(output, "w", libver=("v110", "v110"), rdcc_nbytes=0) as file,
+        h5py.File(
+            output, "w", libver=("v110", "v110"), rdcc_nbytes=0, meta_block_size=1 << 15
+        ) as file,
     ):
         for name, value in attributes.items():
             file.attrs[name] = np.bytes_(value) if isinstance(value, str) else value
