@@ -3,11 +3,24 @@
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
+
+from .declaring import Table, none_of, one_of, setting
 
 _Coordinate = Annotated[float, Field(ge=-1e5, le=1e5)]
 _Point = tuple[_Coordinate, _Coordinate, _Coordinate]
 _SOFTWARE_CARRIER_HZ = 2.4e9
+
+SIMULATED = one_of("radios.front_end", "software")
+WITH_RIS = (
+    none_of("ris.elements", 0) | none_of("ris.panel_file", None) | none_of("ris.endpoint", None)
+)
+_HARDWARE = one_of("radios.front_end", "hardware")
+_IMPAIRED = one_of("impairments.enabled", True)
+DRIFTING = _IMPAIRED | _HARDWARE
+_LOCKED = one_of("radios.mode", "shared-reference")
+_OWN_CRYSTALS = none_of("radios.mode", "shared-reference")
+_DRAWN = one_of("scene.direct_file", None)
 
 
 class SettingsError(ValueError):
@@ -16,70 +29,109 @@ class SettingsError(ValueError):
     exit_status = 2
 
 
-class _Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
-class Scene(_Section):
+class Scene(Table):
     """Who is where, and how the signal fades between them. The defaults are the paper's."""
 
-    devices: int = Field(default=3, ge=1, le=32, description="Number of devices, K.")
-    rx_antennas: int = Field(
+    devices: int = setting(default=3, ge=1, le=32, description="Number of devices, K.")
+    rx_antennas: int = setting(
         default=16, ge=1, le=256, description="Antennas at the base station, N_r."
     )
-    tx_antennas: int = Field(default=2, ge=1, le=16, description="Antennas at each device, N_t.")
-    side_m: float = Field(
+    tx_antennas: int = setting(default=2, ge=1, le=16, description="Antennas at each device, N_t.")
+    side_m: float = setting(
+        SIMULATED,
+        one_of("scene.positions_m", None),
         default=100.0,
         gt=0,
         le=1e5,
         description="Side of the square of devices under the base station.",
     )
-    base_station_m: _Point = Field(
-        default=(0.0, 0.0, 25.0), description="The base station's x, y, z."
+    base_station_m: _Point = setting(
+        SIMULATED, default=(0.0, 0.0, 25.0), description="The base station's x, y, z."
     )
-    ris_m: _Point = Field(default=(20.0, 20.0, 20.0), description="The RIS's x, y, z.")
-    positions_m: tuple[_Point, ...] | None = Field(
-        default=None, description="Each device's x, y, z, in place of a draw from the seed."
+    ris_m: _Point = setting(
+        SIMULATED, WITH_RIS, default=(20.0, 20.0, 20.0), description="The RIS's x, y, z."
     )
-    loss_at_1_m_db: float = Field(default=30.0, ge=0, le=150, description="Path loss at one metre.")
-    direct_exponent: float = Field(
-        default=3.2, ge=0, le=8, description="Path-loss exponent from a device to the base station."
+    positions_m: tuple[_Point, ...] | None = setting(
+        SIMULATED,
+        default=None,
+        description="Each device's x, y, z, in place of a draw from the seed.",
     )
-    device_ris_exponent: float = Field(
-        default=2.6, ge=0, le=8, description="Path-loss exponent from a device to the RIS."
+    loss_at_1_m_db: float = setting(
+        SIMULATED, default=30.0, ge=0, le=150, description="Path loss at one metre."
     )
-    ris_base_exponent: float = Field(
-        default=2.2, ge=0, le=8, description="Path-loss exponent from the RIS to the base station."
+    direct_exponent: float = setting(
+        SIMULATED,
+        default=3.2,
+        ge=0,
+        le=8,
+        description="Path-loss exponent from a device to the base station.",
     )
-    direct_fading: Literal["rician", "rayleigh"] = Field(
-        default="rician", description="Fading of the direct path; rayleigh has no line of sight."
+    device_ris_exponent: float = setting(
+        SIMULATED,
+        WITH_RIS,
+        default=2.6,
+        ge=0,
+        le=8,
+        description="Path-loss exponent from a device to the RIS.",
     )
-    direct_rician_factor: float = Field(
+    ris_base_exponent: float = setting(
+        SIMULATED,
+        WITH_RIS,
+        default=2.2,
+        ge=0,
+        le=8,
+        description="Path-loss exponent from the RIS to the base station.",
+    )
+    direct_fading: Literal["rician", "rayleigh"] = setting(
+        SIMULATED,
+        _DRAWN,
+        default="rician",
+        description="Fading of the direct path; rayleigh has no line of sight.",
+    )
+    direct_rician_factor: float = setting(
+        SIMULATED,
+        _DRAWN,
+        one_of("scene.direct_fading", "rician"),
         default=2.0,
         ge=0,
         le=1e9,
         description="Line-of-sight over scattered power on the direct path.",
     )
-    device_ris_rician_factor: float = Field(
-        default=10.0, ge=0, le=1e9, description="The same ratio from a device to the RIS."
+    device_ris_rician_factor: float = setting(
+        SIMULATED,
+        WITH_RIS,
+        default=10.0,
+        ge=0,
+        le=1e9,
+        description="The same ratio from a device to the RIS.",
     )
-    ris_base_rician_factor: float = Field(
-        default=10.0, ge=0, le=1e9, description="The same ratio from the RIS to the base station."
+    ris_base_rician_factor: float = setting(
+        SIMULATED,
+        WITH_RIS,
+        default=10.0,
+        ge=0,
+        le=1e9,
+        description="The same ratio from the RIS to the base station.",
     )
-    blockage_db: float = Field(
-        default=0.0, ge=0, le=120, description="Extra loss on the direct path."
+    blockage_db: float = setting(
+        SIMULATED, default=0.0, ge=0, le=120, description="Extra loss on the direct path."
     )
-    power_dbm: float = Field(default=30.0, ge=-60, le=80, description="Each device's power limit.")
-    noise_dbm: float = Field(
-        default=-80.0, ge=-180, le=30, description="Noise at each receive antenna."
+    power_dbm: float = setting(
+        SIMULATED, default=30.0, ge=-60, le=80, description="Each device's power limit."
     )
-    snr_db: float | None = Field(
+    noise_dbm: float = setting(
+        SIMULATED, default=-80.0, ge=-180, le=30, description="Noise at each receive antenna."
+    )
+    snr_db: float | None = setting(
+        SIMULATED,
         default=None,
         ge=-60,
         le=100,
         description="Sets each device's path loss to give its unblocked direct path this SNR.",
     )
-    direct_file: Path | None = Field(
+    direct_file: Path | None = setting(
+        SIMULATED,
+        resumable=True,
         default=None,
         description="Measured direct channels: .npy, or .npz with H(time, [tone,] rx, tx).",
     )
@@ -93,191 +145,254 @@ class Scene(_Section):
         return self
 
 
-class RadioImpairments(_Section):
+class RadioImpairments(Table):
     """One radio's departures from the common impairments."""
 
-    crystal_ppm: float | None = Field(
-        default=None, ge=-100, le=100, description="This crystal's exact, signed error."
+    crystal_ppm: float | None = setting(
+        _OWN_CRYSTALS,
+        default=None,
+        ge=-100,
+        le=100,
+        description="This crystal's exact, signed error.",
     )
-    phase_walk_deg: float | None = Field(
-        default=None, ge=0, le=360, description="Its own phase walk."
+    phase_walk_deg: float | None = setting(
+        _OWN_CRYSTALS, default=None, ge=0, le=360, description="Its own phase walk."
     )
-    phase_jitter_deg: float | None = Field(
-        default=None, ge=0, le=180, description="Its own jitter."
+    phase_jitter_deg: float | None = setting(
+        _LOCKED, default=None, ge=0, le=180, description="Its own jitter."
     )
-    random_phase: bool | None = Field(
+    random_phase: bool | None = setting(
         default=None, description="Whether its carrier phase is random."
     )
-    fractional_delay: bool | None = Field(
+    fractional_delay: bool | None = setting(
         default=None, description="Whether it starts between samples."
     )
-    late_start_s: float | None = Field(default=None, ge=0, le=0.1, description="Its latest start.")
-    dc_offset: float | None = Field(default=None, ge=0, le=0.5, description="Its own DC offset.")
-    iq_gain_db: float | None = Field(
+    late_start_s: float | None = setting(
+        default=None, ge=0, le=0.1, description="Its latest start."
+    )
+    dc_offset: float | None = setting(default=None, ge=0, le=0.5, description="Its own DC offset.")
+    iq_gain_db: float | None = setting(
         default=None, ge=0, le=6, description="Its own gain imbalance."
     )
-    iq_phase_deg: float | None = Field(
+    iq_phase_deg: float | None = setting(
         default=None, ge=0, le=45, description="Its own phase imbalance."
     )
-    converter_bits: int | None = Field(default=None, ge=0, le=24, description="Its own resolution.")
-    clipping: bool | None = Field(default=None, description="Whether its converter clips.")
-    delay_spread_s: float | None = Field(
+    converter_bits: int | None = setting(
+        default=None, ge=0, le=24, description="Its own resolution."
+    )
+    clipping: bool | None = setting(default=None, description="Whether its converter clips.")
+    delay_spread_s: float | None = setting(
         default=None, ge=0, le=2e-6, description="Multipath on this device's direct path."
     )
-    doppler_hz: float | None = Field(
+    doppler_hz: float | None = setting(
         default=None, ge=0, le=100, description="This device's ageing."
     )
-    lost_samples_per_s: float | None = Field(
+    lost_samples_per_s: float | None = setting(
         default=None, ge=0, le=1e4, description="Its own losses."
     )
 
 
-class Impairments(_Section):
+class Impairments(Table):
     """What real radios do to the signal. Each impairment is switched off by 0 or false."""
 
-    enabled: bool = Field(default=False, description="The master switch for all of these.")
-    crystal_ppm: float = Field(
+    enabled: bool = setting(default=False, description="The master switch for all of these.")
+    crystal_ppm: float = setting(
+        _IMPAIRED,
+        _OWN_CRYSTALS,
         default=25.0,
         ge=0,
         le=100,
         description="Crystal errors are drawn within this, either side of 0.",
     )
-    phase_walk_deg: float = Field(
-        default=2.5, ge=0, le=360, description="RMS change of a free-running link's phase in 17 ms."
+    phase_walk_deg: float = setting(
+        _IMPAIRED,
+        _OWN_CRYSTALS,
+        default=2.5,
+        ge=0,
+        le=360,
+        description="RMS change of a free-running link's phase in 17 ms.",
     )
-    phase_jitter_deg: float = Field(
-        default=1.0, ge=0, le=180, description="RMS of a link's phase on a shared reference."
+    phase_jitter_deg: float = setting(
+        _IMPAIRED,
+        _LOCKED,
+        default=1.0,
+        ge=0,
+        le=180,
+        description="RMS of a link's phase on a shared reference.",
     )
-    random_phase: bool = Field(default=True, description="Each carrier starts at a random phase.")
-    fractional_delay: bool = Field(default=True, description="Streams start between whole samples.")
-    late_start_s: float = Field(
+    random_phase: bool = setting(
+        _IMPAIRED, default=True, description="Each carrier starts at a random phase."
+    )
+    fractional_delay: bool = setting(
+        _IMPAIRED, default=True, description="Streams start between whole samples."
+    )
+    late_start_s: float = setting(
+        _IMPAIRED,
         default=0.01,
         ge=0,
         le=0.1,
         description="A stream starts late by a tenth of this, up to all of it.",
     )
-    dc_offset: float = Field(
+    dc_offset: float = setting(
+        _IMPAIRED,
         default=0.002,
         ge=0,
         le=0.5,
         description="DC offset and carrier leak, over the converter's range.",
     )
-    iq_gain_db: float = Field(
+    iq_gain_db: float = setting(
+        _IMPAIRED,
         default=0.1,
         ge=0,
         le=6,
         description="Gain of Q over I is drawn within this, either side of 0.",
     )
-    iq_phase_deg: float = Field(
-        default=0.5, ge=0, le=45, description="Skew of Q is drawn within this, either side of 0."
+    iq_phase_deg: float = setting(
+        _IMPAIRED,
+        default=0.5,
+        ge=0,
+        le=45,
+        description="Skew of Q is drawn within this, either side of 0.",
     )
-    converter_bits: int = Field(
-        default=12, ge=0, le=24, description="Resolution of the DACs and ADCs."
+    converter_bits: int = setting(
+        _IMPAIRED, default=12, ge=0, le=24, description="Resolution of the DACs and ADCs."
     )
-    clipping: bool = Field(
-        default=True, description="The converters clip at the ends of their range."
+    clipping: bool = setting(
+        _IMPAIRED, default=True, description="The converters clip at the ends of their range."
     )
-    full_scale_dbm: float = Field(
+    full_scale_dbm: float = setting(
+        _IMPAIRED,
         default=-40.0,
         ge=-150,
         le=60,
         description="The tone that fills the ADC before its gain is set.",
     )
-    delay_spread_s: float = Field(
-        default=2e-8, ge=0, le=2e-6, description="RMS delay spread of the direct path."
+    delay_spread_s: float = setting(
+        _IMPAIRED, default=2e-8, ge=0, le=2e-6, description="RMS delay spread of the direct path."
     )
-    doppler_hz: float = Field(
-        default=0.002, ge=0, le=100, description="Largest Doppler shift, which ages the channel."
+    doppler_hz: float = setting(
+        _IMPAIRED,
+        default=0.002,
+        ge=0,
+        le=100,
+        description="Largest Doppler shift, which ages the channel.",
     )
-    lost_samples_per_s: float = Field(
+    lost_samples_per_s: float = setting(
+        _IMPAIRED,
         default=0.0,
         ge=0,
         le=1e4,
         description="Gaps in each radio's stream for each second of capture.",
     )
-    turnaround_s: float = Field(
-        default=0.005, ge=0, le=10, description="Air time that passes between two exchanges."
+    turnaround_s: float = setting(
+        _IMPAIRED,
+        default=0.005,
+        ge=0,
+        le=10,
+        description="Air time that passes between two exchanges.",
     )
-    receiver: RadioImpairments = Field(
-        default=RadioImpairments(), description="Values that differ at the base station."
+    receiver: RadioImpairments = setting(
+        _IMPAIRED, default=RadioImpairments(), description="Values that differ at the base station."
     )
-    devices: tuple[RadioImpairments, ...] = Field(
+    devices: tuple[RadioImpairments, ...] = setting(
+        _IMPAIRED,
         default=(),
         max_length=32,
         description="Values that differ at each device, from device 0 on.",
     )
 
 
-class Radio(_Section):
+class Radio(Table):
     """One radio, or some channels of it. Entries with the same address share the radio."""
 
-    kind: Literal["pluto", "usrp"] = Field(description="Which driver to use.")
-    address: str | None = Field(
+    kind: Literal["pluto", "usrp"] = setting(resumable=True, description="Which driver to use.")
+    address: str | None = setting(
+        resumable=True,
         default=None,
         description="Such as ip:192.168.2.1 or usb:1.4.5 (Pluto), or serial=31C9237 (USRP).",
     )
-    gain_db: float | None = Field(
+    gain_db: float | None = setting(
+        resumable=True,
         default=None,
         ge=-90,
         le=100,
         description="The radio's gain setting; a transmitter must have one.",
     )
-    first_channel: int = Field(
+    first_channel: int = setting(
+        resumable=True,
         default=0,
         ge=0,
         le=255,
         description="The radio's channel for antenna 0; the others follow it.",
     )
-    antenna: str | None = Field(default=None, description="A USRP's port, such as TX/RX or RX2.")
-    subdevice: str | None = Field(
-        default=None, description="A USRP's subdevice list, such as A:A A:B."
+    antenna: str | None = setting(
+        resumable=True, default=None, description="A USRP's port, such as TX/RX or RX2."
     )
-    reference: Literal["internal", "external", "gpsdo"] | None = Field(
+    subdevice: str | None = setting(
+        resumable=True, default=None, description="A USRP's subdevice list, such as A:A A:B."
+    )
+    reference: Literal["internal", "external", "gpsdo"] | None = setting(
+        resumable=True,
         default=None,
         description="A USRP's 10 MHz and PPS; external by default on a shared reference.",
     )
 
 
-class Radios(_Section):
+class Radios(Table):
     """What makes the IQ, and how its clocks are related."""
 
-    front_end: Literal["software", "hardware"] = Field(
+    front_end: Literal["software", "hardware"] = setting(
         default="software", description="The software channel, or the radios listed here."
     )
-    mode: Literal["shared-reference", "free-running", "sequential"] = Field(
+    mode: Literal["shared-reference", "free-running", "sequential"] = setting(
         default="shared-reference",
         description="One clock for all, a crystal each, or one transmitter playing every device.",
     )
-    sample_rate_hz: float = Field(
+    sample_rate_hz: float = setting(
         default=1e6, ge=1e5, le=6.2e7, description="Complex samples a second."
     )
-    frequency_hz: float | None = Field(
+    frequency_hz: float | None = setting(
+        DRIFTING,
         default=None,
         ge=1e6,
         le=1e11,
         description="The carrier: 2.4e9 in software; radios need it given.",
     )
-    retries: int = Field(
-        default=3, ge=0, le=100, description="Further attempts at a round that fails."
+    retries: int = setting(
+        resumable=True,
+        default=3,
+        ge=0,
+        le=100,
+        description="Further attempts at a round that fails.",
     )
-    lead_s: float = Field(
+    lead_s: float = setting(
+        _HARDWARE,
+        resumable=True,
         default=0.02,
         gt=0,
         le=10,
         description="Time that this computer gets to hand a burst to a radio.",
     )
-    buffer_s: float = Field(
+    buffer_s: float = setting(
+        _HARDWARE,
+        resumable=True,
         default=0.004,
         ge=0.001,
         le=0.25,
         description="Length of a Pluto's buffers; raise it on underflows.",
     )
-    lockstep: bool = Field(
+    lockstep: bool = setting(
+        _HARDWARE,
+        resumable=True,
         default=False,
         description="Streams pause between exchanges. Only the virtual lab can wait so.",
     )
-    receiver: Radio | None = Field(default=None, description="The base station's radio.")
-    devices: tuple[Radio, ...] = Field(
+    receiver: Radio | None = setting(
+        _HARDWARE, resumable=True, default=None, description="The base station's radio."
+    )
+    devices: tuple[Radio, ...] = setting(
+        _HARDWARE,
+        resumable=True,
         default=(),
         max_length=32,
         description="Each device's radio; sequential mode uses the first.",
