@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from .errors import BusyError, PanelFaultError, RisError, RisInputError, StateLostError
 from .hold import GRACE_S
-from .link import Link, Reply
+from .link import Reply, Requester
 from .panel import Codes, Panel, Pattern, Reflection, whole_number
 from .protocol import CODE, MAX_CODEBOOK_ENTRIES, MAX_MESSAGE_BYTES, PHASE, REQUEST, Command, Status
 
@@ -72,7 +72,7 @@ class RisClient:
         server_key: str | PathLike[str] | None = None,
         client_key: str | PathLike[str] | None = None,
     ) -> None:
-        self._link = Link(endpoint, timeout_s, retries, server_key, client_key)
+        self._link = Requester(endpoint, timeout_s, retries, server_key, client_key)
         self._name = f"The RIS controller at {endpoint}"
         self._panel: Panel | None = None
         self._boot = 0  # The run of the controller that described the panel.

@@ -25,7 +25,7 @@ class Reply(NamedTuple):
     body: bytes
 
 
-class Link:
+class Requester:
     """Numbers each request, repeats it unchanged, and accepts only the reply with its number."""
 
     def __init__(

@@ -15,7 +15,7 @@ from .settings import Radios, Scene, SettingsError
 
 
 @dataclass(frozen=True)
-class Finding:
+class Check:
     """One check. The `detail` of a failure says how to fix it.
 
     Attributes:
@@ -27,11 +27,11 @@ class Finding:
     detail: str
 
 
-def _try(name: str, check: Callable[[], str], needed: bool = True) -> Finding:
+def _try(name: str, check: Callable[[], str], needed: bool = True) -> Check:
     try:
-        return Finding(name, "ok", check())
+        return Check(name, "ok", check())
     except (RadioError, SettingsError) as error:
-        return Finding(name, "failed" if needed else "absent", str(error))
+        return Check(name, "failed" if needed else "absent", str(error))
 
 
 def _libiio() -> str:
@@ -55,7 +55,7 @@ def _radio(unit: Unit, radios: Radios) -> str:
     return ", ".join(found)
 
 
-def diagnose(scene: Scene, radios: Radios) -> Iterator[Finding]:
+def diagnose(scene: Scene, radios: Radios) -> Iterator[Check]:
     """Check libiio and UHD, and then each radio at its configured address."""
     hardware = radios.front_end == "hardware"
     used = [*radios.devices[: radios.transmitters(scene)], radios.receiver] if hardware else []
@@ -67,7 +67,7 @@ def diagnose(scene: Scene, radios: Radios) -> Iterator[Finding]:
     try:
         units = plan_units(scene, radios)
     except SettingsError as error:
-        yield Finding("radios", "failed", str(error))
+        yield Check("radios", "failed", str(error))
         return
     for unit in units:
         yield _try(", ".join(port.name for port in unit.ports), partial(_radio, unit, radios))

@@ -8,7 +8,7 @@ import numpy as np
 from .arrays import Complex, Indices, Real
 from .descent import Budget, Point
 from .discrete import Pattern, StateSearch
-from .panel import Panel, describe_panel
+from .panel import Choices, describe_panel
 from .problem import Infeasible, Problem
 from .reach import highest_sinr, hopeless, settle
 from .scaled import Scaled, Space
@@ -29,7 +29,7 @@ class Guess(NamedTuple):
 
 def solve_fast(
     problem: Problem,
-    panel: Panel,
+    panel: Choices,
     *,
     sic: bool,
     by_norm: bool,

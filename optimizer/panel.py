@@ -14,7 +14,7 @@ MAX_BITS = 8
 
 
 @dataclass(frozen=True)
-class Panel:
+class Choices:
     """The choices open to a solver.
 
     Attributes:
@@ -67,7 +67,7 @@ def describe_panel(
     states: ArrayLike | None,
     groups: ArrayLike | None,
     dead: ArrayLike | Mapping[int, complex] | None,
-) -> Panel:
+) -> Choices:
     """Check the options of `solve` that describe the panel."""
     table = _table(bits, states)
     stuck, live = np.zeros(elements, complex), np.arange(elements)
@@ -80,7 +80,7 @@ def describe_panel(
             stuck[indices] = 1 if table is None else table[0]
         live = np.setdiff1d(live, indices)
     if groups is None:
-        return Panel(table, live, np.arange(len(live)), len(live), stuck)
+        return Choices(table, live, np.arange(len(live)), len(live), stuck)
     labels = _whole_numbers("groups", groups)
     if labels.shape != (elements,):
         raise ProblemError(
@@ -89,7 +89,7 @@ def describe_panel(
         )
     # Numbering groups by their first element makes the labels' values irrelevant.
     _, first, group = np.unique(labels[live], return_index=True, return_inverse=True)
-    return Panel(table, live, np.argsort(np.argsort(first))[group], len(first), stuck)
+    return Choices(table, live, np.argsort(np.argsort(first))[group], len(first), stuck)
 
 
 def _table(bits: int | None, states: ArrayLike | None) -> Complex | None:

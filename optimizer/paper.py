@@ -12,7 +12,7 @@ from . import scoring
 from .arrays import Complex, Real
 from .descent import Budget
 from .fast import Guess, feasible_start
-from .panel import Panel
+from .panel import Choices
 from .problem import Problem, ProblemError
 from .programs import PhaseProgram, RecoveryProgram, TransmitProgram
 from .surrogates import lifted_terms, phase_functions, recovery_matrices, sic_weights
@@ -28,7 +28,7 @@ _SLACK = 1e-5
 
 def solve_paper(
     problem: Problem,
-    panel: Panel,
+    panel: Choices,
     *,
     sic: bool,
     warm: Guess | None,

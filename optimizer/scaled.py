@@ -8,7 +8,7 @@ import numpy as np
 
 from .arrays import Complex, Indices, Real
 from .model import Model
-from .panel import Panel
+from .panel import Choices
 from .problem import Problem
 
 _NO_GROUPS = np.zeros(0, np.int64)
@@ -36,7 +36,7 @@ class Scaled:
     A solver that works on this cannot depend on units or on the devices' numbering.
     """
 
-    def __init__(self, problem: Problem, panel: Panel) -> None:
+    def __init__(self, problem: Problem, panel: Choices) -> None:
         self.problem, self.panel = problem, panel
         self.devices, self.rx, self.tx = problem.H_d.shape
         self.sent = self.devices * self.tx

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from . import scoring
 from .arrays import Real
-from .panel import Panel, describe_panel
+from .panel import Choices, describe_panel
 from .problem import Design, Infeasible, Problem, ProblemError, numbers
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ def solve(
     return design
 
 
-def _score(problem: Problem, panel: Panel, guess: "Guess", history: Real) -> Design:
+def _score(problem: Problem, panel: Choices, guess: "Guess", history: Real) -> Design:
     """Complete a design, and judge it by code that the solvers' kernels do not use."""
     a, f, reflection, order = guess
     gains, floor = scoring.channels(problem, a, reflection), scoring.floor(problem, a, reflection)

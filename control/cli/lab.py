@@ -18,7 +18,7 @@ from ..errors import InputError
 from .output import JsonFlag, SetOption, err, out, print_json, print_table
 
 if TYPE_CHECKING:
-    from ...hil.diagnosis import Finding
+    from ...hil.diagnosis import Check
     from ..config.model import Ris
 
 _HEADER = "# Written by `airfl virtual-lab`, which replaces this file each time it starts.\n"
@@ -88,41 +88,41 @@ def virtual_lab(
                 time.sleep(3600)
 
 
-def _libraries() -> Iterator["Finding"]:
-    from ...hil.diagnosis import Finding
+def _libraries() -> Iterator["Check"]:
+    from ...hil.diagnosis import Check
 
-    yield Finding("airfl", "ok", f"{__version__} on Python {platform.python_version()}")
+    yield Check("airfl", "ok", f"{__version__} on Python {platform.python_version()}")
     for name, module in _LIBRARIES.items():
         try:
             importlib.import_module(module)
-            yield Finding(name, "ok", version(name))
+            yield Check(name, "ok", version(name))
         except Exception as error:  # A broken binary can raise anything.
-            yield Finding(name, "failed", f"{error}. Run: pip install --force-reinstall {name}")
+            yield Check(name, "failed", f"{error}. Run: pip install --force-reinstall {name}")
 
 
-def _panel(settings: "Ris") -> "Finding":
+def _panel(settings: "Ris") -> "Check":
     from ...firmware_ris import RisError
-    from ...hil.diagnosis import Finding
+    from ...hil.diagnosis import Check
     from ..round.surface import open_surface
 
     try:
         with open_surface(settings) as surface:
             surface.reflection()  # Reads the panel back, and leaves it as it is.
     except (RisError, InputError) as error:
-        return Finding("RIS", "failed", str(error))
+        return Check("RIS", "failed", str(error))
     where = f"at {settings.endpoint}" if settings.endpoint else "simulated"
-    return Finding("RIS", "ok", f"{surface.panel.elements} elements, {where}")
+    return Check("RIS", "ok", f"{surface.panel.elements} elements, {where}")
 
 
 def doctor(source: Source = "demo", changes: SetOption = None, as_json: JsonFlag = False) -> None:
     """Check the libraries, each configured radio and the RIS. Nothing transmits."""
-    from ...hil.diagnosis import Finding, diagnose
+    from ...hil.diagnosis import Check, diagnose
     from ..config import load_config, parse_overrides
 
     config = load_config(source, parse_overrides(changes or []))
     findings = [*_libraries(), *diagnose(config.scene, config.radios), _panel(config.ris)]
     if config.radios.front_end == "hardware" and config.ris.elements and not config.ris.endpoint:
-        findings[-1] = Finding(
+        findings[-1] = Check(
             "RIS",
             "failed",
             "ris.endpoint is missing, and a simulated panel does nothing to real radios. Start "

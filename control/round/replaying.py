@@ -16,10 +16,10 @@ from ..config.loading import differences
 from ..errors import InputError
 from ..learning.settings import Learning
 from ..learning.state import ModelState
-from ..sweeps.engine import execute
 from ..traces.folder import round_files
 from ..traces.roundfile import read_round
 from ..traces.storage import TraceError
+from ..workers import execute
 from .audit import rehear
 from .conclusion import Hearing, conclude, score
 from .devices import codec_for

@@ -19,7 +19,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from ...dsp.arrays import RealArray
 from ..config import Config
 from .outcomes import FIRST_STEP, RESULTS, STEP
-from .plan import Axis, Plan
+from .plan import Axis, SweepPlan
 from .statistics import CONFIDENCE, Outcomes, Summary, is_logarithmic, step_count, summarise
 
 MAX_PANELS, MAX_CURVES = 24, 24
@@ -70,10 +70,10 @@ class _Curve:
     combinations: list[tuple[int, ...]]
 
 
-class Layout:
+class Chart:
     """Which axis of the grid runs along x, which make panels, and which make curves."""
 
-    def __init__(self, plan: Plan, outcomes: Outcomes) -> None:
+    def __init__(self, plan: SweepPlan, outcomes: Outcomes) -> None:
         self._plan, self._outcomes = plan, outcomes
         by_name = {axis.name: axis for axis in plan.axes}
         self._along = by_name.pop(str(plan.figure.x), None)

@@ -57,7 +57,7 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Plan:
+class SweepPlan:
     """A checked sweep.
 
     Attributes:
@@ -177,7 +177,7 @@ def _refuse_past(limit: int, count: int, what: str) -> None:
         raise InputError(f"it has {count:,} {what}; the limit is {limit:,}. Split it into parts.")
 
 
-def _plan(file: SweepFile, path: Path, overrides: Mapping[str, Any], quick: bool) -> Plan:
+def _plan(file: SweepFile, path: Path, overrides: Mapping[str, Any], quick: bool) -> SweepPlan:
     axes = _axes(file, overrides, path.parent)
     combinations = math.prod(len(axis.values) for axis in axes)
     _refuse_past(MAX_COMBINATIONS, combinations, "combinations")
@@ -200,12 +200,12 @@ def _plan(file: SweepFile, path: Path, overrides: Mapping[str, Any], quick: bool
             raise InputError(f'{key} has no effect on a design alone. Write kind = "run".')
     title = (file.title or path.stem) + " (quick)" * quick
     figure = _figure(file.figure, file.kind, axes)
-    return Plan(path.stem, title, file.kind, axes, seeds, configs, figure)
+    return SweepPlan(path.stem, title, file.kind, axes, seeds, configs, figure)
 
 
 def plan_sweep(
     source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, quick: bool = False
-) -> Plan:
+) -> SweepPlan:
     """Read a preset or a sweep file, and check all of its points.
 
     Args:

@@ -14,12 +14,12 @@ from ... import __version__
 from ..config import Config
 from ..errors import InputError
 from ..traces.storage import write_atomically
+from ..workers import check_place, cores, execute
 from . import tables
-from .engine import check_place, cores, execute
 from .journal import Journal, open_journal, settings_digest
 from .measure import Job, measure
 from .outcomes import Outcome
-from .plan import Plan, plan_sweep
+from .plan import SweepPlan, plan_sweep
 from .statistics import Outcomes
 
 _Key = tuple[str, int]
@@ -59,7 +59,7 @@ class Sweep:
     """A sweep that has passed every check, and has touched nothing yet."""
 
     def __init__(
-        self, plan: Plan, folder: Path, workers: int | None, scheduler: str | None
+        self, plan: SweepPlan, folder: Path, workers: int | None, scheduler: str | None
     ) -> None:
         check_place(workers, scheduler)
         self.plan, self._folder, self._scheduler = plan, folder, scheduler
@@ -155,16 +155,16 @@ class Sweep:
 
     def _write(self, outcomes: Outcomes, warnings: list[str]) -> dict[str, Any]:
         """Write the tables and the figure, and remove any that no longer belong to the sweep."""
-        from .figures import Layout
+        from .figures import Chart
 
-        plan, layout, written = self.plan, Layout(self.plan, outcomes), dict.fromkeys(self._paths)
-        refusal = layout.too_large()
+        plan, chart, written = self.plan, Chart(self.plan, outcomes), dict.fromkeys(self._paths)
+        refusal = chart.too_large()
         warnings += [refusal] if refusal else []
         makers: dict[str, Callable[[], bytes] | None] = {
             "table": lambda: tables.as_csv(tables.point_rows(plan, outcomes)),
             "summary": lambda: tables.as_csv(tables.summary_rows(plan, outcomes)),
             "steps": lambda: tables.as_csv(tables.step_rows(plan, outcomes)),
-            "figure": None if refusal else layout.png,
+            "figure": None if refusal else chart.png,
         }
         if plan.kind == "design" and not self._history:
             makers["steps"] = None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from scipy.special import ndtri, stdtrit
 
 from .outcomes import Outcome
-from .plan import Plan
+from .plan import SweepPlan
 
 CONFIDENCE = 0.95
 _SHARES = {"sinr_met", "accuracy", "ideal_accuracy", "infeasible", "recovered", "flagged"}
@@ -73,7 +73,7 @@ def _value(outcome: Outcome, result: str, step: int | None, hold: bool) -> float
 
 
 def summarise(
-    plan: Plan, outcomes: Outcomes, places: tuple[int, ...], result: str, step: int | None
+    plan: SweepPlan, outcomes: Outcomes, places: tuple[int, ...], result: str, step: int | None
 ) -> Summary:
     """Return a result's summary at the end, or at a step counted from 0.
 
@@ -100,7 +100,7 @@ def summarise(
     )
 
 
-def step_count(plan: Plan, outcomes: Outcomes, places: tuple[int, ...]) -> int:
+def step_count(plan: SweepPlan, outcomes: Outcomes, places: tuple[int, ...]) -> int:
     """Return the most rounds or iterations that a combination has."""
     series = (one for seed in plan.seeds for one in outcomes[places, seed].steps.values())
     return max(map(len, series), default=0)

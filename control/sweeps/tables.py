@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import astuple, fields
 
 from .outcomes import FIRST_STEP, RESULTS, STEP, Value
-from .plan import Plan
+from .plan import SweepPlan
 from .statistics import Outcomes, Summary, step_count, summarise
 
 # Where a spreadsheet would see a formula, also if it splits cells at semicolons or tabs.
@@ -31,11 +31,11 @@ def as_csv(rows: Iterable[Sequence[Value]]) -> bytes:
     return text.getvalue().encode(errors="replace")
 
 
-def _names(plan: Plan) -> list[str]:
+def _names(plan: SweepPlan) -> list[str]:
     return [axis.name for axis in plan.axes]
 
 
-def point_rows(plan: Plan, outcomes: Outcomes) -> Rows:
+def point_rows(plan: SweepPlan, outcomes: Outcomes) -> Rows:
     """Yield a header, and a row for each combination and seed."""
     columns = [*RESULTS[plan.kind], *["model_sha256"] * (plan.kind == "run")]
     yield [*_names(plan), "seed", "status", *columns, "reason"]
@@ -44,7 +44,7 @@ def point_rows(plan: Plan, outcomes: Outcomes) -> Rows:
         yield [*plan.shown(places), seed, one.status, *map(one.values.get, columns), one.reason]
 
 
-def step_rows(plan: Plan, outcomes: Outcomes) -> Rows:
+def step_rows(plan: SweepPlan, outcomes: Outcomes) -> Rows:
     """Yield a header, and a row for each round or iteration of each point."""
     columns = list(RESULTS["run"]) if plan.kind == "run" else ["mse"]
     yield [*_names(plan), "seed", STEP[plan.kind], *columns]
@@ -57,7 +57,7 @@ def step_rows(plan: Plan, outcomes: Outcomes) -> Rows:
             yield [*plan.shown(places), seed, step + FIRST_STEP[plan.kind], *values]
 
 
-def summary_rows(plan: Plan, outcomes: Outcomes) -> Rows:
+def summary_rows(plan: SweepPlan, outcomes: Outcomes) -> Rows:
     """Yield a header, and the numbers that the figure shows."""
     along = [STEP[plan.kind]] * plan.by_step
     yield [*_names(plan), *along, "result", *(field.name for field in fields(Summary))]

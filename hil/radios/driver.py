@@ -9,8 +9,8 @@ from ..frontend import RadioError, StreamError
 from ..settings import SettingsError
 
 
-class Stream(Protocol):
-    """One direction of one radio, from `Driver.open_*` until `end`."""
+class RadioStream(Protocol):
+    """One direction of one radio, from `RadioDriver.open_*` until `end`."""
 
     def settle(self) -> None:
         """Wait until the stream has done all that it may for now, or runs steadily."""
@@ -34,7 +34,7 @@ class Stream(Protocol):
         """End the stream. Never raises."""
 
 
-class Sender(Stream, Protocol):
+class Sender(RadioStream, Protocol):
     """A stream that transmits."""
 
     def send(self, start: int, dac: ComplexArray) -> None:
@@ -47,7 +47,7 @@ class Sender(Stream, Protocol):
         """Wait until nothing more can go wrong with the burst."""
 
 
-class Listener(Stream, Protocol):
+class Listener(RadioStream, Protocol):
     """A stream that receives."""
 
     def listen(self, start: int, count: int) -> None:
@@ -57,7 +57,7 @@ class Listener(Stream, Protocol):
         """Return them, shape (channels, count) with a range of -1 to 1."""
 
 
-class Driver(Protocol):
+class RadioDriver(Protocol):
     """One connected radio. Making one checks the settings against it, and transmits nothing."""
 
     rx_gain_db: float

@@ -62,7 +62,7 @@ class _Dma:
 
 
 class Pluto:
-    """A `Driver` for a Pluto with one channel each way, or two in 2r2t mode."""
+    """A `RadioDriver` for a Pluto with one channel each way, or two in 2r2t mode."""
 
     def __init__(self, unit: Unit, radios: Radios, pace: Pace) -> None:
         self._unit, self._radios, self._pace = unit, radios, pace

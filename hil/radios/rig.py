@@ -12,7 +12,7 @@ from ...dsp.arrays import ComplexArray
 from ..frontend import Burst, Capture, RadioError, StreamError
 from ..levels import BACK_OFF, peak_of
 from ..settings import Radios, Scene
-from .driver import Driver, Listener, Sender, Stream
+from .driver import Listener, RadioDriver, RadioStream, Sender
 from .plan import HOST_DELAY_S, KERNEL_BUFFERS, Unit, block_samples, plan_units, rig_of
 from .pluto import Pluto
 from .pumps import Pace, Pump
@@ -22,7 +22,7 @@ _log = logging.getLogger(__name__)
 _READINGS = 10
 
 
-def connect(unit: Unit, radios: Radios, pace: Pace) -> Driver:
+def connect(unit: Unit, radios: Radios, pace: Pace) -> RadioDriver:
     """Reach one radio and check the settings against it, without tuning or transmitting."""
     return Pluto(unit, radios, pace) if unit.kind == "pluto" else Usrp(unit, radios)
 
@@ -59,11 +59,11 @@ class RadioRig:
         self.rig = rig_of(self._units, radios)
         self._base = next(unit for unit in self._units if unit.listener)
         self._pace = Pace(block_samples(radios), radios.lockstep)
-        self._drivers: dict[Unit, Driver] = {}
+        self._drivers: dict[Unit, RadioDriver] = {}
         self._unmuted: set[Unit] = set()
         self._senders: dict[Unit, Sender] = {}
         self._listener: Listener | None = None
-        self._origins: dict[Stream, int] = {}
+        self._origins: dict[RadioStream, int] = {}
         self._time_shared = False
         self._rx_gain_db: float | None = None
 
@@ -74,7 +74,7 @@ class RadioRig:
             self._adopt(unit, driver)
         self._share_time()
 
-    def _adopt(self, unit: Unit, driver: Driver) -> None:
+    def _adopt(self, unit: Unit, driver: RadioDriver) -> None:
         driver.configure()
         if unit.listener:
             if self._rx_gain_db is not None:
@@ -133,7 +133,7 @@ class RadioRig:
         listener = self._listener = self._drivers[self._base].open_listener()
         listener.settle()
         self._pace.advance(KERNEL_BUFFERS + 1)  # Past whatever was queued while the others began.
-        streams: list[tuple[Unit, Stream]] = [*self._senders.items(), (self._base, listener)]
+        streams: list[tuple[Unit, RadioStream]] = [*self._senders.items(), (self._base, listener)]
         for _, stream in streams:
             stream.settle()
         for _, stream in streams:
@@ -142,7 +142,7 @@ class RadioRig:
         ports = (port for unit in self._senders for port in unit.senders)
         return frozenset(port.transmitter for port in ports if port.transmitter is not None)
 
-    def _positions(self, streams: list[tuple[Unit, Stream]]) -> dict[Stream, int]:
+    def _positions(self, streams: list[tuple[Unit, RadioStream]]) -> dict[RadioStream, int]:
         """Read where every stream is, as nearly as can be at one instant."""
         for _, stream in streams:
             stream.earliest()  # A pump's count bounds its position for as long as it stands still.

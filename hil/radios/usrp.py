@@ -47,7 +47,7 @@ def _side(port: Port) -> str:
 
 
 class Usrp:
-    """A `Driver` for one USRP, or for several that UHD opens under one address."""
+    """A `RadioDriver` for one USRP, or for several that UHD opens under one address."""
 
     def __init__(self, unit: Unit, radios: Radios) -> None:
         self._unit, self._radios = unit, radios

@@ -16,7 +16,7 @@ from scipy import stats
 from airfl.control import load_config, run
 from airfl.control.errors import InputError, RunError
 from airfl.control.sweeps import running
-from airfl.control.sweeps.figures import Layout
+from airfl.control.sweeps.figures import Chart
 from airfl.control.sweeps.journal import open_journal
 from airfl.control.sweeps.measure import Job, measure
 from airfl.control.sweeps.outcomes import Outcome
@@ -48,7 +48,7 @@ def rows(path):
 @pytest.fixture
 def go(tmp_path, monkeypatch):
     """Sweep a file's text in this process. Figures take time, and have their own tests."""
-    monkeypatch.setattr(Layout, "png", lambda _: b"")
+    monkeypatch.setattr(Chart, "png", lambda _: b"")
 
     def go(text, out="out", **options):
         (tmp_path / "mine.toml").write_text(text, encoding="utf-8")
@@ -257,12 +257,12 @@ def test_the_figure_shows_means_infeasible_points_and_labels_as_typed(tmp_path):
     outcomes = dict(zip(plan.points(), [a, b, c, no, no, no, no, b, c], strict=True))
     partly = summarise(plan, outcomes, (2, 0), "mse", None)
     assert (partly.mean, partly.n, partly.infeasible) == (4, 2, pytest.approx(1 / 3))
-    figure = Layout(plan, outcomes).draw()
+    figure = Chart(plan, outcomes).draw()
     curve, hollow, crosses = figure.axes[0].lines
     np.testing.assert_array_equal(curve.get_xydata(), [[1, np.nan], [2, 4], [4, 3]])
     assert (hollow.get_xdata().tolist(), crosses.get_xdata().tolist()) == ([2], [1])
     assert figure.legends[0].texts[0].get_text().strip() == "_$\\frac$"
-    assert Layout(plan, outcomes).png().startswith(b"\x89PNG")
+    assert Chart(plan, outcomes).png().startswith(b"\x89PNG")
 
 
 def test_a_figure_with_too_many_curves_is_left_out_with_the_reason(go, monkeypatch):
@@ -290,7 +290,7 @@ def test_one_process_two_and_dask_give_the_same_table_though_a_worker_is_killed(
 
     def local_worker():
         children = psutil.Process().children()
-        return next(one.pid for one in children if "sweeps.workers" in " ".join(one.cmdline()))
+        return next(one.pid for one in children if "workers.local" in " ".join(one.cmdline()))
 
     one = go(text, "one")
     two = go(text, "two", workers=2, progress=killing(local_worker))

@@ -11,7 +11,7 @@ from itertools import count, islice
 import pytest
 
 from airfl.control.errors import InputError, RunError
-from airfl.control.sweeps.engine import execute
+from airfl.control.workers import execute
 
 JOBS = """
 import os, signal, time
@@ -132,7 +132,7 @@ def test_closing_early_ends_busy_workers(jobs, tmp_path):
 def test_workers_do_not_outlive_a_killed_parent(tmp_path):
     (tmp_path / "parent.py").write_text(  # It has no __main__ guard, and needs none.
         "import functools, engine_jobs\n"
-        "from airfl.control.sweeps.engine import execute\n"
+        "from airfl.control.workers import execute\n"
         "list(execute(functools.partial(engine_jobs.sleeps, '.'), [60, 60], workers=2))\n"
     )
     with subprocess.Popen([sys.executable, "parent.py"], cwd=tmp_path) as parent:
@@ -151,7 +151,7 @@ def test_an_impossible_choice_of_workers_is_refused(place):
 
 def test_an_unreachable_scheduler_is_named(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("airfl.control.sweeps.cluster._CONNECT_S", 0.3)
+    monkeypatch.setattr("airfl.control.workers.cluster._CONNECT_S", 0.3)
     with socket.socket() as held:
         held.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{held.getsockname()[1]}"

@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Iterable, Sized
 from typing import NoReturn, TypeVar
 
 from ..errors import InputError, RunError
-from .workers import on_workers
+from .local import on_workers
 
 MAX_WORKERS = 256
 
