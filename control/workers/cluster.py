@@ -5,13 +5,13 @@ import logging
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
-from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
 from ..errors import InputError, RunError
+from .parcels import answer, outcome, pack
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -21,10 +21,10 @@ _BACKLOG = 64  # An adaptive cluster grows only when it sees work that waits.
 _TURN = threading.Lock()
 
 
-def _alone(function: Callable[[Any], Any], item: Any) -> Any:
+def _alone(request: bytes) -> bytes:
     """Take turns within a worker process, whose threads share torch's random state."""
     with _TURN, threadpool_limits(1):
-        return function(item)
+        return answer(request)
 
 
 def _worth_logging(record: logging.LogRecord) -> bool:
@@ -66,8 +66,7 @@ def _finished(
 
     def submit(count: int) -> None:
         for index, item in islice(work, count):
-            # Inside a partial, Dask leaves an item alone; it would search a list for tasks.
-            future = client.submit(partial(_alone, function, item), pure=False)
+            future = client.submit(_alone, pack(function, item), pure=False)
             sent[future.key] = index, item
             pending.add(future)
 
@@ -92,13 +91,13 @@ def on_cluster(
             window = max(_BACKLOG, 4 * threads)
             for index, item, future in _finished(client, function, enumerate(items), window):
                 try:
-                    yield index, future.result()
+                    yield index, outcome(future.result())
                 except KilledWorker:
                     suspects.append((index, item))
             # Dask blames all the work that a dead worker held, so each suspect is tried by itself.
             for index, _, future in _finished(client, function, iter(suspects), 1):
                 try:
-                    yield index, future.result()
+                    yield index, outcome(future.result())
                 except KilledWorker:
                     yield index, lost("Every Dask worker that tried this work died.")
         except Exception as error:

@@ -45,7 +45,8 @@ def execute(
     as closing the generator does.
 
     Args:
-        function: A top-level function of a module that workers can import, or a `partial` of one.
+        function: It and the items may hold what a script, a notebook or a user's module defines.
+            Workers get a fresh copy for each item. What cannot be sent raises an `InputError`.
         workers: Local processes, with one thread each; 1 is this process. None: one for each core.
         scheduler: The address of a Dask scheduler, to use in place of local processes.
         lost: Given the reason, returns the result of an item that kills every worker that tries

@@ -5,12 +5,10 @@ workers behind a killed parent, and run the user's script again in each worker.
 """
 
 import os
-import pickle
 import queue
 import subprocess
 import sys
 import threading
-import traceback
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
@@ -18,6 +16,7 @@ from itertools import islice
 from typing import IO, Any
 
 from ..errors import RunError
+from .parcels import answer, outcome, pack
 
 ATTEMPTS = 3
 _ONE_THREAD = {
@@ -65,18 +64,16 @@ class _Worker:
             return self._child.stdin, self._child.stdout
 
     def call(self, request: bytes) -> Any:
-        """Return the result of a pickled (function, item), or raise what it raised."""
+        """Return the result of a request, or raise what its work raised."""
         for _ in range(ATTEMPTS):
             requests, replies = self._running()
             try:
                 _send(requests, request)
-                result, error = pickle.loads(_receive(replies))
+                reply = _receive(replies)
             except (OSError, EOFError):
                 status = self.discard()
                 continue
-            if error is not None:
-                raise error
-            return result
+            return outcome(reply)
         ending = f"signal {-status}" if status < 0 else f"exit status {status}"
         raise _LostError(
             f"{ATTEMPTS} workers in a row died on the same work, the last with {ending}. "
@@ -118,7 +115,7 @@ def on_workers(
 
         def feed(worker: _Worker) -> None:
             for index, item in islice(waiting, 1):
-                busy[threads.submit(worker.call, pickle.dumps((function, item)))] = index, worker
+                busy[threads.submit(worker.call, pack(function, item))] = index, worker
 
         for worker in workers:
             feed(worker)
@@ -129,23 +126,6 @@ def on_workers(
                 result = lost(str(error)) if isinstance(error, _LostError) else future.result()
                 feed(worker)
                 yield index, result
-
-
-def _answer(request: bytes) -> bytes:
-    try:
-        function, item = pickle.loads(request)
-        return pickle.dumps((function(item), None))
-    except Exception as error:
-        error.add_note(f"In a worker:\n{traceback.format_exc()}")
-        try:
-            reply = pickle.dumps((None, error))
-            pickle.loads(reply)
-        except Exception:  # Not every exception can be rebuilt from its arguments.
-            plain = RuntimeError(str(error))
-            kept = ("exit_status", "__notes__")
-            vars(plain).update({key: getattr(error, key) for key in kept if hasattr(error, key)})
-            reply = pickle.dumps((None, plain))
-        return reply
 
 
 def _serve() -> None:
@@ -163,5 +143,5 @@ def _serve() -> None:
     threading.Thread(target=listen, daemon=True).start()
     with suppress(OSError):
         while True:
-            _send(replies, _answer(inbox.get()))
+            _send(replies, answer(inbox.get()))
     os._exit(0)

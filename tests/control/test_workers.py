@@ -4,6 +4,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from functools import partial
 from itertools import count, islice
@@ -50,6 +51,68 @@ def threads(_):
     return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
 """
 SQUARES = {x: x * x for x in range(6)}
+
+OWN = {
+    "own_parts/scale.py": "import own_model\nFACTOR = 1\n",
+    "own_model.py": """
+import dataclasses, functools
+import own_parts.scale
+
+@functools.cache
+def offset():
+    return 1
+
+@dataclasses.dataclass
+class Model:
+    power: int
+    def __call__(self, x):
+        return own_parts.scale.FACTOR * x**self.power + offset()
+""",
+    "own_locked.py": """
+import threading
+LOCK = threading.Lock()
+
+def double(x):
+    with LOCK:
+        return 2 * x
+""",
+}
+
+
+@pytest.fixture
+def own(tmp_path, monkeypatch):
+    """Import a user's module from a folder that is not on the path afterwards."""
+    (tmp_path / "own_parts").mkdir()
+    for name, text in OWN.items():
+        (tmp_path / name).write_text(text)
+
+    def load(name):
+        with monkeypatch.context() as patch:
+            patch.syspath_prepend(tmp_path)
+            return importlib.import_module(name)
+
+    yield load
+    for name in [name for name in sys.modules if name.startswith("own_")]:
+        del sys.modules[name]
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"allowed_failures": 0, "dashboard": False},
+    ) as cluster:
+        yield cluster.scheduler_address
+
+
+@pytest.fixture(params=["local", "dask"])
+def place(request):
+    local = request.param == "local"
+    return {"workers": 2} if local else {"scheduler": request.getfixturevalue("scheduler")}
 
 
 @pytest.fixture
@@ -106,11 +169,11 @@ def test_an_item_that_always_kills_is_given_up_and_spares_the_rest(jobs, tmp_pat
         dict(execute(deadly, [2], workers=2))
 
 
-def test_an_exception_reaches_the_caller_even_if_it_cannot_be_pickled(jobs):
+def test_an_exception_reaches_the_caller_even_if_it_cannot_be_pickled(place, jobs):
     with pytest.raises(ValueError, match="invalid literal"):
-        list(execute(int, ["1", "x"], workers=2))
+        list(execute(int, ["1", "x"], **place))
     with pytest.raises(RuntimeError, match="1 and more") as caught:
-        list(execute(jobs.odd, [1], workers=2))
+        list(execute(jobs.odd, [1], **place))
     assert caught.value.exit_status == 2
 
 
@@ -142,11 +205,11 @@ def test_workers_do_not_outlive_a_killed_parent(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "place", [{"workers": 0}, {"workers": 10**6}, {"workers": 2, "scheduler": "tcp://127.0.0.1:1"}]
+    "choice", [{"workers": 0}, {"workers": 10**6}, {"workers": 2, "scheduler": "tcp://127.0.0.1:1"}]
 )
-def test_an_impossible_choice_of_workers_is_refused(place):
+def test_an_impossible_choice_of_workers_is_refused(choice):
     with pytest.raises(InputError, match="--workers"):
-        execute(abs, [1], **place)
+        execute(abs, [1], **choice)
 
 
 def test_an_unreachable_scheduler_is_named(monkeypatch):
@@ -172,18 +235,31 @@ def test_a_missing_dask_says_how_to_install_it(monkeypatch):
         list(execute(abs, [1], scheduler=""))
 
 
-def test_dask_gives_up_only_the_item_that_kills_and_passes_exceptions_on(jobs, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(
-        n_workers=1,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"allowed_failures": 0, "dashboard": False},
-    ) as cluster:
-        run = partial(execute, scheduler=cluster.scheduler_address)
-        results = dict(run(partial(jobs.always_dies, tmp_path), range(6), lost=str))
-        assert "died" in results[2]
-        assert results | {2: 4} == SQUARES
-        with pytest.raises(ValueError, match="invalid literal"):
-            list(run(int, ["1", "x"]))
+def test_dask_gives_up_only_the_item_that_kills(scheduler, jobs, tmp_path):
+    deadly = partial(jobs.always_dies, tmp_path)
+    results = dict(execute(deadly, range(6), scheduler=scheduler, lost=str))
+    assert "died" in results[2]
+    assert results | {2: 4} == SQUARES
+
+
+def test_workers_take_closures_and_modules_that_they_cannot_import(place, own):
+    module = own("own_model")
+    module.own_parts.scale.FACTOR = 10
+    models = [module.Model(2), module.Model(3)]
+    assert dict(execute(lambda model: model(2), models, **place)) == {0: 41, 1: 81}
+
+
+def test_a_module_that_cannot_be_sent_is_imported_or_named(own, tmp_path, monkeypatch, caplog):
+    double = own("own_locked").double
+    with pytest.raises(InputError, match="No module named 'own_locked'"):
+        list(execute(double, [4], workers=2))
+    monkeypatch.syspath_prepend(tmp_path)
+    assert list(execute(double, [4], workers=2)) == [(0, 8)]
+    assert "imports them afresh" in caplog.text
+
+
+def test_what_cannot_be_sent_is_refused_either_way(place):
+    with pytest.raises(InputError, match=r"cannot be sent to workers.*lock"):
+        list(execute(id, [threading.Lock()], **place))
+    with pytest.raises(InputError, match=r"cannot send its result back.*lock"):
+        list(execute(lambda _: threading.Lock(), [0], **place))
