@@ -16,6 +16,12 @@ from .scene import Channels, gaussian
 from .settings import Radios
 
 _REACH = 10  # Samples by which the interpolator spreads a burst.
+_BLOCK = 2**22  # Samples that are worked on at once, so that a long capture is never copied whole.
+
+
+def _row_blocks(signal: ComplexArray) -> list[slice]:
+    step = max(1, _BLOCK // max(signal.shape[1], 1))
+    return [slice(first, first + step) for first in range(0, len(signal), step)]
 
 
 @dataclass(frozen=True)
@@ -141,7 +147,9 @@ class Air:
             link = (gain * links[k]).astype(np.complex64)
             if gain and model.limits.dc_offset:
                 step = 1 / (1 + self.receiver.crystal)
-                out += (link @ model.dc) * self._carrier(k, time, step, count)
+                leak, carrier = link @ model.dc, self._carrier(k, time, step, count)
+                for rows in _row_blocks(out):
+                    out[rows] += leak[rows] * carrier
             signal = self._arriving(k, time, count) if gain else None
             if signal is None:
                 continue
@@ -153,11 +161,16 @@ class Air:
                 link = np.hstack([link, (gain * self._echo[k]).astype(np.complex64)])
             if own_phase is None:
                 own_phase = self.receiver.phase_noise.over(time, count)
-            out += link @ (signal * phasor(model.phase_noise.over(time, count) - own_phase))
+            signal *= phasor(model.phase_noise.over(time, count) - own_phase)
+            for rows in _row_blocks(out):
+                out[rows] += link[rows] @ signal
         return out
 
     def digitise(self, signal: ComplexArray, full_scale: float) -> ComplexArray:
-        """Return the ADC's output, in fractions of its range, which is `full_scale` in sqrt(W)."""
-        model = self.receiver
-        mixed = iq_imbalance(signal * (1 / full_scale), model.iq_gain_db, model.iq_phase_deg)
-        return convert(mixed + model.dc, model.limits.converter_bits, model.limits.clipping)
+        """Overwrite `signal` with the ADC's output, over its range of `full_scale` in sqrt(W)."""
+        model, limits = self.receiver, self.receiver.limits
+        for rows in _row_blocks(signal):
+            scaled = signal[rows] * (1 / full_scale)
+            mixed = iq_imbalance(scaled, model.iq_gain_db, model.iq_phase_deg) + model.dc[rows]
+            signal[rows] = convert(mixed, limits.converter_bits, limits.clipping)
+        return signal

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from ..dsp.arrays import ComplexArray
 from .frontend import FrontEnd
 from .settings import Impairments, Radios, Scene
+from .sizes import check_search
 
 
 @contextmanager
@@ -23,8 +24,10 @@ def open_front_end(
     numbers of devices and antennas, and `radios`.
     """
     if radios.front_end == "hardware":
+        from .radios.plan import plan_units, rig_of
         from .radios.process import RadioProcess
 
+        check_search(rig_of(plan_units(scene, radios), radios), scene, radios, "radios.buffer_s")
         with RadioProcess(scene, radios) as process:
             yield process
         return

@@ -15,6 +15,7 @@ from .impairments import check_impairments, draw_radios, limits_of, thermal_nois
 from .levels import BACK_OFF, peak_of
 from .scene import Draw, draw_channels, generator, watts
 from .settings import Impairments, Radios, Scene
+from .sizes import check_exchange, check_search
 
 _ARRIVAL = 32  # The common arrival time is within this many samples.
 _LONGEST_ATTEMPT_S = 10.0  # The uncertainty covers the clocks' drift for this long.
@@ -80,6 +81,8 @@ class SoftwareChannel:
             if impairments.enabled
             else Rig(count, _ARRIVAL, aligned=True)
         )
+        drift = "" if radios.mode == "shared-reference" else ", impairments.crystal_ppm"
+        check_search(self.rig, scene, radios, f"impairments.late_start_s{drift}")
         self._key = (seed, 0, 0)
         self._gain_db = 0.0
         self.start(1, 0)  # Finds a bad file of measurements before anything else starts.
@@ -129,6 +132,7 @@ class SoftwareChannel:
         spans.append((-1, start, count))
         if min(self._when(stream, first) for stream, first, _ in spans) < self._time - 1e-6:
             raise StreamError(f"A burst or capture was late: the streams are at {self.now()}.")
+        check_exchange(self._scene, max(length for *_, length in spans))
         reflection = self._reflection() if self._elements else np.zeros(0, complex)
         if self._air is None:
             capture, pause_s = self._ideal(bursts, start, count, reflection), 0.0
@@ -170,11 +174,13 @@ class SoftwareChannel:
             if k in bursts:
                 dac = BACK_OFF * bursts[k].samples
                 if gap:  # An underflow: the rest of the stream comes late.
+                    check_exchange(self._scene, dac.shape[1], gap)
                     cut = self._rng.integers(dac.shape[1] + 1)
                     dac = np.hstack([dac[:, :cut], np.zeros((len(dac), gap)), dac[:, cut:]])
                 air.emit(k, self._when(k, bursts[k].start), dac)
             self._origins[k] += gap / self._speeds[k]
         gap = air.receiver.gap(seconds, self._rng)
+        check_exchange(self._scene, count, gap)
         signal = air.receive(self._when(-1, start), count + gap, reflection)
         if gap:  # An overflow: the rest of the stream closes up.
             cut = self._rng.integers(count + 1)
@@ -182,7 +188,9 @@ class SoftwareChannel:
             self._origins[-1] += gap / self._speeds[-1]
         full_scale = math.sqrt(watts(self._impairments.full_scale_dbm - self._gain_db))
         adc = air.digitise(signal, full_scale)
-        return Capture(adc * full_scale, peak_of(adc) if self._has_converter() else 0.0)
+        peak = peak_of(adc) if self._has_converter() else 0.0
+        adc *= full_scale
+        return Capture(adc, peak)
 
     def _has_converter(self) -> bool:
         if self._air is None:
