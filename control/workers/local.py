@@ -4,73 +4,44 @@ The standard library's pools end every worker when one dies, cannot say which it
 workers behind a killed parent, and run the user's script again in each worker.
 """
 
-import os
-import queue
-import subprocess
-import sys
 import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from itertools import islice
-from typing import IO, Any
+from typing import Any
 
+from ...firmware_ris.children import Child, GoneError, Pipes
 from ..errors import RunError
 from .parcels import answer, outcome, pack
 
 ATTEMPTS = 3
-_ONE_THREAD = {
-    f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
-} | {"VECLIB_MAXIMUM_THREADS": "1"}
 
 
 class _LostError(Exception):
     """Every worker that tried an item died."""
 
 
-def _send(pipe: IO[bytes], message: bytes) -> None:
-    pipe.write(len(message).to_bytes(8) + message)
-    pipe.flush()
-
-
-def _receive(pipe: IO[bytes]) -> bytes:
-    header = pipe.read(8)
-    size = int.from_bytes(header)
-    if len(header) < 8 or len(message := pipe.read(size)) < size:
-        raise EOFError
-    return message
-
-
 class _Worker:
     """One process, which is started when it is needed and again whenever it has died."""
 
     def __init__(self) -> None:
-        self._child: subprocess.Popen[bytes] | None = None
+        self._child: Child | None = None
         self._lock, self._stopped = threading.Lock(), False
 
-    def _running(self) -> tuple[IO[bytes], IO[bytes]]:
+    def _running(self) -> Child:
         with self._lock:
             if self._stopped:
                 raise RunError("The workers were stopped.")
-            self._child = self._child or subprocess.Popen(
-                [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env={**os.environ, **_ONE_THREAD, "PYTHONPATH": os.pathsep.join(sys.path)},
-                start_new_session=True,  # Ctrl-C is for the parent, which then ends its workers.
-            )
-            assert self._child.stdin is not None
-            assert self._child.stdout is not None
-            return self._child.stdin, self._child.stdout
+            self._child = self._child or Child(_serve)
+            return self._child
 
     def call(self, request: bytes) -> Any:
         """Return the result of a request, or raise what its work raised."""
         for _ in range(ATTEMPTS):
-            requests, replies = self._running()
             try:
-                _send(requests, request)
-                reply = _receive(replies)
-            except (OSError, EOFError):
+                reply = self._running().ask(request)
+            except GoneError:
                 status = self.discard()
                 continue
             return outcome(reply)
@@ -85,19 +56,13 @@ class _Worker:
         with self._lock:
             self._stopped = True
             if self._child is not None:
-                self._child.kill()
+                self._child.process.kill()
 
     def discard(self) -> int:
         """End the process, close its pipes, and return its exit status."""
         with self._lock:
             child, self._child = self._child, None
-        if child is None:
-            return 0
-        with suppress(subprocess.TimeoutExpired):
-            child.wait(1)
-        with suppress(OSError), child:
-            child.kill()
-        return child.wait()
+        return 0 if child is None else child.end(1)
 
 
 def on_workers(
@@ -128,20 +93,6 @@ def on_workers(
                 yield index, result
 
 
-def _serve() -> None:
-    """Be a worker: answer requests until the parent's end of the pipe closes."""
-    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # What the function prints must not reach the replies.
-    inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-
-    def listen() -> None:
-        with suppress(EOFError, OSError):
-            while True:
-                inbox.put(_receive(requests))
-        os._exit(0)
-
-    threading.Thread(target=listen, daemon=True).start()
-    with suppress(OSError):
-        while True:
-            _send(replies, answer(inbox.get()))
-    os._exit(0)
+def _serve(parent: Pipes) -> None:
+    while True:
+        parent.send(answer(parent.receive()))

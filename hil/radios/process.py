@@ -5,16 +5,13 @@ attempt, and the transmitters are muted however this process ends, even by SIGKI
 """
 
 import logging
-import os
-import pickle
 import signal
-import subprocess
 import sys
-import threading
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, Self, cast
 
+from ...firmware_ris.children import Child, GoneError, Pipes
 from ..frontend import Burst, Capture, RadioError, StreamError
 from ..settings import Radios, Scene, SettingsError
 from .plan import plan_units, rig_of
@@ -29,7 +26,7 @@ class RadioProcess:
     def __init__(self, scene: Scene, radios: Radios) -> None:
         self.rig = rig_of(plan_units(scene, radios), radios)
         self._settings = scene, radios
-        self._child: subprocess.Popen[bytes] | None = None
+        self._child: Child | None = None
         self._may_transmit = False
         self._description: dict[str, Any] = {}
 
@@ -47,14 +44,7 @@ class RadioProcess:
         self._end()
 
     def _spawn(self) -> None:
-        self._child = subprocess.Popen(
-            # -P keeps the current folder off sys.path, where a folder could shadow a library.
-            [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env={**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-            start_new_session=True,  # Ctrl-C is for the parent, which then shuts down in order.
-        )
+        self._child = Child(_serve)
         self._call("make", *self._settings)
 
     def _end(self) -> None:
@@ -62,15 +52,7 @@ class RadioProcess:
         child, self._child = self._child, None
         if child is None:
             return
-        for pipe in (child.stdin, child.stdout):
-            with suppress(OSError):
-                assert pipe is not None
-                pipe.close()
-        try:
-            child.wait(_EXIT_S)
-        except subprocess.TimeoutExpired:
-            child.kill()
-        if child.wait() and self._may_transmit:
+        if child.end(_EXIT_S) and self._may_transmit:
             self._may_transmit = False
             with suppress(RadioError):
                 self._spawn()
@@ -81,23 +63,15 @@ class RadioProcess:
         child = self._child
         if child is None:
             raise StreamError("The radios' process is not running.")
-        assert child.stdin is not None
-        assert child.stdout is not None
-        watchdog = threading.Timer(_CALL_S, child.kill)
-        watchdog.daemon = True
         try:
-            watchdog.start()
-            pickle.dump((name, arguments), child.stdin)
-            child.stdin.flush()
-            result, error = pickle.load(child.stdout)
-        except (EOFError, OSError, pickle.UnpicklingError):
+            result, error = child.ask((name, arguments), _CALL_S)
+        except GoneError:
             self._end()
-            raise StreamError(f"The radios' process died (status {child.returncode}).") from None
+            status = child.process.returncode
+            raise StreamError(f"The radios' process died (status {status}).") from None
         except BaseException:  # Interrupted in mid-call, the pipes are out of step.
             self._end()
             raise
-        finally:
-            watchdog.cancel()
         if error is not None:
             raise error
         return result
@@ -133,35 +107,35 @@ class RadioProcess:
         return self._description
 
 
-def _serve() -> None:
+def _leave(*_details: object) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    sys.exit(0)
+
+
+def _serve(parent: Pipes) -> None:
     """Be the child: answer calls until the pipe closes or SIGTERM comes, then mute."""
     from .rig import RadioRig
 
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # What a radio library prints must not reach the pipe.
     logging.basicConfig(format="airfl: %(message)s")
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    signal.signal(signal.SIGTERM, _leave)
     sys.setswitchinterval(0.0005)  # A pump has only a few milliseconds in hand.
     rig = None
     try:
-        while True:
-            name, arguments = pickle.load(sys.stdin.buffer)
-            reply: tuple[Any, Exception | None] = (None, None)
-            try:
-                if name == "make":
-                    rig = RadioRig(*arguments)
-                else:
-                    reply = (getattr(rig, name)(*arguments), None)
-            except (RadioError, SettingsError) as error:
-                reply = (None, error.with_traceback(None))
-            pickle.dump(reply, replies)
-            replies.flush()
-    except (EOFError, OSError, pickle.UnpicklingError):
-        pass
+        try:
+            while True:
+                name, arguments = parent.receive()
+                reply: tuple[Any, Exception | None] = (None, None)
+                try:
+                    if name == "make":
+                        rig = RadioRig(*arguments)
+                    else:
+                        reply = (getattr(rig, name)(*arguments), None)
+                except (RadioError, SettingsError) as error:
+                    reply = (None, error.with_traceback(None))
+                parent.send(reply)
+        finally:  # SIGTERM may come at any moment up to here, and never interrupts the muting.
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
     finally:
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
         if rig is not None:
             rig.close()
-        with suppress(OSError):
-            replies.close()

@@ -213,11 +213,9 @@ def test_the_local_controller_ignores_modules_in_the_current_folder(tmp_path, mo
 @pytest.mark.skipif(not hasattr(os, "pidfd_open"), reason="needs Linux's pidfd")
 def test_the_local_controller_ends_when_its_parent_is_killed(spawn, stack):
     parent, child = spawn(
-        "import subprocess, time; from airfl.firmware_ris import *\n"
-        "class Reporting(subprocess.Popen):\n"
-        "    def __enter__(self): global pid; pid = self.pid; return self\n"
-        "subprocess.Popen = Reporting\n"
-        "with local_controller(Panel.ideal(4)): print(pid, flush=True); time.sleep(60)"
+        "import psutil, time; from airfl.firmware_ris import *\n"
+        "with local_controller(Panel.ideal(4)):\n"
+        "    print(psutil.Process().children()[0].pid, flush=True); time.sleep(60)"
     )
     ended = os.pidfd_open(int(child))
     stack.callback(os.close, ended)

@@ -76,7 +76,7 @@ def test_the_death_of_the_radios_process_mutes_them_and_costs_one_attempt(mixed,
     _, lab = mixed
     with opened(*mixed) as front_end:
         front_end.start(1, 0)
-        front_end._child.send_signal(getattr(signal, name))
+        front_end._child.process.send_signal(getattr(signal, name))
         with pytest.raises(StreamError, match="process died"):
             front_end.exchange({}, front_end.now(), 100)
         assert lab.muted
