@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
+from .. import njit
 from .arrays import ComplexArray, RealArray
 from .frame import serialise
 from .tracking import Tracked
@@ -31,7 +31,7 @@ def hermitian(matrices: ComplexArray) -> ComplexArray:
     return matrices.conj().swapaxes(-1, -2)
 
 
-@numba.njit(cache=True, fastmath=True, nogil=True)
+@njit(fastmath=True, nogil=True)
 def _equalise(
     gains: ComplexArray, prior: float, weights: ComplexArray, covariance: ComplexArray
 ) -> None:

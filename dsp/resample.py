@@ -1,8 +1,8 @@
 """Band-limited interpolation, for fractional delays and sample-clock offsets."""
 
-import numba
 import numpy as np
 
+from .. import njit
 from .arrays import ComplexArray, RealArray
 
 _HALF = 8
@@ -19,7 +19,7 @@ def _kernels() -> RealArray:
 _KERNELS = _kernels()
 
 
-@numba.njit(cache=True, fastmath=True, nogil=True)
+@njit(fastmath=True, nogil=True)
 def _interpolate(
     plane: RealArray, first: float, step: float, kernels: RealArray, out: RealArray
 ) -> None:

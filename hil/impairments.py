@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
+from .. import njit
 from ..dsp.arrays import ComplexArray, RealArray
 from .settings import Impairments, RadioImpairments, SettingsError
 
@@ -22,7 +22,7 @@ def phasor(radians: RealArray) -> ComplexArray:
     return out
 
 
-@numba.njit(cache=True, fastmath=True)
+@njit(fastmath=True)
 def _fill_normal(rng: np.random.Generator, out: RealArray, spread: float) -> None:
     for i in range(out.size):  # Three times as fast as NumPy's own loop.
         out[i] = spread * rng.standard_normal()
@@ -54,7 +54,7 @@ def convert(samples: ComplexArray, bits: int, clipping: bool) -> ComplexArray:
     return parts.view(np.complex64)
 
 
-@numba.njit(cache=True)
+@njit()
 def _recur(first: float, keep: RealArray, kicks: RealArray) -> RealArray:
     path = np.empty_like(kicks)
     for i in range(kicks.size):

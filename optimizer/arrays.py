@@ -4,10 +4,12 @@ import functools
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .. import njit
 
 Complex: TypeAlias = NDArray[np.complex128]
 Real: TypeAlias = NDArray[np.float64]
@@ -28,12 +30,6 @@ def compiled(function: _Function) -> _Function:
 
     Fast-math stays off: with it, fresh and cached code may round differently.
     """
-    from numba import njit
-
     # numba notices a change only in a function's own file, but names its cache after this.
     function.__qualname__ += f"_{_shared_source()}"
-    options: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return cast(_Function, njit(cache=True, **options)(function))
-    except RuntimeError:  # No folder can be written to.
-        return cast(_Function, njit(**options)(function))
+    return njit(error_model="numpy", no_cfunc_wrapper=True)(function)

@@ -11,9 +11,9 @@ negative indices would keep the loops from being vectorised.
 from typing import TypeAlias
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from ... import njit
 from ..arrays import Bits, IntArray
 
 Floats: TypeAlias = NDArray[np.float32]
@@ -33,8 +33,8 @@ _ODDS, _TANH, _SLOT = 384, 2 * 384, 3 * 384
 # A block is given up when its doubt has not fallen to this share in so many passes.
 _PROGRESS, _PATIENCE = 0.995, 6
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "nnan", "nsz"})
-_summing = njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+_compiled = njit(nogil=True, error_model="numpy", fastmath={"contract", "nnan", "nsz"})
+_summing = njit(nogil=True, error_model="numpy", fastmath=True)
 
 
 @_compiled
