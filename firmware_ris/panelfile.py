@@ -3,6 +3,7 @@
 import cmath
 import difflib
 import math
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -122,7 +123,7 @@ def _csv_states(path: Path) -> Reflection:
 
 def _states(value: Any, folder: Path) -> Reflection:
     if isinstance(value, str):
-        return _csv_states(folder / Path(value.replace("\\", "/")).expanduser())
+        return _csv_states(folder / os.path.expanduser(value.replace("\\", "/")))  # noqa: PTH111
     if not isinstance(value, list) or not all(isinstance(entry, dict) for entry in value):
         raise RisInputError(
             "states must be a CSV file's name, or a list such as "

@@ -12,7 +12,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-__all__ = ["CsvFile", "TextFileError", "read_csv", "read_text", "read_toml"]
+__all__ = ["CsvFile", "TextFileError", "decode_text", "read_csv", "read_text", "read_toml"]
 
 DEFAULT_LIMIT_BYTES = 1 << 20
 
@@ -73,9 +73,8 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def _decode(path: Path, limit_bytes: int) -> str:
+def _decode(data: bytes, path: Path) -> str:
     """Return the text with plain newlines, and a surrogate for each byte that is not UTF-8."""
-    data = _read_bytes(path, limit_bytes)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf")):
         raise TextFileError(f"{path} is a workbook, document or archive. Save it as plain text.")
     encoding = _encoding(data)
@@ -98,12 +97,17 @@ def _shown(line: str) -> str:
     return "".join(c if c.isprintable() else " " for c in line[:100])
 
 
-def read_text(path: str | PathLike[str], limit_bytes: int = DEFAULT_LIMIT_BYTES) -> str:
-    """Return a UTF-8, UTF-16 or UTF-32 file's text, with `\\n` for every kind of line end."""
-    text = _decode(Path(path), limit_bytes)
+def decode_text(data: bytes, path: Path) -> str:
+    """Return UTF-8, UTF-16 or UTF-32 as text, with `\\n` for every kind of line end."""
+    text = _decode(data, path)
     if odd := _NOT_UTF8.search(text):
         raise TextFileError(f"{path}, line {_line_at(text, odd.start())}: {_SAVE_AS_UTF8}")
     return text
+
+
+def read_text(path: str | PathLike[str], limit_bytes: int = DEFAULT_LIMIT_BYTES) -> str:
+    """Return a file's text, as `decode_text` reads it."""
+    return decode_text(_read_bytes(Path(path), limit_bytes), Path(path))
 
 
 def _toml_cause(line: str, complaint: str) -> str:
@@ -156,7 +160,7 @@ def _plain_spaces(text: str) -> str:
 def read_toml(path: str | PathLike[str], limit_bytes: int = DEFAULT_LIMIT_BYTES) -> dict[str, Any]:
     """Return a TOML file's tables. Its comments may be in any code page."""
     path = Path(path)
-    text = _plain_spaces(_decode(path, limit_bytes))
+    text = _plain_spaces(_decode(_read_bytes(path, limit_bytes), path))
     try:
         document = tomllib.loads(text)
         _check_strings(path, text)
@@ -227,7 +231,7 @@ def read_csv(
         headed: The table has headings, which may be in a comment as `numpy.savetxt` writes them.
     """
     path = Path(path)
-    lines = _NOT_UTF8.sub("\ufffd", _decode(path, limit_bytes)).split("\n")
+    lines = _NOT_UTF8.sub("\ufffd", _decode(_read_bytes(path, limit_bytes), path)).split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
     if declared:
         lines[0] = ""

@@ -6,12 +6,13 @@ import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .problem import LIMITS, Design, Problem, ProblemError
+from .storage import atomically, hdf5_to_read, obstacle
 
 KEYS = tuple(field.name for field in fields(Problem))
 _MAX_ENTRIES = LIMITS["devices"] * LIMITS["elements"] * LIMITS["transmit antennas"]
@@ -90,7 +91,8 @@ def _read(path: Path, keys: tuple[str, ...]) -> tuple[Arrays, bool]:
     except (ProblemError, ImportError):
         raise
     except Exception as error:  # The three parsers raise many types on a damaged file.
-        raise ProblemError(f"the file is damaged or cut short ({error}).") from None
+        cause = obstacle(error) or f"the file is damaged or cut short ({error})"
+        raise ProblemError(f"{cause}.") from None
     raise ProblemError("this is not an .npz, HDF5 or MATLAB (-v6, -v7 or -v7.3) file.")
 
 
@@ -125,7 +127,7 @@ def _read_hdf5(path: Path, keys: tuple[str, ...], matlab: bool) -> tuple[Arrays,
     import h5py
 
     arrays = {}
-    with h5py.File(path, "r") as file:
+    with hdf5_to_read(path) as file:
         for key in keys:
             item = file.get(key)
             if item is None:
@@ -180,25 +182,24 @@ def _restore_shapes(arrays: Arrays, matlab: bool) -> dict[str, Any]:
     return restored
 
 
-def _write_npz(file: Path, arrays: Mapping[str, Any]) -> None:
-    with file.open("wb") as output:
-        np.savez(output, **arrays)
+def _write_npz(file: BinaryIO, arrays: Mapping[str, Any]) -> None:
+    np.savez(file, **arrays)
 
 
-def _write_hdf5(file: Path, arrays: Mapping[str, Any]) -> None:
+def _write_hdf5(file: BinaryIO, arrays: Mapping[str, Any]) -> None:
     import h5py
 
     with h5py.File(file, "w") as output:
         output.update(arrays)
 
 
-def _write_mat(file: Path, arrays: Mapping[str, Any]) -> None:
+def _write_mat(file: BinaryIO, arrays: Mapping[str, Any]) -> None:
     from scipy.io import savemat
 
-    savemat(str(file), dict(arrays), appendmat=False, oned_as="column")
+    savemat(file, dict(arrays), oned_as="column")  # type: ignore[arg-type]
 
 
-_WRITERS: dict[str, Callable[[Path, Mapping[str, Any]], None]] = {
+_WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any]], None]] = {
     ".npz": _write_npz,
     ".h5": _write_hdf5,
     ".hdf5": _write_hdf5,
@@ -209,9 +210,5 @@ _WRITERS: dict[str, Callable[[Path, Mapping[str, Any]], None]] = {
 def _write(path: Path, arrays: Mapping[str, Any]) -> None:
     """Write under another name and rename, so that a failure leaves an older file whole."""
     check_destination(path)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        _WRITERS[path.suffix.lower()](partial, arrays)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with atomically(path) as file:
+        _WRITERS[path.suffix.lower()](file, arrays)

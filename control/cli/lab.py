@@ -36,15 +36,17 @@ Source = Annotated[str, typer.Argument(metavar="[PRESET|FILE.toml]", help="The r
 
 
 def _check_replaceable(path: Path) -> None:
+    from ...firmware_ris.textfiles import TextFileError, read_text
+
     if not path.parent.is_dir():
         raise InputError(f"--write-config: there is no folder {path.parent}.")
     if path.exists() and not path.is_file():
         raise InputError(f"--write-config: {path} is not a file.")
-    if path.exists():
-        with path.open("rb") as file:
-            first = file.readline(200).strip()
-        if path.stat().st_size and first != _HEADER.strip().encode():
-            raise InputError(f"{path} was not written by the virtual lab. Choose another name.")
+    if path.exists() and path.stat().st_size:
+        with suppress(TextFileError):
+            if read_text(path).startswith(_HEADER):
+                return
+        raise InputError(f"{path} was not written by the virtual lab. Choose another name.")
 
 
 def virtual_lab(
@@ -59,6 +61,7 @@ def virtual_lab(
     from ...hil.lab.virtual import virtual_lab as open_lab
     from ..config import change_config, dump_config, load_config, parse_overrides
     from ..round.surface import simulated_panel
+    from ..traces.storage import write_atomically
 
     config = load_config(source, parse_overrides(changes or []))
     _check_replaceable(write_config)
@@ -74,12 +77,10 @@ def virtual_lab(
             **dict.fromkeys(("ris.panel_file", "ris.server_key", "ris.client_key")),
         }
         text = _HEADER + dump_config(change_config(config, reaching))
-        partial = write_config.with_name(f".{write_config.name}.partial")
         with suppress(KeyboardInterrupt):
             for number in (signal.SIGINT, signal.SIGTERM):  # Either is a server's usual end.
                 signal.signal(number, signal.default_int_handler)
-            partial.write_text(text, encoding="utf-8")
-            partial.replace(write_config)
+            write_atomically(write_config, text.encode())
             rows = [(f"device {k}", radio.address) for k, radio in enumerate(lab.devices)]
             rows += [("receiver", lab.receiver.address), ("RIS", lab.ris_endpoint)]
             print_table(("Virtual", "Address"), rows)

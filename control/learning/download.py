@@ -1,37 +1,41 @@
 """Checksummed downloads."""
 
 import hashlib
-import os
 import urllib.request
-import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from http.client import HTTPException
 from pathlib import Path
 
+from ... import home_cache, spare_cache, writable
+from ...optimizer.storage import atomically
 from ..errors import InputError, RunError
 
 MAX_BYTES = 2**26
 _TIMEOUT_S = 30
 
 
-def cache_folder() -> Path:
-    """Return the folder in which this user's downloads are kept."""
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "airfl"
+def cache_folder(name: str, complete: Callable[[Path], bool], download: bool) -> Path:
+    """Return where this user's download of a name is kept, or is to go.
+
+    That is in the home if it is `complete` there or can be written, and else a temporary folder.
+    """
+    home = home_cache("airfl")
+    if home and (complete(home / name) or (download and writable(home / name))):
+        return home / name
+    spare = spare_cache("downloads", make=download)
+    if spare and (download or complete(spare / name)):
+        return spare / name
+    if home is None:
+        raise InputError(f"There is no home folder to keep {name} in. Set learning.data_dir.")
+    return home / name
 
 
 def download(urls: Sequence[str], md5: str, target: Path) -> None:
     """Save the first of `urls` that has the published checksum: whole, or not at all."""
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with partial.open("wb") as file:
-                file.write(_fetch(urls, md5, target))
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
+        with atomically(target) as file:
+            file.write(_fetch(urls, md5, target))
     except OSError as error:
         raise InputError(
             f"Cannot save {target}: {error.strerror}. Choose another learning.data_dir."

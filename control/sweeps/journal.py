@@ -6,8 +6,6 @@ a changed sweep file finds the points that it shares with the old one, and no ot
 
 import hashlib
 import json
-import os
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -17,8 +15,10 @@ from pathlib import Path
 
 from ... import __version__
 from ...firmware_ris import load_panel
+from ...optimizer.storage import sync
 from ..config import Config
 from ..errors import InputError, RunError
+from ..traces.locks import sole_writer
 from .outcomes import Outcome
 
 FORMAT, VERSION = "airfl-sweep", 1
@@ -99,7 +99,7 @@ class Journal:
             while content:
                 content = content[self._file.write(content) :]
             if time.monotonic() > self._synced + _SYNC_S:
-                os.fsync(self._file.fileno())
+                sync(self._file.fileno())
                 self._synced = time.monotonic()
         except OSError as error:
             raise RunError(
@@ -122,15 +122,7 @@ def open_journal(path: Path) -> Iterator[Journal]:
     except OSError as error:
         cause = "it is a file" if path.parent.is_file() else error.strerror
         raise InputError(f"{path.parent} cannot hold the sweep's results: {cause}.") from None
-    with file:
-        if sys.platform != "win32":
-            import fcntl
-
-            with suppress(OSError):  # Some network file systems have no locks.
-                try:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise InputError(f"Another sweep is writing to {path}.") from None
+    with file, sole_writer(path, "sweep", file.fileno()):
         yield Journal(path, file)
         with suppress(OSError):
-            os.fsync(file.fileno())
+            sync(file.fileno())

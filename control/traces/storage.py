@@ -4,9 +4,8 @@ import errno
 import io
 import json
 import math
-import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from ...optimizer.storage import atomically, hdf5_to_read, obstacle
 from ..errors import InputError, RunError
 
 MAX_DATASET_BYTES = 2 << 30
@@ -27,54 +27,15 @@ class TraceError(InputError):
     """A stored file is damaged, unsafe or not what it should be."""
 
 
-class _Output(io.FileIO):
-    """A file that keeps its first error for later, as HDF5 does not recover from a failed write."""
-
-    error: OSError | None = None
-
-    def write(self, data: Any, /) -> int:
-        rest = whole = memoryview(data).cast("B")
-        try:
-            while rest and not self.error:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self.error = error
-        return len(whole)
-
-    def truncate(self, size: int | None = None, /) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self.error = self.error or error
-            return size or 0
-
-
 @contextmanager
-def _atomically(path: Path) -> Iterator[_Output]:
-    """Write under a temporary name, sync, and rename."""
-    temporary = path.with_name(f".{path.name}.tmp")
+def _atomically(path: Path) -> Iterator[io.FileIO]:
     try:
-        with _Output(temporary, "w+") as file:
-            try:
-                yield file
-            finally:
-                if file.error:
-                    raise file.error
-            os.fsync(file.fileno())
-        temporary.replace(path)
+        with atomically(path) as file:
+            yield file
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         cause = f"the disk is full ({error.strerror})" if full else error.strerror
         raise RunError(f"{path} cannot be written: {cause}.") from None
-    finally:
-        with suppress(OSError):
-            temporary.unlink(missing_ok=True)
-    with suppress(OSError):  # Not every system can sync a folder.
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
 
 
 def write_atomically(path: Path, content: bytes | memoryview) -> None:
@@ -186,8 +147,9 @@ class Hdf5:
             raise TraceError(f"/{name} is missing")
         try:
             return np.asarray(self.datasets[name][()])
-        except OSError:
-            raise TraceError(f"/{name} fails its checksum, so the file is damaged") from None
+        except OSError as error:
+            cause = obstacle(error) or f"/{name} fails its checksum, so the file is damaged"
+            raise TraceError(cause) from None
 
     def array(self, name: str, kind: type, *shape: int | None) -> NDArray[Any]:
         """Return finite numbers of a kind (bool, int, float or complex) and shape (None: any)."""
@@ -223,14 +185,12 @@ def _cause(error: Exception) -> str:
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[Hdf5]:
     """Open a file to read. Whatever is wrong with it becomes a `TraceError` that names it."""
-    if not path.is_file():
-        raise TraceError(f"{path}: there is no such file.")
     try:
-        with h5py.File(path, "r") as file:
+        if not path.is_file():
+            raise TraceError("there is no such file")
+        with hdf5_to_read(path) as file:
             yield Hdf5(file)
     except TraceError as error:
         raise TraceError(f"{path}: {error}.") from None
-    except PermissionError:
-        raise TraceError(f"{path}: permission to read it is denied.") from None
     except (OSError, RuntimeError, LookupError, TypeError, ValueError, OverflowError) as error:
-        raise TraceError(f"{path}: {_cause(error)}.") from None
+        raise TraceError(f"{path}: {obstacle(error) or _cause(error)}.") from None

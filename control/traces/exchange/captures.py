@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ....optimizer.storage import obstacle
 from ...errors import InputError
 from ..storage import TraceError, open_hdf5
 from . import digital_rf, sigmf_files
@@ -49,12 +50,11 @@ def _naming(name: object) -> Iterator[None]:
     except InputError as error:
         named = str(error).startswith(str(name))
         raise (error if named else TraceError(f"{name}: {error}.")) from None
-    except PermissionError:
-        raise TraceError(f"{name}: permission to read it is denied.") from None
     except Exception as error:  # The parsers raise many types on a damaged file.
         if hasattr(error, "exit_status"):
             raise
-        raise TraceError(f"{name}: it is damaged or cut short ({error}).") from None
+        cause = obstacle(error) or f"it is damaged or cut short ({error})"
+        raise TraceError(f"{name}: {cause}.") from None
 
 
 def _read_raw(path: Path, name: str, antennas: int, layout: Layout) -> Recording:

@@ -15,7 +15,7 @@ from sigmf.error import SigMFError
 from sigmf.sigmffile import dtype_info
 
 from ....dsp.arrays import ComplexArray
-from ....firmware_ris.textfiles import read_text
+from ....firmware_ris.textfiles import decode_text, read_text
 from ..storage import TraceError
 from .layout import MAX_BYTES, Recording, as_complex, check_size, split_antennas
 
@@ -79,7 +79,7 @@ def _unpack(path: Path) -> tuple[Any, bytes]:
             found[suffix] = read()
     if len(found) < 2:
         raise TraceError(f"the archive does not hold both a {META} and a {DATA} file")
-    return json.loads(found[META]), found[DATA]
+    return json.loads(decode_text(found[META], path)), found[DATA]
 
 
 def _load(path: Path) -> tuple[Any, bytes]:
