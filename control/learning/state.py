@@ -13,7 +13,7 @@ class ModelState:
 
     Attributes:
         weights: The trainable parameters in the model's own order, tied ones once.
-        buffers: Every buffer. Integer ones are rounded when they go back into the model.
+        buffers: The rest, such as batch norm's statistics, as `buffers.Buffers` lays it out.
     """
 
     weights: NDArray[np.float32]

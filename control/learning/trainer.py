@@ -10,14 +10,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
+from torch.nn.parameter import UninitializedBuffer, is_lazy
 
 from ..errors import InputError
+from .buffers import Buffers
 from .examples import Examples
 from .mlp import Mlp
 from .seeding import Stream, generator, seeded_globals
 from .settings import Learning
 from .state import ModelState
 from .task import Task, examples_of
+from .tensors import count_numbers, from_numbers, is_dense, to_numbers
 
 _TEST_BATCH = 256
 
@@ -35,21 +38,26 @@ class Trainer:
         self.sizes = tuple(examples.size for examples in self._devices)
         with seeded_globals(generator(seed, Stream.INITIAL)):
             self._model = _build(task)
-            self._dtype = next(
-                (p.dtype for p in self._model.parameters() if p.is_floating_point()), torch.float32
+            inexact = (
+                p for p in self._model.parameters() if p.is_floating_point() or p.is_complex()
             )
-            # The first pass also gives lazy layers their parameters.
+            self._dtype = next((p.dtype.to_real() for p in inexact), torch.float32)
+            self._wake()
             self._classes = self._count_classes()
-            self._trainable = [p for p in self._model.parameters() if p.requires_grad]
+            parameters = self._model.parameters()
+            self._trainable = [p for p in parameters if p.requires_grad and not is_lazy(p)]
             if not self._trainable:
                 raise InputError("Task.model has no trainable parameters.")
-            if any(part.is_complex() for part in (*self._trainable, *self._model.buffers())):
-                raise InputError(
-                    "Task.model has complex parameters or buffers. Store each as its real and "
-                    "imaginary parts, and use torch.view_as_complex in forward."
-                )
-            self._initial = self._read()
-            self._rehearse()
+            if not all(map(is_dense, self._trainable)):
+                raise InputError("Task.model has sparse or expanded parameters. Make them dense.")
+            self._start = _flatten(self._trainable)
+            if np.isnan(self._start).any():
+                raise InputError("Task.model starts with NaN in its trainable parameters.")
+            # No step moves an infinite weight, as in a learned bias that is also a mask.
+            finite = np.isfinite(self._start)
+            self._moving = slice(None) if finite.all() else finite
+            self._buffers = Buffers(self._model, self._rehearse())
+            self._initial = ModelState(self._start[self._moving], self._buffers.initial)
 
     def initial(self) -> ModelState:
         """Return the state that every device starts from."""
@@ -58,7 +66,10 @@ class Trainer:
     def train(
         self, state: ModelState, device: int, round_index: int, flip_labels: bool = False
     ) -> ModelState:
-        """Return `state` after one device's local SGD, with y -> classes - 1 - y if flipped."""
+        """Return `state` after one device's local SGD, with y -> classes - 1 - y if flipped.
+
+        The result holds infinity or NaN only if the training diverged.
+        """
         rng = generator(self._seed, Stream.TRAIN, device, round_index)
         examples = self._devices[device]
         with self._loaded(state, rng):
@@ -72,7 +83,11 @@ class Trainer:
                     self._model.descend(batches, self._settings.learning_rate)
                 else:
                     self._descend(batches)
-            return self._read()
+            weights = _flatten(self._trainable)[self._moving]
+            buffers = self._buffers.read(state.buffers)
+            if not np.isfinite(buffers).all() and self._still_works(weights, examples):
+                buffers = self._buffers.made_finite(buffers, state.buffers)
+            return ModelState(weights, buffers)
 
     def accuracy(self, state: ModelState) -> float:
         """Return the share of the test set that `state` classifies correctly, from 0 to 1."""
@@ -88,7 +103,10 @@ class Trainer:
     def state_dict(self, state: ModelState) -> dict[str, Tensor]:
         """Return `state` for `load_state_dict`, frozen parameters included."""
         self._write(state)
-        return copy.deepcopy(self._model.state_dict())
+        entries = self._model.state_dict()
+        for name, entry in entries.items():
+            entries[name] = entry.clone() if isinstance(entry, Tensor) else copy.deepcopy(entry)
+        return entries
 
     def _has_written_gradient(self) -> bool:
         whole = len(self._trainable) == len(list(self._model.parameters()))
@@ -124,6 +142,29 @@ class Trainer:
                     if parameter.grad is not None:
                         parameter.add_(parameter.grad, alpha=-self._settings.learning_rate)
 
+    def _first_inputs(self, examples: Examples) -> Any:
+        count = max(2, min(examples.size, self._settings.batch_size))
+        with seeded_globals(generator(self._seed, Stream.CHECK)):
+            return self._cast(next(examples.batches([torch.arange(count) % examples.size]))[0])
+
+    @torch.no_grad()
+    def _wake(self) -> None:
+        """Show the model a real batch, from which lazy layers take their sizes and first values."""
+        inputs = self._first_inputs(self._devices[0])
+        with suppress(Exception):
+            self._model.eval()(inputs)
+            if not any(map(is_lazy, (*self._model.parameters(), *self._model.buffers()))):
+                return
+        # Some of it exists only once the model has been in training mode.
+        with _blamed(f"Task.model fails on a batch from {self._devices[0].name}"):
+            self._model.train()(self._first_inputs(self._devices[0]))
+
+    @torch.no_grad()
+    def _still_works(self, weights: NDArray[np.float32], examples: Examples) -> bool:
+        if not np.isfinite(weights).all():
+            return False
+        return not self._model.eval()(self._first_inputs(examples)).softmax(1).isnan().any()
+
     def _count_classes(self) -> int:
         inputs, _ = next(self._test.batches([torch.zeros(2, dtype=torch.long)]))
         with _blamed(f"Task.model fails on a batch from {self._test.name}"), torch.no_grad():
@@ -136,16 +177,20 @@ class Trainer:
             )
         return int(scores.shape[1])
 
-    def _rehearse(self) -> None:
-        """Take one step on each device's data, so that a bad task fails before any radio work."""
+    def _rehearse(self) -> Iterator[None]:
+        """Take a step on each device's data, so that a bad task fails before any radio work.
+
+        It pauses after each step, and takes at least two, to show what training does to buffers.
+        """
         for examples in (*self._devices, self._test):
             if examples.tensors is not None:
                 examples.check_labels(examples.tensors[1], self._classes)
         self._model.train()
-        for examples in self._devices:
+        for examples in self._devices * (2 if len(self._devices) == 1 else 1):
             group = self._groups(torch.arange(examples.size))[0]
             with _blamed(f"Training fails on a batch of {len(group)} from {examples.name}"):
                 self._descend(self._batches(examples, [group]))
+            yield
 
     @contextmanager
     def _loaded(self, state: ModelState, rng: np.random.Generator) -> Iterator[None]:
@@ -162,26 +207,23 @@ class Trainer:
             if pinned:
                 torch.set_num_threads(threads)
 
-    def _read(self) -> ModelState:
-        return ModelState(
-            _flatten(self._trainable, torch.float32), _flatten(self._model.buffers(), torch.float64)
-        )
-
     @torch.no_grad()
     def _write(self, state: ModelState) -> None:
-        found = state.weights.shape, state.buffers.shape
-        if found != (self._initial.weights.shape, self._initial.buffers.shape):
+        fits = state.weights.shape == self._initial.weights.shape
+        if not (fits and self._buffers.fits(state.buffers)):
             raise InputError(
                 f"This state has {state.weights.size:,} weights and {state.buffers.size:,} buffer "
                 f"values, but the model has {self._initial.weights.size:,} and "
                 f"{self._initial.buffers.size:,}. It comes from another model."
             )
-        _fill(self._trainable, state.weights)
-        _fill(self._model.buffers(), state.buffers)
-        for name, buffer in self._model.named_buffers():
-            # Noise in an average can take a small variance below zero.
-            if name.endswith("running_var"):
-                buffer.clamp_(min=0)
+        # The weights come last, since a buffer may be a view of one.
+        self._buffers.write(state.buffers)
+        rest = self._start.copy()
+        rest[self._moving] = state.weights
+        for parameter in self._trainable:
+            count = count_numbers(parameter)
+            parameter.copy_(from_numbers(rest[:count], parameter))
+            rest = rest[count:]
 
 
 def _build(task: Task) -> nn.Module:
@@ -192,8 +234,23 @@ def _build(task: Task) -> nn.Module:
     # A copy keeps a pretrained model of the caller's unchanged. torch cannot copy a model that
     # stores computed tensors, as the older weight_norm does.
     with suppress(RuntimeError, TypeError):
-        return copy.deepcopy(model).cpu()
+        return copy.deepcopy(model, _awkward_copies(model)).cpu()
     return model.cpu()
+
+
+def _lazy_like(buffer: Tensor) -> Tensor:
+    lazy = UninitializedBuffer()
+    lazy.data = torch.empty(0, dtype=buffer.dtype)
+    return lazy
+
+
+def _awkward_copies(model: nn.Module) -> dict[int, Any]:
+    """Return copies of the buffers that `deepcopy` fails on, by the originals' ids."""
+    return {
+        id(buffer): _lazy_like(buffer) if is_lazy(buffer) else buffer.clone()
+        for buffer in model.buffers()
+        if is_lazy(buffer) or buffer.layout != torch.strided
+    }
 
 
 @contextmanager
@@ -207,13 +264,5 @@ def _blamed(what: str) -> Iterator[None]:
         raise InputError(f"{what}: {error}") from error
 
 
-def _flatten(tensors: Iterable[Tensor], dtype: torch.dtype) -> NDArray[Any]:
-    parts = [tensor.detach().flatten().to(dtype) for tensor in tensors]
-    return torch.cat([torch.empty(0, dtype=dtype), *parts]).numpy()
-
-
-def _fill(tensors: Iterable[Tensor], vector: NDArray[Any]) -> None:
-    rest = torch.from_numpy(vector.copy())
-    for tensor in tensors:
-        values, rest = rest[: tensor.numel()].view(tensor.shape), rest[tensor.numel() :]
-        tensor.copy_(values if tensor.is_floating_point() else values.round())
+def _flatten(parameters: Iterable[Tensor]) -> NDArray[np.float32]:
+    return torch.cat([to_numbers(parameter, torch.float32) for parameter in parameters]).numpy()
