@@ -38,6 +38,13 @@ def home_cache(name: str) -> Path | None:
         return None
 
 
+def _temporary_folder() -> str:
+    try:
+        return tempfile.gettempdir()
+    except OSError:  # A read-only container still has shared memory.
+        return "/dev/shm"
+
+
 def spare_cache(name: str, make: bool = True) -> Path | None:
     """Return a temporary folder that outlasts this process, if no other user can change it.
 
@@ -45,7 +52,7 @@ def spare_cache(name: str, make: bool = True) -> Path | None:
     """
     user = os.geteuid() if os.name == "posix" else None
     try:
-        private = Path(tempfile.gettempdir(), f"airfl-{user}")
+        private = Path(_temporary_folder(), f"airfl-{user}")
         if make:
             private.mkdir(0o700, exist_ok=True)
         own, above = private.lstat(), private.parent.stat()

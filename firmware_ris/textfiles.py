@@ -58,6 +58,10 @@ def _read_bytes(path: Path, limit_bytes: int) -> bytes:
         raise TextFileError(f"{path}: there is no such file.") from None
     except OSError as error:
         raise TextFileError(f"{path} cannot be read: {error.strerror}.") from None
+    except UnicodeEncodeError:
+        raise TextFileError(
+            f"{path} cannot be named in this locale. Start Python with PYTHONUTF8=1."
+        ) from None
     if len(data) > limit_bytes:
         raise TextFileError(f"{path} is larger than the limit of {limit_bytes:,} bytes.")
     return data

@@ -82,14 +82,16 @@ def hdf5_to_read(path: Path) -> Any:
     """Return an open `h5py.File`, without a lock if its drive has none."""
     import h5py
 
-    # The usual way comes first: it notices a writer, and HDF5 refuses to open a file in a second
-    # way while the user's own code has it open.
-    try:
-        return h5py.File(path, "r")
-    except OSError as error:
-        if isinstance(error, BlockingIOError) or not _lock_failed(error):
-            raise
-    return h5py.File(path, "r", locking=False)
+    # The usual way comes first, as it notices a writer. A file that this process has open already
+    # can be opened only in the same way again.
+    for locking in (None, False, True):
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except OSError as error:
+            other_way = _lock_failed(error) or "flag values don't match" in str(error)
+            if isinstance(error, BlockingIOError) or not other_way:
+                raise
+    return h5py.File(path, "r", locking="best-effort")
 
 
 def obstacle(error: BaseException) -> str | None:

@@ -3,6 +3,7 @@
 import signal
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from types import FrameType
 from typing import Annotated
 
@@ -10,7 +11,8 @@ import typer
 
 from ... import __version__
 from . import calibrate, files, lab, ris, rounds, solve, sweep
-from .output import err, print_json
+from .environment import house_matplotlib, tidy_streams, use_utf8_names
+from .output import err, only_json, print_json
 
 app = typer.Typer(
     help="Over-the-air federated learning helped by a reconfigurable intelligent surface.",
@@ -45,11 +47,14 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _options(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
 ) -> None:
     """Hold the options that come before a command."""
+    if context.invoked_subcommand in ("run", "report", "sweep"):
+        house_matplotlib()
 
 
 def _terminate(number: int, _frame: FrameType | None) -> None:
@@ -68,14 +73,18 @@ def _message(error: Exception) -> str | None:
 
 def main() -> None:
     """Run the command line, and turn each expected error into a message and an exit status."""
+    use_utf8_names()
+    tidy_streams()
     signal.signal(signal.SIGTERM, _terminate)
+    as_json = "--json" in sys.argv and "--help" not in sys.argv
     try:
-        app(prog_name="airfl")
+        with only_json() if as_json else nullcontext():
+            app(prog_name="airfl")
     except Exception as error:
         message = _message(error)
         if message is None:
             raise
         err.print(f"airfl: {message}")
-        if "--json" in sys.argv:
+        if as_json:
             print_json({"error": message, **getattr(error, "details", {})})
         sys.exit(getattr(error, "exit_status", 1))

@@ -2,9 +2,11 @@
 
 import json
 import math
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Annotated, Any
+from contextlib import contextmanager, redirect_stdout
+from contextvars import ContextVar
+from typing import Annotated, Any, TextIO
 
 import typer
 from rich import box
@@ -20,6 +22,7 @@ SetOption = Annotated[
 # Markup is off so that users' text, such as a path with brackets, prints as it is.
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+_json_stream: ContextVar[TextIO | None] = ContextVar("json_stream", default=None)
 
 
 def _finite(value: Any) -> Any:
@@ -32,7 +35,18 @@ def _finite(value: Any) -> Any:
 
 def print_json(result: dict[str, Any]) -> None:
     """Print strict JSON, with null for NaN and infinity."""
-    print(json.dumps(_finite(result), indent=2))
+    print(json.dumps(_finite(result), indent=2), file=_json_stream.get())
+
+
+@contextmanager
+def only_json() -> Iterator[None]:
+    """Keep standard output for `print_json`. What other code prints goes to standard error."""
+    token = _json_stream.set(sys.stdout)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        _json_stream.reset(token)
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -1,6 +1,7 @@
 """`airfl ris`: run a panel's controller and talk to it. It must stay light, for a Pi."""
 
 import logging
+import os
 import signal
 from contextlib import closing
 from datetime import datetime
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..errors import InputError
-from .output import JsonFlag, out, print_json, print_table
+from .output import JsonFlag, err, out, print_json, print_table
 
 if TYPE_CHECKING:
     from ...firmware_ris import Driver, Panel
@@ -264,6 +265,9 @@ def keygen(
     written = list(generate_keys(folder, client))
     if not any((folder / name).exists() for name in ("server.key", "server.key_secret")):
         written += generate_keys(folder, "server")
+    for path in written:
+        if os.name == "posix" and path.suffix == ".key_secret" and path.stat().st_mode & 0o077:
+            err.print(f"Warning: its drive keeps no permissions, so others may read {path}.")
     out.print("Wrote " + ", ".join(map(str, written)))
     out.print(f"Start the controller with --keys {folder}.")
     out.print(f"The client needs copies of server.key and {client}.key_secret.")

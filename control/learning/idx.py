@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from ...optimizer.storage import obstacle
 from ..errors import InputError
 
 MAX_BYTES = 2**30
@@ -39,7 +40,8 @@ def read_idx(path: Path, dimensions: int) -> NDArray[np.uint8]:
                 raise InputError(f"{path} declares {size:,} bytes; expected 1 to {MAX_BYTES:,}.")
             content = file.read(size + 1)
     except (OSError, EOFError, zlib.error, struct.error) as error:
-        raise InputError(f"{path} is damaged or cannot be read: {error}.") from error
+        cause = obstacle(error) or f"it is damaged ({error})"
+        raise InputError(f"{path}: {cause}.") from error
     if len(content) != size:
         fault = "is cut short of" if len(content) < size else "holds more than"
         raise InputError(f"{path} {fault} the {size:,} bytes that its header declares.")

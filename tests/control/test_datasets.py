@@ -132,6 +132,24 @@ def test_download_falls_back_on_a_mirror_and_is_cached(mirror, tmp_path, monkeyp
     assert len(list((tmp_path / "airfl" / "mnist").iterdir())) == 4
 
 
+@pytest.mark.parametrize("home", ["unwritable", "absent"])
+def test_a_download_needs_no_home(mirror, tmp_path, monkeypatch, caplog, home):
+    def nowhere():
+        raise RuntimeError("Could not determine home directory.")
+
+    (tmp_path / "file").touch()
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.setattr(
+        "pathlib.Path.home", nowhere if home == "absent" else lambda: tmp_path / "file"
+    )
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with pytest.raises(InputError, match=r"learning\.data_dir"):
+        load_images(Learning(dataset="mnist"))
+    load_images(Learning(dataset="mnist", download=True))
+    assert str(tmp_path / "airfl-") in caplog.text
+    assert load_images(Learning(dataset="mnist"))[0].pixels.tobytes() == PIXELS
+
+
 def test_download_with_a_wrong_checksum_leaves_no_file(mirror, tmp_path):
     (mirror / f"{IDX_NAMES[0]}.gz").write_bytes(gzip.compress(FILES[2]))
     with pytest.raises(RunError, match="checksum"):
