@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from .matlab import NUMBERS, list_variables, read_variable, stored_class
 from .problem import LIMITS, Design, Problem, ProblemError
 from .storage import atomically, hdf5_to_read, obstacle
 
@@ -105,6 +106,11 @@ def _check_size(key: str, shape: tuple[int, ...], item_bytes: int = 16) -> None:
         raise ProblemError(f"{key} must hold numbers.")
 
 
+def _check_class(key: str, kind: str | None) -> None:
+    if kind not in (None, "logical", *NUMBERS):
+        raise ProblemError(f"{key} must be a full array of numbers, not a MATLAB {kind}.")
+
+
 def _read_npz(path: Path, keys: tuple[str, ...]) -> Arrays:
     arrays, npy = {}, np.lib.format
     with zipfile.ZipFile(path) as archive:
@@ -135,10 +141,9 @@ def _read_hdf5(path: Path, keys: tuple[str, ...], matlab: bool) -> tuple[Arrays,
                     arrays[key] = np.asarray(file.attrs[key])
                 continue
             matlab = matlab or "MATLAB_class" in item.attrs
+            _check_class(key, stored_class(item.attrs))
             if not isinstance(item, h5py.Dataset) or item.shape is None:
                 raise ProblemError(f"{key} must be a full array of numbers.")
-            if item.attrs.get("MATLAB_class") in (b"char", b"cell", "char", "cell"):
-                raise ProblemError(f"{key} must hold numbers, not text or cells.")
             _check_size(key, item.shape, item.dtype.itemsize)
             array = np.asarray(item[()])
             if item.attrs.get("MATLAB_empty"):
@@ -155,15 +160,11 @@ def _read_hdf5(path: Path, keys: tuple[str, ...], matlab: bool) -> tuple[Arrays,
 
 
 def _read_mat(path: Path, keys: tuple[str, ...]) -> Arrays:
-    from scipy.io import loadmat, whosmat
-
-    for key, shape, kind in whosmat(str(path), appendmat=False):
-        if key in keys:
-            _check_size(key, shape)
-            if kind in ("char", "cell", "struct", "sparse"):
-                raise ProblemError(f"{key} must be a full array of numbers, not a {kind} array.")
-    contents = loadmat(str(path), appendmat=False, variable_names=keys)
-    return {key: np.asarray(contents[key]) for key in keys if key in contents}
+    variables = {key: one for key, one in list_variables(path).items() if key in keys}
+    for key, variable in variables.items():
+        _check_class(key, variable.kind)
+        _check_size(key, variable.shape)
+    return {key: read_variable(path, key) for key in variables}
 
 
 def _restore_shapes(arrays: Arrays, matlab: bool) -> dict[str, Any]:

@@ -1,4 +1,6 @@
+import struct
 import zipfile
+import zlib
 from dataclasses import replace
 
 import h5py
@@ -48,6 +50,59 @@ def test_every_format_gives_the_problem_back(draw, tmp_path, sizes):
     for path in list(tmp_path.iterdir()):
         assert same(problem, load_problem(path)), path.name
         assert same(problem, load_problem(path.rename(tmp_path / "unnamed")))
+
+
+def element(kind, content, order="<"):
+    return struct.pack(f"{order}II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+
+def matlab_object(name, kind, compressed=False):
+    """An opaque variable, as MATLAB writes a string or a table: flags, name, system and class."""
+    texts = b"".join(element(1, text.encode()) for text in (name, "MCOS", kind))
+    stored = element(14, element(6, struct.pack("<II", 17, 0)) + texts)
+    packed = zlib.compress(stored)
+    return struct.pack("<II", 15, len(packed)) + packed if compressed else stored
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_matlab_objects_are_passed_over_unless_they_have_a_keys_name(draw, tmp_path, compressed):
+    problem, path = draw("blocked", 0), tmp_path / "p.mat"
+    savemat(path, as_matlab(problem), do_compression=compressed)
+    whole, note = path.read_bytes(), matlab_object("note", "string", compressed)
+    path.write_bytes(whole[:128] + note + whole[128:] + note)
+    assert same(problem, load_problem(path))
+    path.write_bytes(whole + matlab_object("G", "gpuArray", compressed))
+    with pytest.raises(ProblemError, match="G must be a full array of numbers, not a MATLAB gpuA"):
+        load_problem(path)
+
+
+@pytest.mark.parametrize("name", ["matlab-strings-v7.mat", "matlab-times-v7.mat"])
+def test_a_problem_is_found_behind_objects_that_matlab_wrote(draw, tmp_path, shared, name):
+    problem, path = draw("blocked", 0), tmp_path / "p.mat"
+    save_problem(problem, path)
+    path.write_bytes((shared / "real" / name).read_bytes() + path.read_bytes()[128:])
+    assert same(problem, load_problem(path))
+
+
+def test_a_big_endian_matlab_file_is_read(draw, tmp_path):
+    problem, content = draw("blocked", 0), b"MATLAB 5.0".ljust(124) + b"\x01\x00MI"
+    for key, value in as_matlab(problem).items():
+        numbers = [value.real, value.imag] if np.iscomplexobj(value) else [value]
+        parts = [(6, struct.pack(">II", 6 + 0x800 * (len(numbers) - 1), 0))]
+        parts += [(5, np.array(value.shape, ">i4").tobytes()), (1, key.encode())]
+        parts += [(9, part.astype(">f8").tobytes("F")) for part in numbers]
+        content += element(14, b"".join(element(*part, ">") for part in parts), ">")
+    (tmp_path / "p.mat").write_bytes(content)
+    assert same(problem, load_problem(tmp_path / "p.mat"))
+
+
+def test_the_integers_that_stand_for_an_object_in_v73_are_not_taken_for_values(draw, tmp_path):
+    reference = np.array([[0xDD000000, 2, 1, 1, 1, 1]], np.uint32)
+    save_v73(tmp_path / "p.mat", as_matlab(draw("six-devices", 0)) | {"var_d": reference})
+    with h5py.File(tmp_path / "p.mat", "r+") as file:
+        file["var_d"].attrs["MATLAB_class"] = np.bytes_("table")
+    with pytest.raises(ProblemError, match=r"var_d must be .* not a MATLAB table"):
+        load_problem(tmp_path / "p.mat")
 
 
 def test_matlabs_empty_brackets_mean_no_ris(draw, tmp_path):

@@ -5,16 +5,18 @@ import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ....optimizer import matlab
 from ....optimizer.storage import obstacle
 from ...errors import InputError
 from ..storage import TraceError, open_hdf5
-from . import digital_rf, sigmf_files
+from . import digital_rf, gnuradio, sigmf_files
 from .layout import (
     MAX_BYTES,
     Layout,
@@ -38,7 +40,7 @@ _RAW = {
     "cu8": "u1",
 }
 _FORMATS = "cf32, sc16, cf64, sc8 or cu8"
-_NOT_NUMBERS = ("char", "cell", "struct", "sparse", "object", "function", "opaque", "logical")
+_SIGMF = (sigmf_files.META, sigmf_files.DATA, *sigmf_files.ARCHIVES)
 
 
 @contextmanager
@@ -98,13 +100,26 @@ def _read_hdf5(path: Path, antennas: int, layout: Layout) -> Recording:
         if digital_rf.is_digital_rf(file):
             return digital_rf.read_file(file)
         arrays = {name: one for name, one in file.datasets.items() if not name.startswith("#")}
-        matlab = any("MATLAB_class" in one.attrs for one in arrays.values())
+        if not any(matlab.stored_class(one.attrs) for one in arrays.values()):
+            return _from_arrays("HDF5", arrays, file.read, antennas, layout)
+        arrays = {name: one for name, one in arrays.items() if _holds_matlab_numbers(one)}
+        # MATLAB stores columns first, so HDF5 sees its axes reversed.
+        return _from_arrays("MATLAB v7.3", arrays, lambda name: file.read(name).T, antennas, layout)
 
-        def read(name: str) -> NDArray[Any]:
-            # MATLAB stores columns first, so HDF5 sees its axes reversed.
-            return file.read(name).T if matlab else file.read(name)
 
-        return _from_arrays("MATLAB v7.3" if matlab else "HDF5", arrays, read, antennas, layout)
+def _holds_matlab_numbers(dataset: Any) -> bool:
+    kind = matlab.stored_class(dataset.attrs) or matlab.stored_class(dataset.parent.attrs)
+    return kind in (None, *matlab.NUMBERS) and not dataset.attrs.get("MATLAB_empty")
+
+
+def _read_mat(path: Path, antennas: int, layout: Layout) -> Recording:
+    listed = matlab.list_variables(path)
+    arrays = {name: one for name, one in listed.items() if one.kind in matlab.NUMBERS}
+    if all(math.prod(one.shape) <= 1 for one in arrays.values()):
+        raise TraceError(
+            "it has no array of samples outside objects, structs and cells. Save one alone"
+        )
+    return _from_arrays("MATLAB v5", arrays, partial(matlab.read_variable, path), antennas, layout)
 
 
 def _load_npy(path: Path) -> dict[str, NDArray[Any]]:
@@ -115,20 +130,21 @@ def _load_npz(path: Path) -> dict[str, NDArray[Any]]:
     with zipfile.ZipFile(path) as archive:
         if (size := sum(entry.file_size for entry in archive.infolist())) > MAX_BYTES:
             raise TraceError(f"it unpacks to {size:,} bytes, past the size limit of {MAX_BYTES:,}")
+    found, refusal = {}, None
     with np.load(path, allow_pickle=False) as arrays:
-        return {name: np.asarray(arrays[name]) for name in arrays.files}
+        for name in arrays.files:
+            try:
+                found[name] = np.asarray(arrays[name])
+            except ValueError as error:
+                if not _is_about_objects(refusal := error):
+                    raise
+    if refusal and all(one.size <= 1 for one in found.values()):
+        raise refusal
+    return found
 
 
-def _load_mat(path: Path) -> dict[str, NDArray[Any]]:
-    from scipy.io import loadmat, whosmat
-
-    listed = whosmat(str(path), appendmat=False)
-    shapes = {name: shape for name, shape, kind in listed if kind not in _NOT_NUMBERS}
-    if all(math.prod(shape) <= 1 for shape in shapes.values()):
-        raise TraceError("it has no array of samples outside structs and cells. Save one alone")
-    check_size(sum(map(math.prod, shapes.values())))
-    contents = loadmat(str(path), appendmat=False, variable_names=list(shapes))
-    return {name: np.asarray(contents[name]) for name in shapes}
+def _is_about_objects(error: ValueError) -> bool:
+    return "object" in str(error).lower()
 
 
 def _read_by_content(path: Path, antennas: int, layout: Layout) -> Recording:
@@ -141,16 +157,17 @@ def _read_by_content(path: Path, antennas: int, layout: Layout) -> Recording:
     elif head.startswith(b"PK\x03\x04"):
         container, load = ".npz", _load_npz
     elif head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        container, load = "MATLAB v5", _load_mat
+        return _read_mat(path, antennas, layout)
     else:
         raise TraceError(
-            "it is not SigMF, HDF5, .npy, .npz or MATLAB (v5 to v7.3), and its name gives no "
-            f"sample format. If it holds raw samples, give --format {_FORMATS}"
+            "it is not SigMF, HDF5, .npy, .npz or MATLAB (v5 to v7.3), and neither its name nor a "
+            "GNU Radio header gives a sample format. If it holds raw samples, "
+            f"give --format {_FORMATS}"
         )
     try:
         arrays = load(path)
     except ValueError as error:
-        if "object" not in str(error).lower():
+        if not _is_about_objects(error):
             raise
         raise TraceError("it holds Python objects, which are never unpickled") from None
     return _from_arrays(container, arrays, arrays.__getitem__, antennas, layout)
@@ -166,10 +183,15 @@ def _read_one(path: Path, antennas: int, rate_hz: float, layout: Layout) -> Reco
     if not path.stat().st_size:
         raise TraceError("it is empty")
     name = (layout.sample_format or path.suffix[1:]).lower()
+    if name not in _RAW and path.name.endswith(_SIGMF):
+        return sigmf_files.read_sigmf(path, rate_hz)
+    if headers := gnuradio.find_headers(path):
+        given = _RAW[name] if layout.sample_format else None
+        return gnuradio.read_recording(
+            path, headers, antennas, rate_hz, layout.antenna_axis, given, _RAW.get(name)
+        )
     if name in _RAW:
         return _read_raw(path, name, antennas, layout)
-    if path.name.endswith((sigmf_files.META, sigmf_files.DATA, *sigmf_files.ARCHIVES)):
-        return sigmf_files.read_sigmf(path, rate_hz)
     if path.suffix == ".sigmf-collection":
         raise TraceError("it is a collection. Name its recordings, in antenna order")
     return _read_by_content(path, antennas, layout)
