@@ -1,5 +1,6 @@
 """Direct channels taken from a file of measurements."""
 
+import logging
 import zipfile
 import zlib
 from functools import lru_cache
@@ -7,8 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..dsp.arrays import ComplexArray
+from ..dsp.arrays import ComplexArray, IntArray
 from .settings import SettingsError
+from .tones import empty_tones
+
+_log = logging.getLogger(__name__)
 
 _LARGEST_BYTES = 2**29
 
@@ -35,7 +39,7 @@ def _read(path: Path) -> ComplexArray:
 
 @lru_cache(maxsize=1)
 def _load(path: Path, _modified_ns: int) -> ComplexArray:
-    """Return the file's channels, shape (time, tone, rx, tx)."""
+    """Return the file's channels on the tones that hold any, shape (time, tone, rx, tx)."""
     try:
         table = _read(path)
     except SettingsError:
@@ -48,9 +52,28 @@ def _load(path: Path, _modified_ns: int) -> ComplexArray:
             f"holds {table.dtype} of shape {table.shape}; expected numbers of shape "
             "(time, rx, tx) or (time, tone, rx, tx)",
         )
+    table = (table[:, None] if table.ndim == 3 else table).astype(np.complex128)
+    if not (unmeasured := np.isnan(table).all(axis=(0, 2, 3))).all():
+        table[:, unmeasured] = 0
     if not np.isfinite(table).all():
         raise _refuse(path, "holds NaN or infinity")
-    return (table[:, None] if table.ndim == 3 else table).astype(np.complex128)
+    empty = empty_tones(np.mean(np.abs(table) ** 2, axis=(0, 2, 3)))
+    if empty.all() or not empty.any():
+        return table
+    _log.warning(
+        "scene.direct_file: %d of the %d tones in %s hold no channel, and are passed over: %s.",
+        empty.sum(),
+        len(empty),
+        path,
+        _ranges(np.flatnonzero(empty)),
+    )
+    return table[:, ~empty]
+
+
+def _ranges(numbers: IntArray) -> str:
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    texts = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs]
+    return ", ".join(texts[:12]) + ", and more" * (len(texts) > 12)
 
 
 def measured_direct(path: Path, shape: tuple[int, int, int], round_index: int) -> ComplexArray:

@@ -48,6 +48,50 @@ def test_measured_channels_are_read_at_spaced_times_and_tones(shared):
     assert drawn.H_d / np.sqrt(drawn.power_d)[:, None, None] == pytest.approx(expected, rel=1e-4)
 
 
+def direct_from(path, table, devices=3):
+    np.save(path, table)
+    scene = Scene(devices=devices, rx_antennas=1, tx_antennas=1, direct_file=path)
+    draw_channels(scene, 0, 0, 2)
+    drawn = draw_channels(scene, 0, 0, 1)
+    return drawn.H_d.ravel() / np.sqrt(drawn.power_d)
+
+
+@pytest.mark.parametrize("fill", [0, np.nan, 0.007, 0.07, 300])
+@pytest.mark.parametrize(
+    ("tones", "empty", "named"),
+    [
+        (256, np.r_[0:2, 123:134, 255], "0 to 1, 123 to 133, 255"),  # 802.11ac, in the FFT's order
+        (64, np.r_[0:6, 32, 59:64], "0 to 5, 32, 59 to 63"),  # 802.11a, by frequency
+    ],
+)
+def test_guard_tones_are_passed_over_and_named_once(
+    tmp_path, rng, caplog, fill, tones, empty, named
+):
+    table = np.exp(2j * np.pi * rng.random((4, tones, 1, 1)))
+    expected = direct_from(tmp_path / "used.npy", np.delete(table, empty, axis=1), 31)
+    table[:, empty] *= fill
+    assert direct_from(tmp_path / "all.npy", table, 31) == pytest.approx(expected)
+    (message,) = caplog.messages
+    assert f"{len(empty)} of the {tones} tones" in message
+    assert message.endswith(f"{named}.")
+
+
+def test_a_narrow_signal_in_a_wide_capture_is_found(tmp_path, rng):
+    table = np.exp(2j * np.pi * rng.random((4, 256, 1, 1)))
+    table[:, np.r_[:70, 126:256]] /= 100
+    assert direct_from(tmp_path / "h.npy", table) == pytest.approx(
+        table[[0, 1, 2], [79, 98, 116], 0, 0]
+    )
+
+
+@pytest.mark.parametrize("notch", [32, 32.3, 10, 0])
+def test_a_deep_fade_is_part_of_the_channel(tmp_path, caplog, notch):
+    table = 1 - 0.98 * np.exp(2j * np.pi * (np.arange(64) - notch) / 64)
+    expected = table[[10, 32, 53]] / np.sqrt(np.mean(abs(table) ** 2))
+    assert direct_from(tmp_path / "h.npy", table.reshape(1, 64, 1, 1)) == pytest.approx(expected)
+    assert not caplog.messages
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
