@@ -15,7 +15,7 @@ import numpy as np
 
 from .errors import RisInputError
 from .panel import MAX_BITS, MAX_ELEMENTS, Panel, Reflection, whole_number
-from .textfiles import read_csv, read_toml
+from .textfiles import CsvFile, read_csv, read_toml
 
 _KEYS = ("name", "rows", "columns", "bits", "states", "dead", "settle_s", "wiring")
 _WIRING_KEYS = ("start", "along", "serpentine")
@@ -34,6 +34,7 @@ _HEADINGS = {
     "imag": "im|imag|imaginary",
 }
 _MAX_GAIN_DB = 60
+_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 
 
 def _refuse_unknown(table: Mapping[str, Any], known: tuple[str, ...], where: str = "") -> None:
@@ -90,6 +91,25 @@ def _heading(cell: str) -> str | None:
     return next((key for key, names in _HEADINGS.items() if re.fullmatch(names, plain)), None)
 
 
+def _without_phase(table: CsvFile) -> str:
+    """Say why no row names a phase. Of titles, names and units, the names are the widest row."""
+    is_data = [any(_NUMBER.fullmatch(cell) for cell in cells) for _, cells in table.rows]
+    above = table.rows[: is_data.index(True)] if any(is_data) else table.rows
+    line, cells = max(above, key=lambda row: len(row[1]), default=(0, ()))
+    if not cells or len(cells) == 1 < max(len(row) for _, row in table.rows):
+        return f"{table.path} has no header row. Name its columns {_FORMS}."
+    unknown = [cell for cell in cells if cell and not _heading(cell)]
+    if bare := [cell for cell in unknown if cell.lower() in ("phase", "angle", "phi", "theta")]:
+        fault = f"the column {bare[0]!r} does not say whether it is in degrees or radians"
+    elif unknown:
+        listed = ", ".join(repr(cell[:40]) for cell in unknown[:8])
+        names = f"names {listed} are" if len(unknown) > 1 else f"name {listed} is"
+        fault = f"the column {names} not understood, and none gives the phase"
+    else:
+        fault = "no column gives the phase"
+    return f"{table.path}, line {line}: {fault}. Name the columns {_FORMS}."
+
+
 def _csv_states(path: Path) -> Reflection:
     table = read_csv(path, headed=True)
     for start, (line, cells) in enumerate(table.rows):  # noqa: B007
@@ -97,7 +117,7 @@ def _csv_states(path: Path) -> Reflection:
         if {*_ANGLES, "imag"} & set(headings):
             break
     else:
-        raise RisInputError(f"{path} has no header row. Name its columns {_FORMS}.")
+        raise RisInputError(_without_phase(table))
     if repeated := [key for key in headings if key and headings.count(key) > 1]:
         raise RisInputError(f"{path}, line {line}: there are two {repeated[0]} columns.")
     unknown = [cell for cell, key in zip(cells, headings, strict=True) if cell and not key]

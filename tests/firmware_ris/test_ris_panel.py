@@ -111,7 +111,15 @@ def test_a_faulty_panel_file_is_named_with_its_cause(load, toml, words):
     ("csv", "words"),
     [
         (b"0,-5,0\n1,-6,92", "no header row"),
-        (b"gain_db,phase\n-5,0\n-6,92", "no header row"),
+        (b"Bench 2\n0,-5,0\n1,-6,92", "no header row"),
+        (b"gain_db,phase\n-5,0\n-6,92", "line 1: the column 'phase' .* degrees or radians"),
+        (
+            b"Bench 2\n\ncode;Pegel;Winkel\n0;-5,1;0\n1;-6;92",
+            "line 3: .*names 'Pegel', 'Winkel' are",
+        ),
+        (b"amp,ph\ndB,deg\n-5,0\n-6,92", "line 1: .*names 'amp', 'ph' are not understood"),
+        (b"# amp ph\n-5 0\n-6 92", "line 1: .*names 'amp', 'ph' are not understood"),
+        (b"code,gain_db\n0,-5\n1,-6", "line 1: no column gives the phase"),
         (b"level,phase_deg\n-5,0\n-6,92", "'level' is not understood"),
         (b"gain_db,phase_deg\n-5,0\n-6,92,5", "line 3: 3 cells under 2 headings"),
         (b"gain_db,phase_deg\n-5,0\n-6,NaN", "line 3: .*'NaN'"),
