@@ -8,10 +8,10 @@ import numpy as np
 import scipy.fft
 
 from airfl.control import load_config
-from airfl.control.round.bench import open_bench
-from airfl.control.round.devices import codec_for
-from airfl.control.round.link import Link
-from airfl.control.round.receiver import receive
+from airfl.control.experiments.experiment import open_experiment
+from airfl.control.experiments.rig import pilots_link
+from airfl.control.messages.commands import codec_for
+from airfl.control.station.receiver import receive
 from airfl.dsp.frame import FFT_SIZE, OCCUPANCY, SYMBOL, WIDTH, Frame
 from airfl.dsp.sounding import observe
 from airfl.dsp.sync import PROBE_SECTIONS
@@ -34,11 +34,10 @@ def db(ratio):
 
 
 def rounds_of(changes, count):
-    with open_bench(load_config("demo", QUIET | changes)) as bench:
-        memory = bench.first_memory()
-        for index in range(1, count + 1):
-            played = bench.play(bench.train(index, memory), None)
-            memory = played.after
+    with open_experiment(load_config("demo", QUIET | changes)) as experiment:
+        played = None
+        for _ in range(count):
+            played, _ = experiment.play(experiment.train(played))
             yield played
 
 
@@ -50,7 +49,7 @@ def mse_db(changes):
 def link_on(changes):
     config = load_config("demo", AT_20_DB | {"scene.rx_antennas": 4} | changes)
     channel = SoftwareChannel(config.scene, config.impairments, config.radios, 0, list, 0)
-    return channel, Link(channel, config.radios, 2)
+    return channel, pilots_link(channel, config.radios, 2)
 
 
 def worst_alignment(changes):

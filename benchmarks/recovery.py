@@ -10,8 +10,8 @@ import argparse
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from airfl.control.round import audit
-from airfl.control.round.records import Heard
+from airfl.control.messages.records import FrameCapture
+from airfl.control.station import audit
 from airfl.dsp.coding import Encoder, choose_bits_per_symbol, symbols_needed
 from airfl.dsp.frame import OCCUPANCY, Frame, modulate
 from airfl.dsp.payload import Codec
@@ -46,7 +46,7 @@ def trial(codec, sinr, antennas, mode, rng):
         waves = np.stack([modulate(frame, k, data) for k, data in symbols.items()])
         start = rng.integers(64)
         iq[:, start : start + frame.samples] += h[list(symbols)].T.astype(np.complex64) @ waves
-        return Heard(frame, iq, np.array(list(symbols)))
+        return FrameCapture(frame, iq, np.array(list(symbols)))
 
     def request(messages, frame, canceller):
         streams = {k: Encoder(one, codec.to_bits(levels[k])) for k, one in messages.items()}
@@ -61,9 +61,9 @@ def trial(codec, sinr, antennas, mode, rng):
     payload = capture(frame, {k: codec.symbols(one) for k, one in enumerate(levels)})
     fixed = FixedCombiner(h[0], tuple(range(DEVICES))) if mode == "paper" else None
     tracked = track(payload.iq, frame, range(DEVICES))
-    _, done = audit.conduct("scheduled", tracked, fixed, codec, 80 * codec.symbol_count, request)
+    done = audit.conduct("scheduled", tracked, fixed, codec, 80 * codec.symbol_count, request)
     right = sum(np.array_equal(codec.from_bits(b), levels[k]) for k, b in done.decoded.items())
-    return right, len(done.decoded) - right, done.position, h
+    return right, len(done.decoded) - right, done.symbols, h
 
 
 def main():

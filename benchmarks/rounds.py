@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
@@ -19,8 +20,8 @@ from statistics import median
 import torch
 
 from airfl.control import load_config, replay, run
+from airfl.control.experiments.experiment import open_experiment
 from airfl.control.learning.task import builtin_task
-from airfl.control.round.bench import open_bench
 from airfl.control.traces.folder import round_path
 
 NO_AUDIT = {"audit.every": 0, "audit.on_suspicion": False}
@@ -67,17 +68,16 @@ def measure(changes, rounds):
     )
     layers = torch.nn.Linear(784, hidden), torch.nn.ReLU(), torch.nn.Linear(hidden, 10)
     model, rows = torch.nn.Sequential(torch.nn.Flatten(), *layers), []
-    with open_bench(config) as bench:
-        memory, ideal = bench.first_memory(), None
-        for index in range(1, rounds + 2):
-            round_s, played = timed(
-                lambda *at: bench.play(bench.train(*at[:2]), at[2]), index, memory, ideal
+    with open_experiment(config) as experiment:
+        played = None
+        for _ in range(rounds + 1):
+            round_s, (played, _) = timed(
+                lambda last: experiment.play(experiment.train(last)), played
             )
-            memory, ideal = played.after, played.truth.ideal_model
             plain_s, _ = timed(plain_round, model, task)
             rows.append({"round": round_s, "plain": plain_s, **played.stage_s})
             captured = played.uplink.sounding.iq.nbytes + played.uplink.payload.iq.nbytes
-            del played
+            played = replace(played, uplink=None)
     medians = {key: median(row[key] for row in rows[1:]) for key in rows[0]}
     return medians | {"mib": peak_mib(), "iq_mib": captured / 2**20}
 

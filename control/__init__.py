@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .config import Config, load_config
     from .errors import InputError, RunError
+    from .experiments.replaying import replay
     from .learning.task import Task
-    from .round.replaying import replay
-    from .round.results import DeviceResult, ReplayResult, RoundResult, RunResult
-    from .round.running import run
+    from .messages.results import DeviceResult, ReplayResult, RoundResult, RunResult
+    from .runs import run
     from .sweeps.running import SweepResult, sweep
 
 __all__ = [
@@ -31,11 +31,11 @@ __all__ = [
 _LIGHTEST_FIRST = (
     "errors",
     "config",
-    "round.results",
-    "round.replaying",
+    "messages.results",
+    "experiments.replaying",
     "sweeps.running",
     "learning.task",
-    "round.running",
+    "runs",
 )
 
 

@@ -1,7 +1,7 @@
 """How a setting says when it has an effect, and what may change it after a run has begun."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic.fields import FieldInfo
@@ -43,16 +43,22 @@ class Role:
 
     Attributes:
         when: It has an effect only while all of these hold.
-        transmitted: It shapes what goes on the air, so a replay cannot change it.
+        transmitted: It shapes what goes on the air, so a replay cannot change it. If it does so
+            only at times, a replay takes it, and says where the air would differ.
         resumable: A resumed run may change it. A file that it names is then judged by content.
     """
 
     when: tuple[Switch, ...]
-    transmitted: bool
+    transmitted: bool | Literal["at times"]
     resumable: bool
 
 
-def setting(*when: Switch, transmitted: bool = True, resumable: bool = False, **field: Any) -> Any:
+def setting(
+    *when: Switch,
+    transmitted: bool | Literal["at times"] = True,
+    resumable: bool = False,
+    **field: Any,
+) -> Any:
     """Return a pydantic field, made from `field`, that carries its `Role`."""
     info = Field(**field)
     info.metadata.append(Role(when, transmitted, resumable))

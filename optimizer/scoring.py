@@ -4,6 +4,8 @@
 here each element's share of the estimation error is weighted by its reflected power.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from .arrays import Complex, Indices, Real
@@ -20,16 +22,38 @@ def channels(problem: Problem, a: Complex, reflection: Complex) -> Complex:
     return (channel_matrices(problem, reflection) @ np.asarray(a)[:, :, None])[:, :, 0]
 
 
+def _error_terms(problem: Problem, a: Complex, reflection: Complex) -> tuple[Real, Real]:
+    """Return w and s, each (K,), of the error's covariance J_k = w_k I + s_k G^H |Theta|^2 G."""
+    power, reflected = (np.abs(a) ** 2).sum(axis=1), np.abs(reflection) ** 2
+    incident = np.abs(problem.H_r @ np.asarray(a)[:, :, None])[:, :, 0] ** 2
+    shaped = problem.var_r * power
+    white = problem.var_d * power + problem.var_g * ((incident + shaped[:, None]) @ reflected)
+    return white, shaped
+
+
+def error_power(problem: Problem, a: Complex, reflection: Complex) -> Real:
+    """Return the variance of the error in each h_k = H_k a_k, as a mean over the antennas; (K,)."""
+    white, shaped = _error_terms(problem, a, reflection)
+    through_g = float(np.abs(reflection) ** 2 @ np.mean(np.abs(problem.G) ** 2, axis=1))
+    return white + shaped * through_g
+
+
 def floor(problem: Problem, a: Complex, reflection: Complex) -> Complex:
     """Return the covariance of noise plus estimation error, sigma^2 I + sum_k J_k (Lemma 2)."""
-    power, reflected = (np.abs(a) ** 2).sum(axis=1), np.abs(reflection) ** 2
-    incident = (np.abs(problem.H_r @ np.asarray(a)[:, :, None]) ** 2).sum(axis=(0, 2))
-    ris_error = problem.var_r @ power
-    white = problem.noise + problem.var_d @ power
-    white += problem.var_g * (reflected @ (incident + ris_error))
-    covariance: Complex = (problem.G.conj().T * (ris_error * reflected)) @ problem.G
-    covariance.flat[:: len(covariance) + 1] += white
+    white, shaped = _error_terms(problem, a, reflection)
+    weights = shaped.sum() * np.abs(reflection) ** 2
+    covariance: Complex = (problem.G.conj().T * weights) @ problem.G
+    covariance.flat[:: len(covariance) + 1] += problem.noise + white.sum()
     return covariance
+
+
+def frozen(problem: Problem, reflection: Complex) -> Problem:
+    """Return the problem with the RIS fixed, and so folded into the direct path."""
+    devices, _, tx = problem.H_d.shape
+    antennas = (np.tile(one, (devices, 1)) for one in np.eye(tx, dtype=complex))
+    var_d = np.mean([error_power(problem, a, reflection) for a in antennas], axis=0)
+    H_d = channel_matrices(problem, reflection)
+    return replace(problem, H_d=H_d, H_r=problem.H_r[:, :0], G=problem.G[:0], var_d=var_d)
 
 
 def combiner(problem: Problem, a: Complex, reflection: Complex) -> Complex:

@@ -1,15 +1,13 @@
 """`solve`: check the options, run a method, and verify its answer before returning it."""
 
-import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import scoring
-from .arrays import Real
-from .panel import Choices, describe_panel
+from .completion import scored
+from .panel import describe_panel
 from .problem import Design, Infeasible, Problem, ProblemError, numbers
 
 if TYPE_CHECKING:
@@ -90,37 +88,11 @@ def solve(
             max_rounds=max_rounds,
             tolerance=tolerance,
         )
-    design = _score(problem, panel, guess, history)
+    codes = None if panel.states is None else panel.codes(guess.reflection)
+    design = scored(problem, *guess, codes, history)
     if sic and not design.feasible:
         raise Infeasible(float(design.sinr.min()), int(design.sinr.argmin()), problem.sinr_min)
     return design
-
-
-def _score(problem: Problem, panel: Choices, guess: "Guess", history: Real) -> Design:
-    """Complete a design, and judge it by code that the solvers' kernels do not use."""
-    a, f, reflection, order = guess
-    gains, floor = scoring.channels(problem, a, reflection), scoring.floor(problem, a, reflection)
-    b = scoring.mmse_combiner(gains, floor)
-    mse = scoring.aggregation_error(gains, floor, b)
-    f = f / (np.linalg.norm(f) * math.sqrt(problem.noise))
-    sinr, gaps = scoring.sic_levels(gains, floor, f, order)
-    least_gap = gaps.min(initial=math.inf)
-    # The length of f changes no SINR, so any positive gap can be stretched to p_gap.
-    if 0 < least_gap < 1.001 * problem.p_gap:
-        f = f * math.sqrt(1.001 * problem.p_gap / least_gap)
-    return Design(
-        a=a,
-        b=b,
-        f=f,
-        phases=np.angle(reflection) % (2 * np.pi) % (2 * np.pi),  # -1e-17 first rounds to 2 pi
-        order=order,
-        reflection=reflection,
-        codes=None if panel.states is None else panel.codes(reflection),
-        mse=mse,
-        sinr=sinr,
-        history=np.append(history[:-1], mse),
-        feasible=bool(sinr.min() >= problem.sinr_min and least_gap > 0),
-    )
 
 
 def _check_choice(name: str, value: str, choices: tuple[str, str]) -> None:

@@ -28,7 +28,7 @@ def calibrate(
 
     config = load_config(source, parse_overrides(changes or []))
 
-    from ..round import calibration
+    from ..experiments import calibration
 
     found = calibration.calibrate(config)
     if as_json:

@@ -61,7 +61,7 @@ def export(
     as_json: JsonFlag = False,
 ) -> None:
     """Write a round's IQ as SigMF, and its estimate as a problem."""
-    from ..traces.exchange.exporting import PROBLEM_NAME, export_round
+    from ..experiments.exchange.exporting import PROBLEM_NAME, export_round
 
     done = export_round(_round_file(source, index), folder)
     problem = done.folder / PROBLEM_NAME
@@ -130,7 +130,7 @@ def import_capture(
 ) -> None:
     """Put another tool's capture into a copy of a round, and replay it."""
     from ..config import parse_overrides
-    from ..traces.exchange.importing import import_into
+    from ..experiments.exchange.importing import import_into
     from ..traces.exchange.layout import Layout
 
     axis = antenna_axis.value if antenna_axis else None
@@ -152,7 +152,7 @@ def import_capture(
     else:
         _print_import(done.path, done.record)
         print_replay(done.replayed)
-    for message in (*done.record["warnings"], *done.replayed.errors):
+    for message in (*done.record["warnings"], *done.replayed.warnings, *done.replayed.errors):
         err.print(f"airfl: {message}")
     raise typer.Exit(done.replayed.exit_status)
 

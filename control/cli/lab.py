@@ -19,7 +19,7 @@ from .output import JsonFlag, SetOption, err, out, print_json, print_table
 
 if TYPE_CHECKING:
     from ...hil.diagnosis import Check
-    from ..config.model import Ris
+    from ..config.model import RisSettings
 
 _HEADER = "# Written by `airfl virtual-lab`, which replaces this file each time it starts.\n"
 _LIBRARIES = {
@@ -60,7 +60,7 @@ def virtual_lab(
     """Serve virtual radios and a RIS on loopback, until Ctrl-C."""
     from ...hil.lab.virtual import virtual_lab as open_lab
     from ..config import change_config, dump_config, load_config, parse_overrides
-    from ..round.surface import simulated_panel
+    from ..station.surface import simulated_panel
     from ..traces.storage import write_atomically
 
     config = load_config(source, parse_overrides(changes or []))
@@ -101,10 +101,10 @@ def _libraries() -> Iterator["Check"]:
             yield Check(name, "failed", f"{error}. Run: pip install --force-reinstall {name}")
 
 
-def _panel(settings: "Ris") -> "Check":
+def _panel(settings: "RisSettings") -> "Check":
     from ...firmware_ris import RisError
     from ...hil.diagnosis import Check
-    from ..round.surface import open_surface
+    from ..station.surface import open_surface
 
     try:
         with open_surface(settings) as surface:

@@ -1,7 +1,9 @@
 """`airfl run`, `airfl replay` and `airfl init`."""
 
 import shlex
+import sys
 import time
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +11,7 @@ import typer
 
 from ..errors import InputError
 from .output import JsonFlag, SetOption, err, out, print_json, progress_bar
-from .summary import print_replay, print_run
+from .summary import describe_scene, print_replay, print_run
 
 
 def _new_folder(source: str) -> Path:
@@ -37,21 +39,28 @@ def run(
 ) -> None:
     """Train a model over the air, and record every round."""
     from ..config import load_config, parse_overrides
+    from ..config.loading import load_recorded
 
     if resume and folder is None:
         raise InputError("--resume needs --out, the folder of the run to go on with.")
-    if source is None:
-        stored = folder / "config.toml" if resume and folder else None
-        source = str(stored) if stored and stored.is_file() else "demo"
     flags = {key: value for key, value in (("rounds", rounds), ("seed", seed)) if value is not None}
-    config = load_config(source, parse_overrides(changes or []) | flags)
-    folder = folder or _new_folder(source)
+    overrides = parse_overrides(changes or []) | flags
+    if source is None and resume and folder and (folder / "config.toml").is_file():
+        config = load_recorded(folder / "config.toml", overrides)
+    else:
+        config = load_config(source or "demo", overrides)
+    folder = folder or _new_folder(source or "demo")
+    err.print(describe_scene(config))
 
-    from ..round import running
+    from ..experiments.running import run_rounds
+    from ..runs import reported
 
     try:
-        with progress_bar("round") as progress:
-            result = running.run(config, folder, resume=resume, progress=progress)
+        # What a user's stage prints must not spoil the JSON.
+        with redirect_stdout(sys.stderr), reported(folder), progress_bar("round") as progress:
+            result = run_rounds(
+                config, folder, resume=resume, progress=progress, named=overrides, warn=err.print
+            )
     except KeyboardInterrupt:
         if (folder / "config.toml").is_file():
             err.print(f"Stopped. To go on: airfl run --resume --out {shlex.quote(str(folder))}")
@@ -74,9 +83,9 @@ def replay(
 ) -> None:
     """Put recorded IQ through the receiver again, perhaps with other settings."""
     from ..config import parse_overrides
-    from ..round import replaying
+    from ..experiments import replaying
 
-    with progress_bar("round") as progress:
+    with redirect_stdout(sys.stderr), progress_bar("round") as progress:
         result = replaying.replay(
             source,
             parse_overrides(changes or []),
@@ -88,7 +97,7 @@ def replay(
         print_json(result.model_dump(mode="json"))
     else:
         print_replay(result)
-    for message in result.errors:
+    for message in (*result.warnings, *result.errors):
         err.print(f"airfl: {message}")
     raise typer.Exit(result.exit_status)
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 from .output import err, out, print_table
 
 if TYPE_CHECKING:
-    from ..round.results import ReplayResult, RoundResult, RunResult
+    from ..config import Config
+    from ..messages.results import ReplayResult, RoundResult, RunResult
 
 _ROWS, _WARNINGS = 12, 5
 
@@ -25,6 +26,36 @@ def _mean(values: Iterable[float | None]) -> float | None:
     return sum(known) / len(known) if known else None
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def describe_scene(config: "Config") -> str:
+    """Return what a run is about to meet, in a line or two."""
+    scene, ris, radios = config.scene, config.ris, config.radios
+    if ris.endpoint or ris.panel_file:
+        panel = f"the RIS of {ris.endpoint or ris.panel_file}"
+    else:
+        states = f"{ris.bits}-bit" if ris.bits else "continuous"
+        panel = (
+            f"a RIS of {_counted(ris.elements, f'{states} element')}" if ris.elements else "no RIS"
+        )
+    sizes = (
+        f"Scene: {_counted(scene.devices, 'device')} with {_counted(scene.tx_antennas, 'antenna')} "
+        f"each, {_counted(scene.rx_antennas, 'receive antenna')}, {panel}"
+    )
+    if radios.front_end == "hardware":
+        return f"{sizes}; {'virtual ' * radios.lockstep}radios, {radios.mode}."
+    direct = (
+        f"direct path from {scene.direct_file}"
+        if scene.direct_file
+        else f"{scene.direct_fading.title()} direct path"
+    )
+    blocked = f"{scene.blockage_db:g} dB down" if scene.blockage_db else "not blocked"
+    faults = f"impaired radios, {radios.mode}" if config.impairments.enabled else "ideal radios"
+    return f"{sizes}; software channel, {direct}, {blocked}; {faults}."
+
+
 def _verdicts(result: "RoundResult") -> str:
     notes: list[str] = [] if result.status == "done" else [result.status]
     if result.audited:
@@ -32,9 +63,9 @@ def _verdicts(result: "RoundResult") -> str:
         notes.append(f"recovered {sum(asked)}/{len(asked)}")
     for number, device in enumerate(result.devices):
         if device.flagged:
-            notes.append(f"flagged {number} ({', '.join(device.reasons)})")
+            notes.append(f"flagged: device {number} ({', '.join(device.reasons)})")
         elif device.suspended:
-            notes.append(f"suspended {number}")
+            notes.append(f"suspended: device {number}")
     return "; ".join(notes)
 
 
@@ -63,14 +94,17 @@ def print_run(result: "RunResult") -> None:
             _number(one.ideal_accuracy),
             _db(one.mse_predicted),
             _db(one.mse_measured),
+            _db(one.step_nmse),
             _verdicts(one),
         ]
         for one in (rounds[place] for place in _worth_showing(rounds))
     ]
-    predicted = _mean(one.mse_predicted for one in rounds)
-    rows.append(["mean", "", "", _db(predicted), _db(_mean(r.mse_measured for r in rounds)), ""])
-    mse = ["predicted\nMSE (dB)", "measured\nMSE (dB)"]
-    print_table(["round", "accuracy", "error-free", *mse, "devices"], rows)
+    errors = ("mse_predicted", "mse_measured", "step_nmse")
+    rows.append(
+        ["mean", "", "", *(_db(_mean(getattr(r, name) for r in rounds)) for name in errors), ""]
+    )
+    headers = ["predicted\nMSE (dB)", "measured\nMSE (dB)", "step\nNMSE (dB)"]
+    print_table(["round", "accuracy", "error-free", *headers, "devices"], rows)
     _print_warnings(rounds)
 
 

@@ -1,5 +1,7 @@
 """`airfl sweep`."""
 
+import sys
+from contextlib import redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -45,13 +47,15 @@ def sweep(
 
     results = []
     for checked in [Sweep(plan, folder, workers, scheduler) for plan in plans]:
+        for notice in checked.notices:
+            err.print(f"{checked.plan.name}: {notice}")
         try:
-            with progress_bar(checked.plan.name) as progress:
+            with redirect_stdout(sys.stderr), progress_bar(checked.plan.name) as progress:
                 results.append(checked.run(progress))
         except KeyboardInterrupt:
             err.print("Stopped. The same command goes on from the points that are finished.")
             raise typer.Exit(130) from None
-        for warning in results[-1].warnings:
+        for warning in results[-1].warnings[len(checked.notices) :]:
             err.print(f"{checked.plan.name}: {warning}")
     if as_json:
         each = [asdict(result) for result in results]

@@ -4,15 +4,18 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
 from ...firmware_ris.textfiles import read_toml
 from ..errors import InputError
+from .keys import FIELDS, anchored, flattened, types_of, without_indices
 from .model import Config
+from .own import RECORDED, OwnStage
+from .roles import own_stages
 
 _PRESETS = Path(__file__).with_name("presets")
 
@@ -22,35 +25,9 @@ def preset_names() -> list[str]:
     return sorted(path.stem for path in _PRESETS.glob("*.toml"))
 
 
-def _types(annotation: Any) -> Iterator[Any]:
-    yield annotation
-    for argument in get_args(annotation):
-        yield from _types(argument)
-
-
-def table_model(annotation: Any) -> type[BaseModel] | None:
-    """Return the model of a field that is a table or a list of tables."""
-    found = (t for t in _types(annotation) if isinstance(t, type) and issubclass(t, BaseModel))
-    return next(found, None)
-
-
-def _keys(model: type[BaseModel], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, field in model.model_fields.items():
-        yield prefix + name, field.annotation
-        if inner := table_model(field.annotation):
-            yield from _keys(inner, f"{prefix}{name}.")
-
-
-_KEYS = dict(_keys(Config))
-
-
-def _without_indices(key: str) -> str:
-    return re.sub(r"\[\d+\]|\.\d+(?=\.|$)", "", key)
-
-
 def _parse_value(key: str, text: str) -> Any:
     """Read a value as TOML, but forgive the quotes and brackets that a shell eats."""
-    types = list(_types(_KEYS.get(_without_indices(key))))
+    types = types_of(without_indices(key))
     if text.lower() in ("", "none", "null", "unset") and text not in types:
         return None
     for spelling in (text, text.lower(), f"[{text}]"):
@@ -74,16 +51,10 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
     return changes
 
 
-def _assign(tree: dict[str, Any], key: str, value: Any, folder: Path) -> None:
-    """Set a dotted key; None restores its default. A path is taken from `folder`."""
-    if isinstance(value, Mapping) and value:
-        for name, item in value.items():
-            _assign(tree, f"{key}.{name}", item, folder)
-        return
-    if isinstance(value, bool) and key in _KEYS and bool not in _types(_KEYS[key]):
+def _assign(tree: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key; None restores its default."""
+    if isinstance(value, bool) and key in FIELDS and bool not in types_of(key):
         raise InputError(f"{key} is {value}, but it is not a switch.")
-    if isinstance(value, str | Path) and Path in _types(_KEYS.get(key)):
-        value = str(folder / os.path.expanduser(str(value).replace("\\", "/")))  # noqa: PTH111
     *parents, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
     node: Any = tree
     try:
@@ -95,7 +66,7 @@ def _assign(tree: dict[str, Any], key: str, value: Any, folder: Path) -> None:
             else:
                 node[part] = node.get(part) or empty
                 node = node[part]
-        if value is None and isinstance(node, dict) and _without_indices(key) in _KEYS:
+        if value is None and isinstance(node, dict) and without_indices(key) in FIELDS:
             node.pop(last, None)
         elif value != {} or last not in node:
             node[int(last) if isinstance(node, list) else last] = value
@@ -103,7 +74,7 @@ def _assign(tree: dict[str, Any], key: str, value: Any, folder: Path) -> None:
         raise InputError(f"{key} is not a setting: there is no such table or entry.") from None
 
 
-def _read(source: str | os.PathLike[str]) -> dict[str, Any]:
+def _read(source: str | os.PathLike[str], recorded: bool = False) -> dict[str, Any]:
     names = preset_names()
     path = _PRESETS / f"{source}.toml" if source in names else Path(source)
     if source not in names and not (path.suffix or path.exists()):
@@ -115,8 +86,10 @@ def _read(source: str | os.PathLike[str]) -> dict[str, Any]:
     if base is not None and base not in names:
         raise InputError(f"{source}: preset is {base!r}, but must be one of {', '.join(names)}.")
     tree = {} if base is None else _read(base)
-    for key, value in document.items():
-        _assign(tree, key, value, path.absolute().parent)
+    for key, value in anchored(document, path.absolute().parent).items():
+        if recorded and isinstance(value, OwnStage):
+            value = OwnStage.named(value, None, recorded=True)
+        _assign(tree, key, value)
     return tree
 
 
@@ -127,9 +100,9 @@ def _explain(error: Any) -> str:
         while isinstance(value, dict) and len(value) == 1:
             ((name, value),) = value.items()
             key += f".{name}"
-        plain = _without_indices(key).lower()
-        near = [known for known in _KEYS if known.endswith("." + plain)]
-        near = near or difflib.get_close_matches(plain, _KEYS, 1, 0.7)
+        plain = without_indices(key).lower()
+        near = [known for known in FIELDS if known.endswith("." + plain)]
+        near = near or difflib.get_close_matches(plain, FIELDS, 1, 0.7)
         hint = f"Did you mean {near[0]}?" if near else "`airfl init` lists them all."
         return f"{key} is not a setting. {hint}"
     message = error["msg"].removeprefix("Value error, ")
@@ -140,11 +113,13 @@ def _explain(error: Any) -> str:
     return f"{key} is {repr(error['input'])[:80]}, but {wanted}."
 
 
-def _checked(tree: dict[str, Any], changes: Mapping[str, Any], where: str) -> Config:
-    for key, value in changes.items():
-        _assign(tree, key, value, Path.cwd())
+def _checked(
+    tree: dict[str, Any], changes: Mapping[str, Any], where: str, recorded: bool = False
+) -> Config:
+    for key, value in anchored(changes, Path.cwd()).items():
+        _assign(tree, key, value)
     try:
-        return Config.model_validate(tree)
+        return as_recorded(tree) if recorded else Config.model_validate(tree)
     except ValidationError as error:
         raise InputError(where + "\n".join(map(_explain, error.errors()[:10]))) from None
 
@@ -161,19 +136,26 @@ def load_config(
     return _checked(_read(source), overrides or {}, where)
 
 
-def change_config(config: Config, overrides: Mapping[str, Any]) -> Config:
+def load_recorded(path: Path, overrides: Mapping[str, Any] | None = None) -> Config:
+    """Return the settings that a run's folder holds. No stage that they name will be imported."""
+    return _checked(_read(path, recorded=True), overrides or {}, f"{path}: ", recorded=True)
+
+
+def as_recorded(tree: Any) -> Config:
+    """Return the settings that a trace holds. No stage that they name will be imported."""
+    return Config.model_validate(tree, context=RECORDED)
+
+
+def change_config(config: Config, overrides: Mapping[str, Any], recorded: bool = False) -> Config:
     """Return `config` with some dotted keys changed, checked again."""
-    return _checked(config.model_dump(mode="json", exclude_unset=True), overrides, "")
+    tree = config.model_dump(mode="json", exclude_unset=True)
+    for key, stage in own_stages(config).items():
+        _assign(tree, key, stage)
+    return _checked(tree, overrides, "", recorded)
 
 
 def differences(old: Config, new: Config) -> dict[str, tuple[Any, Any]]:
     """Return the old and new value of each dotted key that differs."""
-
-    def walk(before: Any, after: Any, key: str) -> Iterator[tuple[str, tuple[Any, Any]]]:
-        if isinstance(before, dict) and isinstance(after, dict):
-            for name in before:
-                yield from walk(before[name], after[name], f"{key}.{name}".lstrip("."))
-        elif before != after:
-            yield key, (before, after)
-
-    return dict(walk(old.model_dump(mode="json"), new.model_dump(mode="json"), ""))
+    before, after = (dict(flattened(one.model_dump(mode="json"))) for one in (old, new))
+    pairs = {key: (before.get(key), after.get(key)) for key in before | after}
+    return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}

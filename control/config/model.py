@@ -3,61 +3,113 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from ...hil.settings import Impairments, Radios, Scene
+from ...hil.declaring import Table, none_of, one_of, setting
+from ...hil.settings import DRIFTING, SIMULATED, WITH_RIS, Impairments, Radios, Scene
 from ..learning.settings import Learning
+from .own import RECORDED, OwnStage, Replaceable
 
 MAX_ELEMENTS = 1024
 _MAX_OFFSET = 0.125  # Of the sample rate: the room between the signal's edge and the band's.
 
+_Rules = Literal["outlier", "krum", "multi-krum", "median", "trimmed-mean", "none"]
+_Attacks = Literal["none", "sign-flip", "scale", "noise", "label-flip", "two-faced"]
 
-class _Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+_REMOTE = none_of("ris.endpoint", None)
+_PILOTS = one_of("sounding.source", "pilots")
+_SIC = one_of("design.sic", True)
+_FLAGGING = none_of("screening.rule", "none")
+_AUDITING = (
+    none_of("audit.every", 0) | none_of("audit.probability", 0) | one_of("audit.on_suspicion", True)
+)
+_ATTACKING = (
+    none_of("attack.kind", "none")
+    | none_of("attack.declared_scale", 1)
+    | none_of("attack.excess_power_db", 0)
+)
 
 
-class Ris(_Section):
+class RisSettings(Table):
     """The panel, and how to reach its controller."""
 
-    elements: int = Field(
+    elements: int = setting(
         default=40, ge=0, le=MAX_ELEMENTS, description="Reflecting elements, M; 0 for no RIS."
     )
-    bits: int = Field(
-        default=0, ge=0, le=8, description="Bits of phase for each element; 0 for continuous."
+    bits: int = setting(
+        WITH_RIS,
+        default=0,
+        ge=0,
+        le=8,
+        description="Bits of phase for each element; 0 for continuous.",
     )
-    panel_file: Path | None = Field(
-        default=None, description="A panel description to simulate, in place of an ideal panel."
+    panel_file: Path | None = setting(
+        resumable=True,
+        default=None,
+        description="A panel description to simulate, in place of an ideal panel.",
     )
-    endpoint: str | None = Field(
-        default=None, description="A running controller. Unset: one is started on loopback."
+    endpoint: str | None = setting(
+        transmitted=False,
+        resumable=True,
+        default=None,
+        description="A running controller. Unset: one is started on loopback.",
     )
-    server_key: Path | None = Field(default=None, description="The controller's public key file.")
-    client_key: Path | None = Field(default=None, description="This client's secret key file.")
-    timeout_s: float = Field(
-        default=1.0, gt=0, le=600, description="The wait for each reply of the controller."
+    server_key: Path | None = setting(
+        _REMOTE,
+        transmitted=False,
+        resumable=True,
+        default=None,
+        description="The controller's public key file.",
+    )
+    client_key: Path | None = setting(
+        _REMOTE,
+        transmitted=False,
+        resumable=True,
+        default=None,
+        description="This client's secret key file.",
+    )
+    timeout_s: float = setting(
+        WITH_RIS,
+        transmitted=False,
+        resumable=True,
+        default=1.0,
+        gt=0,
+        le=600,
+        description="The wait for each reply of the controller.",
     )
 
 
-class Sounding(_Section):
+class SoundingSettings(Table):
     """How the base station learns the channel."""
 
-    source: Literal["pilots", "error-model"] = Field(
+    source: Literal["pilots", "error-model"] = setting(
         default="pilots",
         description="Estimate from IQ, or take the simulated channel with the paper's error.",
     )
-    nmse: float = Field(
-        default=0.1, ge=0, le=10, description="Error power over channel power, for error-model."
+    nmse: float = setting(
+        one_of("sounding.source", "error-model"),
+        default=0.1,
+        ge=0,
+        le=10,
+        description="Error power over channel power, for error-model.",
     )
-    configurations: int | None = Field(
+    configurations: int | None = setting(
+        _PILOTS,
         default=None,
         ge=2,
         le=4096,
         description="L. Unset: the fewest that resolve every element. Fewer groups the elements.",
     )
-    pilot_sections: int = Field(
-        default=2, ge=1, le=256, description="Length of each burst; doubling it gains 3 dB."
+    pilot_sections: int = setting(
+        _PILOTS,
+        default=2,
+        ge=1,
+        le=256,
+        description="Length of each burst; doubling it gains 3 dB.",
     )
-    reference_every: int = Field(
+    reference_every: int = setting(
+        _PILOTS,
+        DRIFTING,
         default=4,
         ge=0,
         le=4096,
@@ -65,42 +117,53 @@ class Sounding(_Section):
     )
 
 
-class Design(_Section):
+class DesignSettings(Table):
     """How the beamformers and phases are chosen."""
 
-    method: Literal["fast", "paper"] = Field(default="fast", description="Which solver.")
-    min_sinr_db: float = Field(
+    method: Annotated[Literal["fast", "paper"] | OwnStage, Replaceable] = setting(
+        default="fast", description="The solver: fast, paper, or your own module:name."
+    )
+    min_sinr_db: float = setting(
         default=-3.83, ge=-40, le=60, description="The SINR that SIC must leave each device."
     )
-    robust: bool = Field(
+    robust: bool = setting(
         default=True, description="Allow for estimation error (Algorithm 2), or not (1)."
     )
-    sic: bool = Field(default=True, description="Hold the SIC constraints, or only aggregate.")
-    order: Literal["search", "paper"] = Field(
-        default="search", description="Search decoding orders, or sort by channel norm."
+    sic: bool = setting(default=True, description="Hold the SIC constraints, or only aggregate.")
+    order: Literal["search", "paper"] = setting(
+        none_of("design.method", "paper"),
+        default="search",
+        description="Search decoding orders, or sort by channel norm.",
     )
-    phases: Literal["optimised", "random"] = Field(
-        default="optimised", description="Random phases are a baseline for what the RIS gains."
+    phases: Literal["optimised", "random"] = setting(
+        WITH_RIS,
+        default="optimised",
+        description="Random phases are a baseline for what the RIS gains.",
     )
-    time_budget_s: float | None = Field(
-        default=None, gt=0, le=86400, description="The solver's deadline. Runs then may not repeat."
+    time_budget_s: float | None = setting(
+        one_of("design.method", "fast", "paper"),
+        default=None,
+        gt=0,
+        le=86400,
+        description="The solver's deadline. Runs then may not repeat.",
     )
-    on_infeasible: Literal["aggregate", "skip", "audit"] = Field(
+    on_infeasible: Literal["aggregate", "skip", "audit"] = setting(
+        _SIC,
         default="aggregate",
         description="With no feasible design: aggregate unaudited, skip, or audit all the same.",
     )
 
 
-class Payload(_Section):
+class PayloadSettings(Table):
     """What the devices send."""
 
-    content: Literal["update", "model"] = Field(
+    content: Literal["update", "model"] = setting(
         default="update", description="The change that training made, or the whole model."
     )
-    bits: int = Field(
+    bits: int = setting(
         default=5, ge=3, le=14, description="Bits for each value; whole models need 8 or more."
     )
-    block_symbols: int | None = Field(
+    block_symbols: int | None = setting(
         default=None,
         ge=1,
         le=1024,
@@ -108,87 +171,139 @@ class Payload(_Section):
     )
 
 
-class Receiver(_Section):
+class ReceiverSettings(Table):
     """How the base station treats its captures. Replay may change all of these."""
 
-    estimator: Literal["mmse", "least-squares"] = Field(
-        default="mmse", description="The channel estimator for sounding."
+    estimator: Annotated[Literal["mmse", "least-squares"] | OwnStage, Replaceable] = setting(
+        _PILOTS,
+        transmitted="at times",
+        default="mmse",
+        description="The channel estimator: mmse, least-squares, or your own module:name.",
     )
-    combiner: Literal["tracked", "designed"] = Field(
-        default="tracked", description="Solve b again from the frame's pilots, or use the design's."
+    combiner: Literal["tracked", "designed"] = setting(
+        transmitted=False,
+        default="tracked",
+        description="Solve b again from the frame's pilots, or use the design's.",
     )
-    sic: Literal["mmse", "paper"] = Field(
-        default="mmse", description="A fresh MMSE combiner at each stage, or the design's one f."
+    sic: Literal["mmse", "paper"] = setting(
+        transmitted="at times",
+        default="mmse",
+        description="A fresh MMSE combiner at each stage, or the design's one f.",
     )
 
 
-class Audit(_Section):
+class AuditSettings(Table):
     """When each device's update is decoded exactly."""
 
-    every: int = Field(default=5, ge=0, description="Audit every this many rounds; 0 for never.")
-    probability: float = Field(
-        default=0.0, ge=0, le=1, description="The chance of an audit in any other round."
+    every: int = setting(default=5, ge=0, description="Audit every this many rounds; 0 for never.")
+    probability: float = setting(
+        none_of("audit.every", 1),
+        default=0.0,
+        ge=0,
+        le=1,
+        description="The chance of an audit in any other round.",
     )
-    on_suspicion: bool = Field(
+    on_suspicion: bool = setting(
         default=True, description="Also audit after a suspicious payload or a suspension."
     )
-    budget_payloads: float = Field(
-        default=80.0, gt=0, le=1000, description="An audit's most symbols, in payload lengths."
+    budget_payloads: float = setting(
+        _AUDITING,
+        default=80.0,
+        gt=0,
+        le=1000,
+        description="An audit's most symbols, in payload lengths.",
     )
 
 
-class Screening(_Section):
+class ScreeningSettings(Table):
     """How poisoners are named and kept out."""
 
-    rule: Literal["outlier", "krum", "multi-krum", "median", "trimmed-mean", "none"] = Field(
+    rule: Annotated[_Rules | OwnStage, Replaceable] = setting(
+        transmitted="at times",
         default="outlier",
-        description="How unflagged updates are combined; outlier averages, none also never flags.",
+        description="Combines the updates: outlier averages, none never flags; or module:name.",
     )
-    attackers: int = Field(
-        default=1, ge=0, le=15, description="The f of Krum, Multi-Krum and the trimmed mean."
+    attackers: int = setting(
+        none_of("screening.rule", "outlier", "median", "none"),
+        transmitted="at times",
+        default=1,
+        ge=0,
+        le=15,
+        description="The f of Krum, Multi-Krum and the trimmed mean.",
     )
-    distance_ratio: float = Field(
-        default=1.5, gt=1, le=100, description="Flag a direction this much further out than usual."
+    distance_ratio: float = setting(
+        _FLAGGING,
+        transmitted="at times",
+        default=1.5,
+        gt=1,
+        le=100,
+        description="Flag a direction this much further out than usual.",
     )
-    norm_ratio: float = Field(
-        default=3.0, gt=1, le=1e6, description="Flag a norm this far above or below the median."
+    norm_ratio: float = setting(
+        _FLAGGING,
+        transmitted="at times",
+        default=3.0,
+        gt=1,
+        le=1e6,
+        description="Flag a norm this far above or below the median.",
     )
-    suspend_after: int = Field(
-        default=2, ge=0, description="Flags that lead to a suspension; 0 for never."
+    suspend_after: int = setting(
+        _FLAGGING, default=2, ge=0, description="Flags that lead to a suspension; 0 for never."
     )
-    suspend_rounds: int = Field(
-        default=4, ge=1, le=10**6, description="The first suspension's length; each next doubles."
+    suspend_rounds: int = setting(
+        _FLAGGING,
+        none_of("screening.suspend_after", 0),
+        default=4,
+        ge=1,
+        le=10**6,
+        description="The first suspension's length; each next doubles.",
     )
 
 
-class Attack(_Section):
+class AttackSettings(Table):
     """Misbehaviour to simulate. The base station never reads this."""
 
-    kind: Literal["none", "sign-flip", "scale", "noise", "label-flip", "two-faced"] = Field(
-        default="none", description="What the attackers do to their updates."
+    kind: Annotated[_Attacks | OwnStage, Replaceable] = setting(
+        default="none",
+        description="What the attackers do to their updates; it may be your own module:name.",
     )
-    devices: tuple[Annotated[int, Field(ge=0)], ...] = Field(
-        default=(0,), description="The attackers, counted from 0."
+    devices: tuple[Annotated[int, Field(ge=0)], ...] = setting(
+        _ATTACKING, default=(0,), description="The attackers, counted from 0."
     )
-    strength: float | None = Field(
+    strength: float | None = setting(
+        none_of("attack.kind", "none"),
         default=None,
         gt=0,
         le=1e6,
         description="Size over the honest update's. Unset: 10 for scale, 3 for noise, else 1.",
     )
-    declared_scale: float = Field(
+    declared_scale: float = setting(
         default=1.0, ge=1e-6, le=1e6, description="Attackers declare this times their true scale."
     )
-    excess_power_db: float = Field(
+    excess_power_db: float = setting(
         default=0.0, ge=0, le=60, description="Attackers send their payload this much too strong."
     )
-    first_round: int = Field(default=1, ge=1, description="The attackers are honest before it.")
-    last_round: int | None = Field(default=None, ge=1, description="They are honest after it.")
+    first_round: int = setting(
+        _ATTACKING, default=1, ge=1, description="The attackers are honest before it."
+    )
+    last_round: int | None = setting(
+        _ATTACKING, default=None, ge=1, description="They are honest after it."
+    )
 
     @field_validator("devices", mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
         return [value] if type(value) is int else value
+
+    @model_validator(mode="after")
+    def _rounds_are_in_order(self, info: ValidationInfo) -> Self:
+        backwards = self.last_round is not None and self.last_round < self.first_round
+        if backwards and info.context != RECORDED:  # Stored runs may hold such an attack.
+            raise ValueError(
+                f"last_round is {self.last_round}, which is before first_round = "
+                f"{self.first_round}, so there would be no attack"
+            )
+        return self
 
     @property
     def attackers(self) -> frozenset[int]:
@@ -196,29 +311,31 @@ class Attack(_Section):
         harmless = self.kind == "none" and self.declared_scale == 1 and not self.excess_power_db
         return frozenset(() if harmless else self.devices)
 
-    def of(self, device: int, round_index: int) -> "Attack":
+    def of(self, device: int, round_index: int) -> "AttackSettings":
         """Return what one device does in one round: this attack, or a harmless one."""
         in_time = self.first_round <= round_index <= (self.last_round or round_index)
-        return self if in_time and device in self.attackers else Attack()
+        return self if in_time and device in self.attackers else AttackSettings()
 
 
-class Config(_Section):
+class Config(Table):
     """All settings of one run."""
 
-    rounds: int = Field(default=20, ge=1, le=1_000_000, description="Rounds of learning.")
-    seed: int = Field(default=0, ge=0, lt=2**63, description="Seeds everything that is random.")
-    scene: Scene = Scene.model_validate({})
-    ris: Ris = Ris()
-    radios: Radios = Radios.model_validate({})
-    impairments: Impairments = Impairments.model_validate({})
-    sounding: Sounding = Sounding()
-    design: Design = Design()
-    payload: Payload = Payload()
-    receiver: Receiver = Receiver()
-    audit: Audit = Audit()
-    screening: Screening = Screening()
-    attack: Attack = Attack()
-    learning: Learning = Learning()
+    rounds: int = setting(
+        resumable=True, default=20, ge=1, le=1_000_000, description="Rounds of learning."
+    )
+    seed: int = setting(default=0, ge=0, lt=2**63, description="Seeds everything that is random.")
+    scene: Scene = setting(default=Scene())
+    ris: RisSettings = setting(default=RisSettings())
+    radios: Radios = setting(default=Radios())
+    impairments: Impairments = setting(SIMULATED, default=Impairments())
+    sounding: SoundingSettings = setting(default=SoundingSettings())
+    design: DesignSettings = setting(default=DesignSettings())
+    payload: PayloadSettings = setting(default=PayloadSettings())
+    receiver: ReceiverSettings = setting(default=ReceiverSettings())
+    audit: AuditSettings = setting(default=AuditSettings())
+    screening: ScreeningSettings = setting(default=ScreeningSettings())
+    attack: AttackSettings = setting(default=AttackSettings())
+    learning: Learning = setting(default=Learning())
 
     @model_validator(mode="after")
     def _devices_suffice(self) -> Self:

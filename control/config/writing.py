@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from .loading import table_model
+from .keys import table_model
 from .model import Config
 
 

@@ -23,6 +23,15 @@ class ModelState:
         object.__setattr__(self, "weights", np.asarray(self.weights, np.float32))
         object.__setattr__(self, "buffers", np.asarray(self.buffers, np.float64))
 
+    @property
+    def finite(self) -> bool:
+        """Whether it holds no NaN and no infinity, as it does after training that diverged."""
+        return bool(np.isfinite(self.weights).all() and np.isfinite(self.buffers).all())
+
+    def change_from(self, earlier: "ModelState") -> NDArray[np.float64]:
+        """Return its weights minus an earlier state's."""
+        return self.weights.astype(np.float64) - earlier.weights
+
     def sha256(self) -> str:
         """Return the digest of the weights and then the buffers, as little-endian bytes."""
         content = self.weights.astype("<f4").tobytes() + self.buffers.astype("<f8").tobytes()

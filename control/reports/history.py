@@ -1,6 +1,7 @@
 """One pass over a run's round files, keeping a few numbers of each round."""
 
 import math
+import os
 import re
 from collections import Counter
 from dataclasses import dataclass, field
@@ -10,18 +11,19 @@ from pathlib import Path
 import numpy as np
 
 from ...dsp.arrays import RealArray
-from ..round.records import Round
-from ..round.results import DeviceResult
+from ..messages.records import Round
+from ..messages.results import DeviceResult
+from ..traces.chain import Seam, breaks, strangers
 from ..traces.folder import round_files
 from ..traces.roundfile import read_round
 from ..traces.storage import TraceError
 
 _MAX_NOTICES = 20
 _MAX_ACCUSATIONS = 40
-_CURVES = ("accuracy", "ideal_accuracy", "mse_predicted", "mse_measured")
+_CURVES = ("accuracy", "ideal_accuracy", "mse_predicted", "mse_measured", "step_nmse")
 
 
-class Verdict(IntEnum):
+class Fate(IntEnum):
     """What became of a device in a round, from the least notable to the most."""
 
     ABSENT = 0
@@ -33,7 +35,7 @@ class Verdict(IntEnum):
     FLAGGED = 6
 
     @classmethod
-    def of(cls, device: DeviceResult) -> "Verdict":
+    def of(cls, device: DeviceResult) -> "Fate":
         applies = {
             cls.INCLUDED: device.included,
             cls.RECOVERED: device.recovered,
@@ -47,7 +49,7 @@ class Verdict(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Row:
-    """One round's figures, with NaN for what is unknown, and a `Verdict` for each device."""
+    """One round's figures, with NaN for what is unknown, and a `Fate` for each device."""
 
     round: int
     status: str
@@ -56,6 +58,7 @@ class Row:
     ideal_accuracy: float
     mse_predicted: float
     mse_measured: float
+    step_nmse: float
     verdicts: bytes
 
 
@@ -104,6 +107,7 @@ class History:
         heard: The last round with a payload, and its file.
         audited: The last round with constellations.
         accusations: Round, device and result of the first flags.
+        faults: Why the files are not one whole run.
         unlisted: Warnings past the number that `notices` keeps.
     """
 
@@ -117,12 +121,20 @@ class History:
         self.heard: tuple[Round, Path] | None = None
         self.audited: Round | None = None
         self.unreadable = self.unlisted = self.imported = 0
-        for path in round_files(source):
+        paths, seams = round_files(source), {}
+        for path in paths:
             try:
-                self._add(self._read(path), path)
+                self._add(played := self._read(path), path)
+                seams[path] = Seam.of(played)
             except TraceError as error:
                 self.unreadable += 1
                 self.note(str(error).replace(str(path), path.name) + " It is left out.")
+        foreign = strangers(seams) if source.is_dir() else {}
+        seams = {path: seam for path, seam in seams.items() if path not in foreign}
+        self.faults = [
+            text.replace(f"{source}{os.sep}", "")
+            for text in (*foreign.values(), *(breaks(paths, seams) if source.is_dir() else ()))
+        ]
 
     def note(self, text: str, index: int | None = None) -> None:
         """Keep a warning. Those that differ only in a measured value count as one."""
@@ -155,11 +167,11 @@ class History:
     def _add(self, played: Round, path: Path) -> None:
         result, index = played.result, played.result.round
         values = (getattr(result, name) for name in _CURVES)
-        accuracy, ideal, predicted, measured = (math.nan if v is None else v for v in values)
-        verdicts = bytes(Verdict.of(device) for device in result.devices)
+        accuracy, ideal, predicted, measured, step = (math.nan if v is None else v for v in values)
+        verdicts = bytes(Fate.of(device) for device in result.devices)
         reason = result.audit_reason
         self.rows.append(
-            Row(index, result.status, reason, accuracy, ideal, predicted, measured, verdicts)
+            Row(index, result.status, reason, accuracy, ideal, predicted, measured, step, verdicts)
         )
         self.devices = self.devices or [Record() for _ in result.devices]
         for number, device in enumerate(result.devices):

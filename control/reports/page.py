@@ -12,7 +12,7 @@ import numpy as np
 from ... import __version__
 from ..traces.storage import TraceError, open_hdf5, write_atomically
 from . import figures, summary, views
-from .history import History, Verdict
+from .history import Fate, History
 
 REPORT_NAME = "report.html"
 _SPECTRUM_VALUES = 1 << 18
@@ -95,7 +95,7 @@ def write_page(history: History, name: str, path: Path) -> None:
         version=__version__,
         headline=summary.headline(history),
         warnings=summary.warnings(history),
-        Verdict=Verdict,
+        Fate=Fate,
         evidence=views.EVIDENCE,
     )
     write_atomically(path, text.encode(errors="replace"))

@@ -3,7 +3,8 @@
 import math
 from collections import Counter
 
-from ..round.records import Round
+from ..config.roles import idle_settings
+from ..messages.records import Round
 from .history import History, Notice
 
 _WAYS = {
@@ -13,6 +14,7 @@ _WAYS = {
 }
 _ACCURACY_GAP = 0.02
 _MSE_GAP = 2.0
+_MAX_FAULTS = 10
 
 
 def count(number: int, noun: str) -> str:
@@ -86,7 +88,8 @@ def _concerns(history: History) -> list[str]:
     if history.last is None:
         return []
     config, last = history.last.config, history.rows[-1]
-    found = _screening(history, config.attack.attackers) + _gaps(history, config.rounds)
+    found = [*history.faults[:_MAX_FAULTS], *idle_settings(config).values()]
+    found += _screening(history, config.attack.attackers) + _gaps(history, config.rounds)
     if (behind := last.ideal_accuracy - last.accuracy) > _ACCURACY_GAP:
         found.append(f"Accuracy ends {behind:.3f} below error-free FL.")
     predicted, measured = history.mean("mse_predicted"), history.mean("mse_measured")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...dsp.arrays import ComplexArray
-from ..round.records import Round
-from .history import History, Row, Verdict
+from ..messages.records import Round
+from .history import Fate, History, Row
 
 _CELLS = 50
 _ROWS = 100
@@ -29,16 +29,16 @@ EVIDENCE = {
 }
 
 
-def timeline(history: History) -> list[list[tuple[str, Verdict]]]:
+def timeline(history: History) -> list[list[tuple[str, Fate]]]:
     """Return each device's cells: a span of rounds, and the most notable verdict in it."""
     rows, step = history.rows, -(-len(history.rows) // _CELLS)
-    lines: list[list[tuple[str, Verdict]]] = [[] for _ in history.devices]
+    lines: list[list[tuple[str, Fate]]] = [[] for _ in history.devices]
     for start in range(0, len(rows), step):
         span = rows[start : start + step]
         first, last = span[0].round, span[-1].round
         label = f"Round {first}" if first == last else f"Rounds {first} to {last}"
         for number, line in enumerate(lines):
-            line.append((label, Verdict(max(row.verdicts[number] for row in span))))
+            line.append((label, Fate(max(row.verdicts[number] for row in span))))
     return lines
 
 
@@ -103,7 +103,7 @@ def constellations(played: Round) -> list[dict[str, Any]]:
     """Return each audited device's symbols before and after the cancellations that precede it."""
     if played.uplink is None or played.audit is None:
         return []
-    senders, shown = played.uplink.messages.devices.tolist(), []
+    senders, shown = played.uplink.declared.devices.tolist(), []
     for device, bits in zip(senders, played.audit.bits_per_symbol.tolist(), strict=True):
         if (pair := played.constellations.get(device)) is None or not pair.size:
             continue

@@ -2,7 +2,7 @@
 
 import difflib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -11,10 +11,13 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 from ...firmware_ris.textfiles import read_toml
 from ..config import Config
 from ..config import preset_names as run_presets
-from ..config.loading import table_model
+from ..config.keys import anchored, flattened
 from ..errors import InputError
 
 MAX_POINTS = 100_000
+UNNAMED = "sweep"
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
 
 _PRESETS = Path(__file__).with_name("presets")
 _Kind = Literal["design", "run"]
@@ -100,35 +103,6 @@ def _explain(error: Any) -> str:
     return f"{key} is {repr(error['input'])[:80]}, but should be {wanted}."
 
 
-def _is_path(key: str) -> bool:
-    model: type[BaseModel] | None = Config
-    field = None
-    for name in key.split("."):
-        field = model.model_fields.get(name) if model else None
-        model = table_model(field.annotation) if field else None
-    return field is not None and field.annotation == Path | None
-
-
-def _anchored(key: str, value: Any, folder: Path) -> Any:
-    if isinstance(value, str | Path) and _is_path(key):
-        return str(folder / os.path.expanduser(str(value).replace("\\", "/")))  # noqa: PTH111
-    return value
-
-
-def flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield the dotted keys and values of nested tables."""
-    for name, value in table.items():
-        if isinstance(value, Mapping) and value:
-            yield from flattened(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name, value
-
-
-def anchored(changes: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Return settings under dotted keys, with their paths taken from `folder`."""
-    return {key: _anchored(key, value, folder) for key, value in flattened(changes)}
-
-
 def check_file(document: Mapping[str, Any], where: str) -> SweepFile:
     """Return a sweep file's tables as a checked value."""
     try:
@@ -137,15 +111,27 @@ def check_file(document: Mapping[str, Any], where: str) -> SweepFile:
         raise InputError(f"{where}: " + "\n".join(map(_explain, error.errors()[:10]))) from None
 
 
-def read_sweep(source: str | os.PathLike[str], quick: bool) -> tuple[SweepFile, Path]:
-    """Return a preset or a file, made small if `quick`, and the file's absolute path."""
+def _document(source: Source) -> tuple[Mapping[str, Any], Path]:
+    if isinstance(source, Mapping):
+        return source, Path(UNNAMED)
     names = preset_names()
     path = _PRESETS / f"{source}.toml" if source in names else Path(source)
     if source not in names and not (path.suffix or path.is_file()):
         raise InputError(f"{source} is neither a file nor a sweep. {nearest(str(source), names)}")
-    if not (document := read_toml(path)):
+    return read_toml(path), path
+
+
+def name_of(source: Source) -> str:
+    """Return what to call a sweep in an error."""
+    return UNNAMED if isinstance(source, Mapping) else str(source)
+
+
+def read_sweep(given: Source, quick: bool) -> tuple[SweepFile, Path]:
+    """Return a preset, a file or its tables, made small if `quick`, and the file's whole path."""
+    (document, path), source = _document(given), name_of(given)
+    if not document:
         raise InputError(f"{source} is empty. A sweep file needs a [grid] or seeds.")
-    file, path = check_file(document, str(source)), path.absolute()
+    file, path = check_file(document, source), path.absolute()
     changes, grid, seeds = anchored(file.set, path.parent), dict(flattened(file.grid)), file.seeds
     if quick:
         for name in dict(flattened(file.quick.grid)).keys() - grid.keys():

@@ -9,7 +9,6 @@ import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import lru_cache
 from io import FileIO
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from ... import __version__
 from ...firmware_ris import load_panel
 from ...optimizer.storage import sync
 from ..config import Config
+from ..config.inputs import input_digests
 from ..errors import InputError, RunError
 from ..traces.locks import sole_writer
 from .outcomes import Outcome
@@ -26,28 +26,15 @@ FORMAT, VERSION = "airfl-sweep", 1
 _SYNC_S = 1.0
 
 
-@lru_cache(maxsize=64)
-def _file_digest(path: Path, _modified_ns: int, _size: int) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _contents(path: Path) -> str:
-    try:
-        status = path.stat()
-        return _file_digest(path, status.st_mtime_ns, status.st_size)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-
-
 def settings_digest(kind: str, config: Config, history: bool) -> str:
-    """Return a name for a combination, in which a file of channels or a panel counts by content.
+    """Return a name for a combination, in which files and the user's stages count by content.
 
     Defaults are left out, so that a release with more settings gives the same name.
     """
     settings = config.model_dump(mode="json", exclude_defaults=True, exclude={"seed"})
-    if config.scene.direct_file:
-        settings["scene"]["direct_file"] = _contents(config.scene.direct_file)
+    for key, digest in input_digests(config).items():
+        table, name = key.split(".")
+        settings[table][name] = digest
     if config.ris.panel_file:
         panel = load_panel(config.ris.panel_file).to_dict()
         settings["ris"]["panel_file"] = [panel[key] for key in ("elements", "states", "dead")]

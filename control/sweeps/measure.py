@@ -15,11 +15,12 @@ from ...dsp.estimation import Estimate
 from ...hil.scene import draw_channels, watts
 from ..config import Config
 from ..errors import RunError
-from ..round.planning import as_designed_for, choose_design, problem_from
-from ..round.results import RoundResult
-from ..round.surface import live_elements, simulated_panel
+from ..messages.results import RoundResult
+from ..station.planning import as_designed_for, choose_design, design_stage, problem_from
+from ..station.surface import live_elements, simulated_panel
 from .outcomes import RUN_RESULTS, Outcome, Value
 
+_UNMET = "The design does not hold the SIC constraints."
 _RANDOM_PHASES = 8001  # Keeps this stream of random numbers apart from the channels'.
 
 
@@ -58,7 +59,9 @@ def _design(config: Config, history: bool) -> Outcome:
     groups = np.where(live, np.arange(panel.elements), -1)
     rng = np.random.default_rng([_RANDOM_PHASES, config.seed])
     try:
-        design = choose_design(problem, config.design, panel.states, groups, rng)
+        design = choose_design(
+            design_stage(config), {}, problem, config.design, panel.states, groups, rng
+        )
     except optimizer.Infeasible as error:
         reached = f"{10 * math.log10(max(error.min_sinr, 1e-12)):.1f} dB"
         return Outcome(status="infeasible", reason=f"Device {error.device} reaches only {reached}.")
@@ -73,7 +76,9 @@ def _design(config: Config, history: bool) -> Outcome:
     }
     # A design that ignores the error knows only the MSE that it hopes for along the way.
     earlier = design.history[:-1].tolist() if config.design.robust or not nmse else []
-    return Outcome(status="ok", values=values, steps={"mse": [*earlier, mse]} if history else {})
+    reason = "" if design.feasible or not config.design.sic else _UNMET
+    steps: dict[str, list[float | None]] = {"mse": [*earlier, mse]} if history else {}
+    return Outcome(status="ok", reason=reason, values=values, steps=steps)
 
 
 def _mean(values: Iterable[float | None]) -> float | None:
@@ -94,14 +99,15 @@ def _round_values(result: RoundResult, sic: bool) -> dict[str, float | None]:
         "infeasible": int(sic and result.feasible is False),
         "recovered": _mean(device.recovered for device in result.devices),
         "flagged": _mean(device.flagged for device in result.devices),
+        "step_nmse": result.step_nmse,
     }
     return {key: x if x is not None and math.isfinite(x) else None for key, x in values.items()}
 
 
 def _run(config: Config) -> Outcome:
-    from ..round.running import run
+    from ..experiments.running import run_rounds
 
-    result = run(config)
+    result = run_rounds(config, warn=lambda _: None)  # The sweep has said it once for all points.
     rows = [_round_values(one, config.design.sic) for one in result.rounds]
     steps = {column: [row[column] for row in rows] for column in RUN_RESULTS}
     values: dict[str, Value] = {column: _mean(series) for column, series in steps.items()}
@@ -111,7 +117,8 @@ def _run(config: Config) -> Outcome:
         reason = "No round had a feasible design."
         return Outcome(status="infeasible", reason=reason, values=values, steps=steps)
     failed = sum(one.status == "failed" for one in result.rounds)
-    reason = f"{failed} of {len(rows)} rounds failed." if failed else ""
+    warned = [text for one in result.rounds for text in one.warnings]
+    reason = f"{failed} of {len(rows)} rounds failed." if failed else "".join(warned[:1])
     return Outcome(status="ok", reason=reason, values=values, steps=steps)
 
 

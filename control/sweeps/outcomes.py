@@ -23,6 +23,7 @@ RUN_RESULTS = {
     "infeasible": "Share of rounds infeasible",
     "recovered": "Share of audited updates recovered",
     "flagged": "Share of devices flagged",
+    "step_nmse": "Error of the applied step (NMSE)",
 }
 RESULTS = {"design": DESIGN_RESULTS, "run": RUN_RESULTS}
 STEP = {"design": "iteration", "run": "round"}
@@ -33,7 +34,7 @@ class Outcome(BaseModel):
     """One combination of settings with one seed. This is stored, so it may only gain fields.
 
     Attributes:
-        reason: Why the status is not ok.
+        reason: Why the status is not ok, or else a run's first warning.
         values: The results, by column.
         steps: For some columns, the value after each round or iteration.
     """

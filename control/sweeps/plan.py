@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -13,14 +12,16 @@ from typing import Any
 from pydantic import ValidationError
 
 from ..config import Config, change_config, load_config
+from ..config.keys import anchored, flattened
+from ..config.own import OwnStage
 from ..errors import InputError
 from .file import (
     MAX_POINTS,
     Figure,
+    Source,
     SweepFile,
-    anchored,
     check_file,
-    flattened,
+    name_of,
     nearest,
     read_sweep,
 )
@@ -29,7 +30,7 @@ from .outcomes import RESULTS, STEP
 MAX_COMBINATIONS = 10_000
 MAX_ROUNDS = 2_000_000
 
-_READ_BY_DESIGNS = re.compile(
+READ_BY_DESIGNS = re.compile(
     r"scene\..*|ris\.(elements|bits|panel_file)|sounding\.nmse|design\.(?!on_infeasible).*"
 )
 # Names of the tables' own columns.
@@ -61,6 +62,7 @@ class SweepPlan:
     """A checked sweep.
 
     Attributes:
+        fixed: The keys that are set at every point.
         configs: For each combination of places on the axes, its settings or why it is impossible.
     """
 
@@ -68,6 +70,7 @@ class SweepPlan:
     title: str
     kind: str
     axes: tuple[Axis, ...]
+    fixed: tuple[str, ...]
     seeds: tuple[int, ...]
     configs: dict[tuple[int, ...], Config | str]
     figure: Figure
@@ -87,6 +90,8 @@ class SweepPlan:
 
 
 def _shown(value: Any) -> int | float | str:
+    if callable(value):
+        return str(OwnStage.of(value))
     plain = isinstance(value, int | float | str) and not isinstance(value, bool)
     return value if plain else json.dumps(value, default=str)
 
@@ -196,15 +201,15 @@ def _plan(file: SweepFile, path: Path, overrides: Mapping[str, Any], quick: bool
     if file.kind == "run":
         _refuse_past(MAX_ROUNDS, len(seeds) * sum(one.rounds for one in possible), "rounds in all")
     for key in sorted(key for axis in axes for key in axis.keys):
-        if file.kind == "design" and not _READ_BY_DESIGNS.fullmatch(key):
+        if file.kind == "design" and not READ_BY_DESIGNS.fullmatch(key):
             raise InputError(f'{key} has no effect on a design alone. Write kind = "run".')
     title = (file.title or path.stem) + " (quick)" * quick
     figure = _figure(file.figure, file.kind, axes)
-    return SweepPlan(path.stem, title, file.kind, axes, seeds, configs, figure)
+    return SweepPlan(path.stem, title, file.kind, axes, tuple(fixed), seeds, configs, figure)
 
 
 def plan_sweep(
-    source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, quick: bool = False
+    source: Source, overrides: Mapping[str, Any] | None = None, quick: bool = False
 ) -> SweepPlan:
     """Read a preset or a sweep file, and check all of its points.
 
@@ -219,4 +224,4 @@ def plan_sweep(
     try:
         return _plan(file, path, changes, quick)
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        raise InputError(f"{name_of(source)}: {error}") from None

@@ -12,19 +12,25 @@ from typing import Any
 
 from ... import __version__
 from ..config import Config
+from ..config.roles import own_stages
 from ..errors import InputError
 from ..traces.storage import write_atomically
 from ..workers import check_place, cores, execute
 from . import tables
+from .file import Source
 from .journal import Journal, open_journal, settings_digest
 from .measure import Job, measure
+from .notices import after_work, before_work
 from .outcomes import Outcome
 from .plan import SweepPlan, plan_sweep
 from .statistics import Outcomes
 
 _Key = tuple[str, int]
 _LOST = Outcome(status="failed", reason="Every worker that tried it died; memory may have run out.")
-_REASONS_SHOWN = 3
+_LEAKED = (
+    "A stage of yours keeps state elsewhere than in `memory`, so one point may have changed the "
+    "next, and the same command will work the points out again."
+)
 _FEWEST_BATCHES, _LARGEST_BATCH = 128, 50
 
 
@@ -56,7 +62,11 @@ class SweepResult:
 
 
 class Sweep:
-    """A sweep that has passed every check, and has touched nothing yet."""
+    """A sweep that has passed every check, and has touched nothing yet.
+
+    Attributes:
+        notices: The settings that will have no effect. They open the result's warnings.
+    """
 
     def __init__(
         self, plan: SweepPlan, folder: Path, workers: int | None, scheduler: str | None
@@ -69,6 +79,7 @@ class Sweep:
             at: settings_digest(plan.kind, one, self._history) for at, one in possible.items()
         }
         self._configs = {self._digests[at]: one for at, one in possible.items()}
+        self.notices = before_work(plan)
         rig = plan.kind == "run" and any(
             one.ris.endpoint or one.radios.front_end != "software" for one in possible.values()
         )
@@ -180,7 +191,7 @@ class Sweep:
         """Work out the points that the folder lacks, and write the results."""
         with open_journal(self._journal) as journal:
             done, warnings = self._resume(journal)
-            stored = set(done)
+            stored, warnings = set(done), self.notices + warnings
             self._work(journal, done, progress or (lambda *_: None))
             outcomes, reused = {}, 0
             for places, seed in self.plan.points():
@@ -192,9 +203,14 @@ class Sweep:
                     outcomes[places, seed] = Outcome(status="failed", reason=reason)
             written = self._write(outcomes, warnings)
         counts = Counter(one.status for one in outcomes.values())
-        reasons = Counter((one.status, one.reason) for one in outcomes.values() if not one.settled)
-        for (status, reason), count in reasons.most_common(_REASONS_SHOWN):
-            warnings.append(f"{count:,} of {len(outcomes):,} points {status}: {reason}")
+        warnings += after_work(self.plan, outcomes, self.notices)
+        for digest, config in self._configs.items():
+            if (
+                own_stages(config)
+                and settings_digest(self.plan.kind, config, self._history) != digest
+            ):
+                warnings.append(_LEAKED)
+                break
         return SweepResult(
             name=self.plan.name,
             points=len(outcomes),
@@ -209,7 +225,7 @@ class Sweep:
 
 
 def sweep(
-    source: str | os.PathLike[str],
+    source: Source,
     out: str | os.PathLike[str],
     overrides: Mapping[str, Any] | None = None,
     *,
@@ -221,7 +237,7 @@ def sweep(
     """Work through a grid of settings and seeds, going on from what `out` holds already.
 
     Args:
-        source: A sweep preset's name or a TOML file.
+        source: A sweep preset's name, a TOML file, or a mapping with such a file's keys.
         overrides: Dotted keys of settings to change at every point, and perhaps `seeds`.
         quick: Use the file's `[quick]` table.
         workers: Local processes; one for each core if unset.

@@ -1,31 +1,45 @@
 """A run's folder: its configuration and its round files."""
 
-import os
 import re
-import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
-from ..config import Config, dump_config, load_config
-from ..config.loading import differences
-from ..errors import InputError, RunError
+from ...firmware_ris import Panel
+from ..config import Config, dump_config
+from ..config.inputs import FILE_KEYS
+from ..config.loading import load_recorded
+from ..config.roles import own_stages, value_of
+from ..errors import InputError
 from ..learning.state import ModelState
-from ..round.records import Round
+from ..messages.records import Round
+from ..messages.results import RoundResult
+from .chain import Seam, breaks, fixed_difference, round_name, strangers
+from .locks import sole_writer
 from .roundfile import read_round, write_round
-from .storage import write_atomically
+from .storage import TraceError, write_atomically
 
 CONFIG_NAME = "config.toml"
-# These say how far to go and where things are, not what happens, so a resumed run may change them.
-_MAY_CHANGE = re.compile(
-    r"rounds|ris\.(endpoint|timeout_s|\w+_key|panel_file)|learning\.(data_dir|download)"
-    r"|radios\.(retries|lead_s|buffer_samples|devices|receiver.*)"
-)
+
+
+@dataclass(frozen=True)
+class Past:
+    """The rounds that a run goes on from.
+
+    Attributes:
+        last: The last of them, without its IQ.
+        warnings: What has changed since, and may or may not matter.
+    """
+
+    results: tuple[RoundResult, ...] = ()
+    last: Round | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def round_path(folder: Path, index: int) -> Path:
     """Return where a round is kept."""
-    return folder / f"round-{index:04d}.h5"
+    return folder / round_name(index)
 
 
 def _listed(folder: Path) -> list[Path]:
@@ -59,57 +73,109 @@ class RunFolder:
                 f"{path} already holds a run. Go on with it by --resume, or choose another --out."
             )
 
-    def _lock(self) -> None:
-        if sys.platform != "win32":
-            import fcntl
+    def _check_settings(self, stored: Config, config: Config) -> None:
+        if found := fixed_difference(stored, config):
+            key, old, new = found
+            raise InputError(
+                f"{self._path} was run with {key} = {old}, so it cannot resume with {new}."
+            )
 
-            handle = os.open(self._path, os.O_RDONLY)
-            self._stack.callback(os.close, handle)
+    def _read(self, paths: list[Path]) -> tuple[list[RoundResult], Round | None, Config]:
+        """Return the results, the last round that did not fail, and the settings, of one run."""
+        results, last, seams = [], None, {}
+        for path in paths:
             try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"Another run is writing to {self._path}.") from None
-            except OSError:
-                pass  # Some network file systems have no locks.
+                past = read_round(path, captures=False)
+            except TraceError as error:
+                later = "it" if path == paths[-1] else "it and the later round files"
+                raise TraceError(
+                    f"{error} To play on from the round before it, move {later} out of the folder "
+                    "and resume again."
+                ) from None
+            seams[path] = Seam.of(past)
+            results.append(past.result)
+            last = last if past.result.status == "failed" else past
+        if faults := [*strangers(seams).values(), *breaks(paths, seams)]:
+            raise InputError(
+                f"{faults[0]} To resume, put the right file there, or move the round files from "
+                "that one on out of the folder."
+            )
+        return results, last, seams[paths[0]].config
 
-    def _check_same(self, stored: Config, config: Config) -> None:
-        for key, (old, new) in differences(stored, config).items():
-            if not _MAY_CHANGE.fullmatch(key):
-                raise InputError(
-                    f"{self._path} was run with {key} = {old}, so it cannot resume with {new}."
+    def _changes(
+        self, last: Round, config: Config, panel: Panel, own_task: bool, inputs: Mapping[str, str]
+    ) -> Iterator[str]:
+        """Refuse other contents behind the settings, and yield warnings on the user's own code."""
+
+        def differs(key: str) -> bool:
+            return key in last.inputs and last.inputs[key] != inputs.get(key)
+
+        def refusal(what: str) -> InputError:
+            return InputError(f"{self._path} was run with {what}, so it cannot resume.")
+
+        old, new = last.panel.to_dict(), panel.to_dict()
+        for part in ("rows", "columns", "states", "dead"):
+            if old[part] != new[part]:
+                source = config.ris.panel_file or config.ris.endpoint or "the ideal panel"
+                raise refusal(f"a panel whose {part} are not those of {source}")
+        for key in FILE_KEYS:  # Without a digest, only the same path shows the same file.
+            was, now = value_of(last.config, key), value_of(config, key)
+            if differs(key) or (key not in last.inputs and was != now):
+                raise refusal(f"{key} = {was}, whose content was not that of {now or 'no file'}")
+        if last.own_task != own_task:
+            raise refusal("a task of its own" if last.own_task else "the built-in task")
+        if differs("data") and not own_task:
+            raise refusal(f"other data than {config.learning.data_dir or 'the data set'} now holds")
+        if differs("data"):
+            yield f"The task's data are not those of round {last.result.round}."
+        for key, name in own_stages(config).items():
+            if differs(key):
+                yield (
+                    f"{key} = {name} is not as it was after round {last.result.round}: its code "
+                    "has changed, or it keeps state elsewhere than in `memory`."
                 )
 
-    def begin(self, config: Config, model: ModelState) -> Iterator[Round]:
-        """Claim the folder, and yield the rounds that are in it already, without their IQ."""
+    def begin(
+        self,
+        config: Config,
+        panel: Panel,
+        model: ModelState,
+        own_task: bool,
+        inputs: Mapping[str, str],
+    ) -> Past:
+        """Claim the folder, and return what it holds. Failed rounds at its end are played again."""
         try:
             self._path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"The folder {self._path} cannot be made: {error.strerror}.") from None
-        self._lock()
+        self._stack.enter_context(sole_writer(self._path, "run"))
         self._refuse_to_overwrite()
-        paths, stored = _listed(self._path), self._path / CONFIG_NAME
-        if not paths and stored.exists():
-            self._check_same(load_config(stored), config)
-        for path in paths:
-            past = read_round(path, captures=False)
-            self._check_same(past.config, config)
-            if past.after.model.weights.shape != model.weights.shape:
-                raise InputError(
-                    f"{path} holds another model than this run's, so it cannot resume."
-                )
-            if past.result.round > config.rounds:
-                raise InputError(f"{path} exists, so rounds cannot be only {config.rounds}.")
-            yield past
-        for leftover in self._path.glob(".round-*.h5.tmp"):
-            leftover.unlink()
+        paths, stored, past = _listed(self._path), self._path / CONFIG_NAME, Past()
+        if paths:
+            results, last, recorded = self._read(paths)
+            self._check_settings(recorded, config)
+            if last is not None:
+                if last.after.model.weights.shape != model.weights.shape:
+                    raise InputError(
+                        f"{paths[0]} holds another model than this run's, so it cannot resume."
+                    )
+                if (done := last.result.round) > config.rounds:
+                    raise InputError(
+                        f"{paths[done - 1]} exists, so rounds cannot be only {config.rounds}."
+                    )
+                warnings = tuple(self._changes(last, config, panel, own_task, inputs))
+                past = Past(tuple(results[:done]), last, warnings)
+        elif stored.exists():
+            self._check_settings(load_recorded(stored), config)
         write_atomically(stored, dump_config(config).encode())
+        # A failed round holds no capture and no step, so nothing is lost with its file.
+        for leftover in [*paths[len(past.results) :][::-1], *self._path.glob(".round-*.tmp")]:
+            leftover.unlink()
+        return past
 
     def write(self, played: Round) -> None:
         """Record a round."""
-        try:
-            write_round(round_path(self._path, played.result.round), played)
-        except RunError as error:
-            raise RunError(f"{error} Earlier rounds are safe; go on with --resume.") from None
+        write_round(round_path(self._path, played.result.round), played)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The round file, version 1. docs/formats.md describes it."""
+"""The round file. docs/formats.md describes it. Version 2 only adds to version 1."""
 
 import platform
 from collections.abc import Iterator
@@ -16,25 +16,27 @@ from ...dsp.arrays import ComplexArray, IntArray
 from ...dsp.estimation import Estimate
 from ...dsp.frame import Frame
 from ...firmware_ris import Panel
-from ..config import Config
+from ..config.loading import as_recorded
 from ..learning.state import ModelState
-from ..round.records import (
+from ..messages.records import (
+    Audit,
     Beams,
-    Heard,
-    Memory,
-    Messages,
-    Redundancy,
+    Carryover,
+    Declarations,
+    FrameCapture,
+    Repeat,
     Round,
     Sounding,
     Truth,
     Uplink,
 )
-from ..round.results import RoundResult
+from ..messages.results import RoundResult
 from ..screening.standing import Standing
+from .memories import memory_datasets, read_memories
 from .storage import Hdf5, TraceError, open_hdf5, write_hdf5
 
 FORMAT = "airfl-round"
-VERSION = 1
+VERSION = 2
 
 
 @cache
@@ -51,22 +53,24 @@ def _arrays(group: str, record: object) -> dict[str, Any]:
 
 def _air(played: Round, uplink: Uplink) -> Iterator[dict[str, Any]]:
     beams, estimate, audit = uplink.beams, uplink.estimate, played.audit
-    bursts = audit.bursts if audit else ()
+    bursts, repeat = audit.bursts if audit else (), played.repeat
     plan = {
         "sounding": asdict(uplink.sounding.frame) if uplink.sounding else None,
         "payload": asdict(uplink.payload.frame),
         "audit": [asdict(heard.frame) for heard in bursts],
+        "repeat": asdict(repeat.payload.frame) if repeat else None,
     }
     numbers = {
-        "unit": uplink.messages.unit,
+        "unit": uplink.declared.unit,
         "var_g": estimate.var_g,
         "noise": estimate.noise,
         "feasible": beams.feasible,
         "ris_sequence": beams.sequence,
         "audit_reason": audit.reason if audit else None,
+        "repeat_unit": repeat.declared.unit if repeat else None,
     }
     yield {"plan": plan, "uplink": numbers}
-    yield _arrays("messages", uplink.messages)
+    yield _arrays("messages", uplink.declared)
     yield _arrays("estimate", estimate)
     yield _arrays("design", beams)
     yield _arrays("payload", uplink.payload)
@@ -74,6 +78,8 @@ def _air(played: Round, uplink: Uplink) -> Iterator[dict[str, Any]]:
         yield _arrays("sounding", uplink.sounding)
     if audit:
         yield _arrays("audit", audit)
+    if repeat:
+        yield _arrays("repeat/messages", repeat.declared) | _arrays("repeat", repeat.payload)
     for number, heard in enumerate(bursts, 1):
         yield _arrays(f"audit/burst-{number:03d}", heard)
 
@@ -87,13 +93,19 @@ def write_round(path: Path, played: Round) -> None:
         "radios": played.radios,
         "stage_s": played.stage_s,
         "own_task": played.own_task,
+        "inputs": played.inputs,
     }
     standings = {
         "before": [asdict(one) for one in played.before.standings],
         "after": [asdict(one) for one in played.after.standings],
     }
     # What is scored against the truth is kept with the truth, so that deleting it leaves none.
-    scores = {"ideal_accuracy": True, "mse_measured": True, "devices": {"__all__": {"exact"}}}
+    scores = {
+        "ideal_accuracy": True,
+        "mse_measured": True,
+        "step_nmse": True,
+        "devices": {"__all__": {"exact"}},
+    }
     datasets: dict[str, Any] = {
         "about": about,
         "config": played.config.model_dump(mode="json"),
@@ -102,6 +114,8 @@ def write_round(path: Path, played: Round) -> None:
         "standings": standings,
         **_arrays("model/before", played.before.model),
         **_arrays("model/after", played.after.model),
+        **memory_datasets("memories/before", played.before.memories),
+        **memory_datasets("memories/after", played.after.memories),
         **{f"constellations/device-{k}": shown for k, shown in played.constellations.items()},
     }
     for part in _air(played, played.uplink) if played.uplink else ():
@@ -110,9 +124,10 @@ def write_round(path: Path, played: Round) -> None:
         datasets["truth/scores"] = {
             "ideal_accuracy": truth.ideal_accuracy,
             "mse_measured": played.result.mse_measured,
+            "step_nmse": played.result.step_nmse,
             "exact": [device.exact for device in played.result.devices],
         }
-        datasets |= _arrays("truth", truth)
+        datasets |= _arrays("truth", truth) | memory_datasets("truth/memories", truth.memories)
         datasets |= _arrays("truth/ideal_model", truth.ideal_model) if truth.ideal_model else {}
         datasets |= {f"truth/channel/{name}": value for name, value in truth.channel.items()}
     attributes = {"format": FORMAT, "version": VERSION, "round": played.result.round}
@@ -124,7 +139,7 @@ class _Reader:
 
     def __init__(self, file: Hdf5, captures: bool) -> None:
         self._file, self._captures = file, captures
-        self.config = Config.model_validate(file.json("config"))
+        self.config = as_recorded(file.json("config"))
         self.panel = Panel.from_dict(file.json("panel"))
         self._scene = self.config.scene
 
@@ -135,11 +150,12 @@ class _Reader:
             raise TraceError(f"/{group}/weights has the wrong shape, {weights.shape}")
         return ModelState(weights, buffers)
 
-    def memory(self, when: str, like: ModelState | None = None) -> Memory:
+    def carryover(self, when: str, like: ModelState | None = None) -> Carryover:
         standings = tuple(Standing(**one) for one in self._file.json("standings")[when])
         if len(standings) != self._scene.devices:
             raise TraceError("/standings does not have one entry for each device")
-        return Memory(self.model(f"model/{when}", like), standings)
+        memories = read_memories(self._file, f"memories/{when}")
+        return Carryover(self.model(f"model/{when}", like), standings, memories)
 
     def _iq(self, group: str, *leading: int) -> ComplexArray:
         rx = self._scene.rx_antennas
@@ -162,11 +178,13 @@ class _Reader:
             raise TraceError(f"/plan holds an impossible frame, {values}")
         return frame
 
-    def _heard(self, group: str, plan: dict[str, int], least: int) -> Heard:
+    def _heard(self, group: str, plan: dict[str, int], least: int) -> FrameCapture:
         frame = self._frame(plan, self._scene.devices)
         if frame.capacity < least:
             raise TraceError(f"/plan gives /{group} too short a frame")
-        return Heard(frame, self._iq(group), self._numbers(f"{group}/senders", frame.streams))
+        return FrameCapture(
+            frame, self._iq(group), self._numbers(f"{group}/senders", frame.streams)
+        )
 
     def _sounding(self, plan: dict[str, int]) -> Sounding:
         array, elements = self._file.array, self.panel.elements
@@ -180,19 +198,33 @@ class _Reader:
             reference=array("sounding/reference", bool, len(times)),
         )
 
+    def _declared(self, group: str, unit: float, model: ModelState) -> Declarations:
+        array, devices = self._file.array, self._numbers(f"{group}/devices", self._scene.devices)
+        K = len(devices)
+        return Declarations(
+            devices=devices,
+            sizes=array(f"{group}/sizes", int, K),
+            scales=array(f"{group}/scales", float, K),
+            buffers=array(f"{group}/buffers", float, K, len(model.buffers)),
+            amplitudes=array(f"{group}/amplitudes", float, K),
+            unit=float(unit),
+        )
+
+    def repeat(self, model: ModelState, first: Uplink) -> Repeat | None:
+        if not (plan := self._file.json("plan").get("repeat")):
+            return None
+        declared = self._declared(
+            "repeat/messages", self._file.json("uplink")["repeat_unit"], model
+        )
+        if not np.isin(declared.devices, first.declared.devices).all():
+            raise TraceError("/repeat has a device that did not send the payload")
+        return Repeat(declared, self._heard("repeat", plan, -(-len(model.weights) // 2)))
+
     def uplink(self, model: ModelState) -> Uplink:
         array, plan, numbers = self._file.array, self._file.json("plan"), self._file.json("uplink")
-        devices = self._numbers("messages/devices", self._scene.devices)
-        K, M = len(devices), self.panel.elements
+        declared = self._declared("messages", numbers["unit"], model)
+        K, M = len(declared.devices), self.panel.elements
         rx, tx = self._scene.rx_antennas, self._scene.tx_antennas
-        messages = Messages(
-            devices=devices,
-            sizes=array("messages/sizes", int, K),
-            scales=array("messages/scales", float, K),
-            buffers=array("messages/buffers", float, K, len(model.buffers)),
-            amplitudes=array("messages/amplitudes", float, K),
-            unit=float(numbers["unit"]),
-        )
         estimate = Estimate(
             H_d=array("estimate/H_d", complex, K, rx, tx),
             H_r=array("estimate/H_r", complex, K, M, tx),
@@ -214,9 +246,9 @@ class _Reader:
         )
         sounding = self._sounding(plan["sounding"]) if plan["sounding"] else None
         payload = self._heard("payload", plan["payload"], -(-len(model.weights) // 2))
-        return Uplink(messages, sounding, estimate, beams, payload)
+        return Uplink(declared, sounding, estimate, beams, payload)
 
-    def audit(self, senders: int) -> Redundancy | None:
+    def audit(self, senders: int) -> Audit | None:
         reason = self._file.json("uplink")["audit_reason"]
         if reason is None:
             return None
@@ -225,7 +257,7 @@ class _Reader:
         bits = self._file.array("audit/bits_per_symbol", int, senders)
         if not np.isin(bits, (2, 4, 6, 8)).all():
             raise TraceError("/audit/bits_per_symbol should hold 2, 4, 6 or 8")
-        return Redundancy(str(reason), bits, bursts)
+        return Audit(str(reason), bits, bursts)
 
     def truth(self, model: ModelState, senders: int) -> Truth:
         file, count = self._file, -(-len(model.weights) // 2)
@@ -237,6 +269,10 @@ class _Reader:
             ideal_accuracy=file.json("truth/scores")["ideal_accuracy"],
             symbols=file.array("truth/symbols", complex, senders, count) if sent else None,
             levels=file.array("truth/levels", int, senders, 2 * count) if sent else None,
+            updates=file.array("truth/updates", float, senders, len(model.weights))
+            if file.has("truth/updates")
+            else None,
+            memories=read_memories(file, "truth/memories"),
             channel={name.rpartition("/")[2]: file.read(name) for name in links},
         )
 
@@ -270,20 +306,22 @@ def read_round(path: Path, captures: bool = True) -> Round:
     with open_hdf5(path) as file:
         _check_version(file)
         reader, about = _Reader(file, captures), file.json("about")
-        before = reader.memory("before")
+        before = reader.carryover("before")
         uplink = reader.uplink(before.model) if file.has("plan") else None
-        senders = len(uplink.messages.devices) if uplink else 0
+        senders = len(uplink.declared.devices) if uplink else 0
         shown = [name for name in file.datasets if name.startswith("constellations/device-")]
         return Round(
             config=reader.config,
             panel=reader.panel,
             own_task=bool(about["own_task"]),
             before=before,
-            after=reader.memory("after", before.model),
+            after=reader.carryover("after", before.model),
             uplink=uplink,
             audit=reader.audit(senders) if uplink else None,
+            repeat=reader.repeat(before.model, uplink) if uplink else None,
             result=reader.result(),
             truth=reader.truth(before.model, senders) if file.has("truth/scores") else None,
+            inputs=dict(about.get("inputs", {})),
             constellations={
                 int(name.rpartition("-")[2]): file.array(name, complex, 2, None) for name in shown
             },

@@ -11,8 +11,8 @@ from typer.testing import CliRunner
 import airfl.optimizer
 from airfl.control import InputError, RunError, load_config, run
 from airfl.control.cli import files
-from airfl.control.traces.exchange import exporting
-from airfl.control.traces.exchange.exporting import export_round
+from airfl.control.experiments.exchange import exporting
+from airfl.control.experiments.exchange.exporting import export_round
 from airfl.control.traces.roundfile import read_round
 
 PANEL = """

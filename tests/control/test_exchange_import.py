@@ -15,11 +15,11 @@ from typer.testing import CliRunner
 
 from airfl.control import InputError, load_config, replay, run
 from airfl.control.cli import files
-from airfl.control.round.replaying import hear_again
+from airfl.control.experiments.exchange.exporting import export_round
+from airfl.control.experiments.exchange.importing import import_into
+from airfl.control.experiments.rehearing import hear_again
 from airfl.control.traces.exchange import layout
 from airfl.control.traces.exchange.captures import read_capture
-from airfl.control.traces.exchange.exporting import export_round
-from airfl.control.traces.exchange.importing import import_into
 from airfl.control.traces.exchange.layout import Layout
 from airfl.control.traces.roundfile import read_round
 from airfl.dsp.detection import FrameError
@@ -194,7 +194,7 @@ FORMS = {
 
 def aggregate(path):
     played = read_round(path)
-    return hear_again(played, played.config).reception.total
+    return hear_again(played, played.config).heard.total
 
 
 def error_power(path, source):

@@ -18,7 +18,8 @@ from airfl.control.cli import files
 from airfl.control.config import change_config
 from airfl.control.reports import figures, history, views
 from airfl.control.reports.page import write_report
-from airfl.control.round.conclusion import idle_result
+from airfl.control.station.conclusion import idle_result
+from airfl.control.traces.chain import round_name, round_number
 from airfl.control.traces.roundfile import read_round, write_round
 from airfl.firmware_ris import Panel
 
@@ -190,17 +191,17 @@ def test_it_names_what_made_the_iq(described, lockstep, named, first, tmp_path):
 
 
 def test_the_page_of_10000_rounds_is_small_and_hides_no_flag(first, tmp_path, monkeypatch):
-    calm = first.result.devices[0]
+    calm, start = first.result.devices[0], first.before.model.sha256()
 
     def read(path, captures):
-        index = int(path.name)
+        index = round_number(path)
         devices = (first.result.devices[1] if index == 7777 else calm, calm, calm)
         warnings = (f"Limited to {index / 7:.2f} dB.", f"Odd thing {index}.")
-        changes = {"round": index, "devices": devices, "warnings": warnings}
-        return replace(first, result=first.result.model_copy(update=changes))
+        changes = {"round": index, "devices": devices, "warnings": warnings, "model_sha256": start}
+        return replace(first, after=first.before, result=first.result.model_copy(update=changes))
 
     monkeypatch.setattr(
-        history, "round_files", lambda _: (tmp_path / str(n + 1) for n in range(10_000))
+        history, "round_files", lambda _: [tmp_path / round_name(n + 1) for n in range(10_000)]
     )
     monkeypatch.setattr(history, "read_round", read)
     path = write_report(tmp_path)

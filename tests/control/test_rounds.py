@@ -4,9 +4,9 @@ import torch
 from torch import nn
 
 from airfl.control import InputError, RunError, Task, load_config, replay, run
-from airfl.control.round.calibration import calibrate
-from airfl.control.round.link import Link
-from airfl.control.round.surface import Surface
+from airfl.control.experiments.calibration import calibrate
+from airfl.control.experiments.rig import pilots_link
+from airfl.control.station.surface import Surface
 from airfl.hil import SoftwareChannel, StreamError
 
 AT_20_DB = {"scene.snr_db": 20, "scene.blockage_db": 0, "audit.every": 0}
@@ -72,7 +72,7 @@ def test_impairments_cost_less_than_2_db(small, changes):
 def test_the_loop_aligns_every_device_within_a_tenth_of_a_sample(small, changes):
     config = small(AT_20_DB | changes)
     channel = SoftwareChannel(config.scene, config.impairments, config.radios, 0, list, 0)
-    link = Link(channel, config.radios, 2)
+    link = pilots_link(channel, config.radios, 2)
     assert link.open(1, 0, range(3)) == [0, 1, 2]
     due = channel.now() + 50_000
     arrivals = [channel.arrival(t, due - one.moved(due).offset) for t, one in link.clocks.items()]

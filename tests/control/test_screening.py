@@ -6,7 +6,8 @@ import scipy.stats
 
 from airfl.control import run
 from airfl.control.screening.outliers import distance_ratios
-from airfl.control.screening.rules import combine, krum_scores
+from airfl.control.screening.rules import RULES, krum_scores
+from airfl.control.stages import Stage
 
 KINDS = ["sign-flip", "scale", "noise", "label-flip", "two-faced"]
 LEARNING = {"learning.images_per_device": 800, "learning.hidden_units": 8, "audit.every": 1}
@@ -27,7 +28,8 @@ def test_krum_matches_its_definition(rng):
 @pytest.mark.parametrize("rule", ["krum", "multi-krum", "median", "trimmed-mean"])
 def test_a_robust_rule_stays_among_the_honest_updates(rng, rule):
     updates = np.r_[rng.normal(size=(5, 20)), np.full((2, 20), 1e6)]
-    total, _ = combine(rule, updates, np.ones(7), 2)
+    answer = Stage("", rule, RULES[rule])({}, updates, np.ones(7) / 7, attackers=2)
+    total = answer[0] if "krum" in rule else answer
     assert (np.abs(total) <= np.abs(updates[:5]).max(axis=0)).all()
     if rule == "trimmed-mean":
         np.testing.assert_allclose(total, scipy.stats.trim_mean(updates, 0.29))

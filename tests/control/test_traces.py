@@ -114,7 +114,7 @@ def replace_iq(make):
 
 def from_the_future(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 2
+        file.attrs["version"] = 3
 
 
 @pytest.mark.parametrize(
@@ -122,7 +122,7 @@ def from_the_future(path):
     [
         (truncate, "truncated"),
         (flip, "/payload/iq fails its checksum"),
-        (from_the_future, "version 2 is newer"),
+        (from_the_future, "version 3 is newer"),
         (lambda path: path.write_text("notes"), "not an HDF5 file"),
         (replace_iq(lambda g: None), "/payload/iq is missing"),
         (replace_iq(lambda g: g.update(iq=h5py.ExternalLink("round-0001.h5", "x"))), "outside"),

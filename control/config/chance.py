@@ -1,0 +1,17 @@
+"""A round's random draws, which follow from the seed alone so that runs resume."""
+
+from enum import IntEnum
+
+import numpy as np
+
+
+class Chance(IntEnum):
+    """What a generator is for."""
+
+    DEVICE = 101
+    PHASES = 102
+    AUDIT = 103
+
+    def generator(self, seed: int, *keys: int) -> np.random.Generator:
+        """Return the generator for this purpose at one place, such as a round and a device."""
+        return np.random.default_rng([self.value, seed, *keys])

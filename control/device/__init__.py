@@ -1,0 +1,1 @@
+"""A device: it trains, builds its own samples, and drives its own transmitter."""

@@ -1,0 +1,41 @@
+"""The samples that a device builds on command."""
+
+import numpy as np
+
+from ...dsp import sync
+from ...dsp.arrays import ComplexArray
+from ...dsp.coding import Encoder, Message
+from ...dsp.frame import modulate
+from ...dsp.sounding import pilot_burst
+from ..messages.commands import Load, LoadBeacon, LoadPayload, LoadPilots, LoadProbe
+from .update import Update
+
+
+class Modulator:
+    """Builds one device's bursts. Without an update it can build only pilots."""
+
+    def __init__(self, number: int, antennas: int, update: Update | None = None) -> None:
+        self._number, self._antennas, self.update = number, antennas, update
+        self._encoders: dict[Message, Encoder] = {}
+
+    def samples(self, command: Load) -> ComplexArray:
+        """Return a burst, shape (tx, n)."""
+        if isinstance(command, LoadBeacon):
+            beam = np.eye(self._antennas, dtype=np.float32)[command.antenna]
+            return np.outer(beam, sync.beacon())
+        if isinstance(command, LoadPilots):
+            return pilot_burst(command.frame, self._number, self._antennas)
+        if isinstance(command, LoadProbe):
+            return np.outer(command.beam, modulate(command.frame, command.stream))
+        update, frame = self.update, command.frame
+        assert update is not None, "a payload or an audit comes only after training"
+        if isinstance(command, LoadPayload):
+            beam, data = update.boost * command.beam, np.float32(command.amplitude) * update.symbols
+        else:
+            if (message := command.message) not in self._encoders:
+                self._encoders[message] = Encoder(message, update.codec.to_bits(update.levels))
+            beam, data = (
+                command.beam,
+                self._encoders[message].symbols(command.first, frame.capacity),
+            )
+        return np.outer(beam.astype(np.complex64), modulate(frame, self._number, data))

@@ -1,0 +1,100 @@
+"""A device's update: trained, perhaps poisoned, and quantised."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...dsp.arrays import ComplexArray, IntArray, RealArray
+from ...dsp.payload import Codec
+from ..config import Config
+from ..config.chance import Chance
+from ..learning.state import ModelState
+from ..messages.commands import Ready, Train, codec_for
+from ..screening.attacks import ATTACKS
+from ..stages import Memories, Stage
+
+if TYPE_CHECKING:
+    from ..learning.trainer import Trainer
+
+_LARGEST = 1e30  # Beyond this an update does not survive single precision.
+
+
+@dataclass(frozen=True)
+class Update:
+    """What a device holds for one round's bursts.
+
+    Attributes:
+        symbols: Its payload, at unit power if it is honest.
+        levels: The grid levels with which it answers an audit.
+        boost: What it multiplies its whole payload burst by; 1 if it is honest.
+        exact: The change to the model that the payload stands for, before rounding.
+    """
+
+    codec: Codec
+    symbols: ComplexArray
+    levels: IntArray
+    boost: float = 1.0
+    exact: RealArray | None = None
+
+
+class Learner:
+    """One device's training and, if the settings make it an attacker, its lies.
+
+    Attributes:
+        memories: What its attack keeps from round to round.
+    """
+
+    def __init__(self, number: int, trainer: "Trainer", config: Config) -> None:
+        self._number, self._trainer, self._config = number, trainer, config
+        self._attack = Stage.of(config, "attack.kind", ATTACKS)
+        self.memories: Memories = {}
+
+    def attacks(self, round_index: int) -> bool:
+        """Return whether it misbehaves in this round."""
+        return bool(self._config.attack.of(self._number, round_index).attackers)
+
+    def train(self, command: Train) -> ModelState | None:
+        """Return the model after local training, or None if that diverged."""
+        flip = self._config.attack.of(self._number, command.round).kind == "label-flip"
+        trained = self._trainer.train(command.model, self._number, command.round, flip_labels=flip)
+        return trained if trained.finite else None
+
+    def _poisoned(
+        self, own: RealArray, honest: RealArray, index: int, rng: np.random.Generator
+    ) -> RealArray:
+        stage, strength = self._attack, self._config.attack.strength
+        offered = {"strength": strength} if strength and stage.name != "none" else {}
+        answer = stage(self.memories, own, honest, rng, device=self._number, round=index, **offered)
+        sent = stage.numbers("the update", answer, float, len(own))
+        if np.abs(sent).max() > _LARGEST:
+            raise stage.fault(f"returned values past the limit of {_LARGEST:g}")
+        return sent
+
+    def commit(
+        self, command: Train, trained: ModelState, honest: RealArray
+    ) -> tuple[Ready, Update]:
+        """Return what to declare and what to send.
+
+        Args:
+            honest: The honest devices' updates, as far as an attacker knows them; shape (H, n).
+        """
+        config, index, model = self._config, command.round, command.model
+        attack = config.attack.of(self._number, index)
+        rng = Chance.DEVICE.generator(config.seed, index, self._number)
+        own = trained.change_from(model)
+        sent = self._poisoned(own, honest, index, rng) if attack.attackers else own
+
+        codec = codec_for(config, model, index)
+        base = model.weights if config.payload.content == "model" else 0.0
+        levels, scale = codec.quantise(base + sent, rng)
+        symbols = codec.symbols(levels)
+        if attack.kind == "two-faced":
+            levels, claimed = codec.quantise(base + own, rng)
+            symbols, scale = symbols * np.float32(scale / claimed), claimed
+        size = self._trainer.sizes[self._number]
+        boost = 10 ** (attack.excess_power_db / 20)
+        return (
+            Ready(size, scale * attack.declared_scale, trained.buffers),
+            Update(codec, symbols, levels, boost, sent.astype(np.float32)),
+        )

@@ -1,0 +1,1 @@
+"""Runs, replays and calibration: the only part that sees both ends of the link, and the truth."""

@@ -1,0 +1,159 @@
+"""Measuring a rig, and judging which ways to run it can sustain."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...dsp.arrays import ComplexArray
+from ...dsp.detection import FrameError
+from ...dsp.frame import WIDTH, Frame
+from ...dsp.sync import PROBE_SECTIONS
+from ...hil.frontend import FrontEnd, StreamError
+from ..config import Config
+from ..errors import RunError
+from ..station.link import Link, payload_frame
+from ..station.surface import open_surface
+from .rig import check_rig, open_radios, pilots_link
+
+_TRIALS = 8
+_PAYLOAD_SYMBOLS = 7955  # The paper's model.
+_LOCKED_HZ = 10.0
+# RMS phase drift in one loop time. At the first, a fixed combiner's error is 15 dB below the
+# signal. At the second, drift between pilots starts to outweigh the noise of a 20 dB link.
+_COHERENT_DEG, _TRACKABLE_DEG = 10.0, 15.0
+_LOW_SNR_DB = -10.0
+
+
+@dataclass(frozen=True)
+class TransmitterReport:
+    """One transmitter against the receiver. All but `found` are None if it was not heard."""
+
+    found: bool
+    offset_samples: float | None = None
+    offset_hz: float | None = None
+    offset_ppm: float | None = None
+    snr_db: float | None = None
+    drift_deg: float | None = None
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What a rig was measured to do.
+
+    Attributes:
+        noise_db, dc_db: With no transmitter sending, in capture units, for the worst antenna.
+        peak: The highest sample after the gain was set, over the converter's range.
+        loop_s: From measuring the phases to the end of a payload; `drift_deg` is over this time.
+        sustains: The ways to run that should work, best first.
+    """
+
+    transmitters: list[TransmitterReport]
+    noise_db: float
+    dc_db: float
+    peak: float
+    loop_s: float
+    mode: str
+    sustains: list[str]
+    verdict: str
+
+
+def _db(power: float) -> float:
+    return 10 * math.log10(max(power, 1e-30))
+
+
+def _drift(
+    link: Link, beams: Mapping[int, ComplexArray], span: int
+) -> tuple[dict[int, float], dict[int, float], float]:
+    """Close the loop, then leave it for `span` samples. Return phase changes, SNRs and the time."""
+    link.align(beams, None)
+    first, began = link.probe(beams)
+    last, at = link.probe(beams)
+    end = at + span  # A payload would have started where this second probe did.
+    while at < end:
+        last, at = link.probe(beams)
+    phases = {t: float(np.angle(np.vdot(first[t].channel, last[t].channel))) for t in beams}
+    return phases, {t: seen.snr for t, seen in last.items()}, at - began
+
+
+def _judge(config: Config, reports: list[TransmitterReport], locked: bool) -> tuple[list[str], str]:
+    if missing := [str(t) for t, one in enumerate(reports) if not one.found]:
+        return [], f"Transmitter {', '.join(missing)} was not heard. Check its cable and gain."
+    if min(one.snr_db or 0 for one in reports) < _LOW_SNR_DB:
+        return [], "A link is too weak to sound. Raise its gain or shorten it."
+    drift = max(one.drift_deg or 0 for one in reports)
+    scene, several = config.scene, len(reports) == config.scene.devices
+    ways = {
+        "shared-reference": several and locked and drift <= _COHERENT_DEG,
+        "free-running": several and scene.rx_antennas >= scene.devices and drift <= _TRACKABLE_DEG,
+        "sequential": (reports[0].drift_deg or 0) <= _TRACKABLE_DEG,
+    }
+    sustains = [way for way, possible in ways.items() if possible]
+    facts = f"The carriers are {'' if locked else 'not '}locked, and drift by {drift:.1f} degrees"
+    if not sustains:
+        return [], f"{facts} in a loop time, too fast for any way to run. Share a reference clock."
+    fits = config.radios.mode in sustains
+    advice = "is sustained" if fits else f'is not sustained: set it to "{sustains[0]}"'
+    return sustains, f'{facts} in a loop time. radios.mode "{config.radios.mode}" {advice}.'
+
+
+def _measure(config: Config, front_end: FrontEnd, attempt: int) -> Calibration:
+    radios, tx = config.radios, config.scene.tx_antennas
+    numbers = range(front_end.rig.transmitters)
+    # Whatever the settings claim, the first look assumes nothing about the clocks.
+    link = pilots_link(front_end, radios.model_copy(update={"mode": "free-running"}), tx)
+    found = link.open(1, attempt, numbers)
+    if not found:
+        raise FrameError("found no frame from any transmitter; check cables, gains and frequency")
+    offsets_hz = {t: clock.frequency * radios.sample_rate_hz for t, clock in link.clocks.items()}
+    locked = all(abs(offset) < _LOCKED_HZ for offset in offsets_hz.values())
+    if locked:
+        front_end.stop()
+        link = pilots_link(front_end, radios.model_copy(update={"mode": "shared-reference"}), tx)
+        found = link.open(1, attempt, found)
+    quiet = front_end.exchange({}, front_end.now(), 8192).iq.astype(np.complex128)
+
+    beams = dict.fromkeys(found, np.eye(tx, dtype=np.complex64)[0])
+    span = payload_frame(config, _PAYLOAD_SYMBOLS, link.drifts).samples
+    phases, snrs, loops = zip(*(_drift(link, beams, span) for _ in range(_TRIALS)), strict=True)
+    probe = Frame.of_pilots(len(numbers), PROBE_SECTIONS)
+    gain = probe.sections * probe.pilot_symbols * WIDTH * config.scene.rx_antennas
+    reports = [
+        TransmitterReport(
+            found=True,
+            offset_samples=link.clocks[t].offset if t in link.clocks else 0.0,
+            offset_hz=offsets_hz.get(t, 0.0),
+            offset_ppm=1e6 * offsets_hz.get(t, 0.0) / radios.carrier_hz,
+            snr_db=_db(float(np.mean([one[t] for one in snrs])) / gain),
+            drift_deg=math.degrees(math.sqrt(np.mean([one[t] ** 2 for one in phases]))),
+        )
+        if t in found
+        else TransmitterReport(found=False)
+        for t in numbers
+    ]
+    sustains, verdict = _judge(config, reports, locked)
+    return Calibration(
+        transmitters=reports,
+        noise_db=_db(quiet.var(axis=1).max()),
+        dc_db=_db(np.abs(quiet.mean(axis=1)).max() ** 2),
+        peak=link.peak,
+        loop_s=float(np.mean(loops)) / radios.sample_rate_hz,
+        mode=radios.mode,
+        sustains=sustains,
+        verdict=verdict,
+    )
+
+
+def calibrate(config: Config) -> Calibration:
+    """Transmit pilots from each radio, with the RIS left as it is, and report on the rig."""
+    check_rig(config)
+    with open_surface(config.ris) as surface, open_radios(config, surface) as front_end:
+        for attempt in range(config.radios.retries + 1):
+            try:
+                return _measure(config, front_end, attempt)
+            except (FrameError, StreamError) as error:
+                cause = str(error).rstrip(".")
+            finally:
+                front_end.stop()
+    raise RunError(f"Calibration failed: {cause}.")

@@ -1,0 +1,1 @@
+"""A round to and from other tools: export and import."""

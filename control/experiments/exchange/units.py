@@ -1,0 +1,93 @@
+"""Bringing an imported capture to a round's units."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from .... import optimizer
+from ....dsp.arrays import ComplexArray
+from ....dsp.detection import FrameError, find_frame
+from ....dsp.frame import demodulate
+from ....dsp.tracking import fit_pilots
+from ...messages.records import FrameCapture, Round, Uplink
+from ...station.planning import problem_from
+from ...station.sounding import basis_of
+from ...traces.exchange.search import Found
+
+_SAME_CHANNEL = 0.8
+_CREDIBLE = 1.12  # 1 dB. A tool that rescales samples seldom knows to change airfl:scale.
+
+Source = Literal["option", "sigmf", "recorded-pilots", "recorded-estimate"]
+
+
+@dataclass(frozen=True)
+class Gain:
+    """What multiplies every antenna's samples, and where that comes from.
+
+    Attributes:
+        match: The correlation of the capture's channels with the round's, from 0 to 1.
+    """
+
+    value: complex
+    source: Source
+    match: float
+    warnings: tuple[str, ...]
+
+
+def _channels(iq: ComplexArray, start: int, like: FrameCapture) -> ComplexArray:
+    """Return what each sender's pilots show, shape (senders, rx, sections)."""
+    fit, _ = fit_pilots(demodulate(iq, like.frame, start)[0], like.frame)
+    return fit[like.senders, ..., 0].astype(np.complex128)
+
+
+def _reference(played: Round, uplink: Uplink, heard: FrameCapture) -> tuple[ComplexArray, Source]:
+    """Return the round's channels. Its own frame shows them far better than its sounding did."""
+    try:
+        start = find_frame(heard.iq, heard.frame, heard.senders.tolist())
+    except FrameError:
+        values = basis_of(played.config, played.panel).values(uplink.beams.reflection)
+        problem = problem_from(uplink.estimate, played.config.design)
+        rows = [uplink.declared.devices.tolist().index(sender) for sender in heard.senders]
+        a = uplink.beams.a.astype(np.complex128)
+        expected = optimizer.channels(problem, a, values.astype(np.complex128))[rows]
+        return np.repeat(expected[..., None], heard.frame.sections, axis=2), "recorded-estimate"
+    return _channels(heard.iq, start, heard), "recorded-pilots"
+
+
+def choose_gain(
+    played: Round,
+    uplink: Uplink,
+    heard: FrameCapture,
+    found: Found,
+    given: float | None,
+    stated: float | None,
+) -> Gain:
+    """Return the gain for a capture that takes the place of `heard`.
+
+    It is the user's `given` scale; or the file's `stated` one, if the pilots bear it out; or else
+    the one that gives the pilots the power and the mean phase that they had in the round.
+    """
+    reference, source = _reference(played, uplink, heard)
+    seen = _channels(found.iq, found.lead, heard)
+    wanted, got = float(np.linalg.norm(reference)), float(np.linalg.norm(seen))
+    overlap = complex(np.vdot(seen, reference))
+    match = min(abs(overlap) / (wanted * got), 1.0) if wanted else 0.0
+    value = wanted / got * complex(np.exp(1j * np.angle(overlap)))
+    warnings = []
+    if match < _SAME_CHANNEL:
+        warnings.append(
+            f"The capture shows another channel than the round's (correlation {match:.2f}). "
+            "Check that it is of this round, with its antennas in order. The designed combiner, "
+            "the paper's SIC and the power check all rely on the round's channel."
+        )
+    if given is not None:
+        value, source = given, "option"
+    elif stated is not None and 1 / _CREDIBLE < stated / abs(value) < _CREDIBLE:
+        value, source = stated, "sigmf"
+    elif stated is not None:
+        warnings.append(
+            f"The file's airfl:scale is {stated:g}, but its pilots call for {abs(value):.4g}, "
+            "which was used. Give --scale to insist."
+        )
+    return Gain(complex(value), source, match, tuple(warnings))

@@ -1,0 +1,82 @@
+"""What each device handed to its radio in a round, made again from the round's trace."""
+
+from collections.abc import Iterator
+
+from ....dsp.arrays import ComplexArray, IntArray
+from ....dsp.coding import Message
+from ....dsp.detection import FrameError
+from ....dsp.frame import Frame
+from ...device.bursts import Modulator
+from ...device.update import Update
+from ...messages.commands import LoadFrame, LoadPayload, LoadPilots, LoadRedundancy, codec_for
+from ...messages.records import Round, Uplink
+from ..rehearing import hear_again
+
+# A burst's label, its frame and its samples, shape (tx, n).
+Wave = tuple[str, Frame, ComplexArray]
+
+
+class Transmitters:
+    """The devices of a round, as far as its truth or its audit tells what they sent.
+
+    Attributes:
+        decoded: The updates come from the audit, as the round has no truth.
+        unknown: The senders whose updates are not to be had.
+    """
+
+    def __init__(self, played: Round, uplink: Uplink) -> None:
+        self._played, self._uplink = played, uplink
+        self._codec = codec_for(played.config, played.before.model, played.result.round)
+        self._senders: list[int] = uplink.declared.devices.tolist()
+        self._updates: dict[int, Update] = {}
+        truth = played.truth
+        self.decoded = truth is None or truth.symbols is None or truth.levels is None
+        if truth and truth.symbols is not None and truth.levels is not None:
+            for number, *sent in zip(self._senders, truth.symbols, truth.levels, strict=True):
+                attack = played.config.attack.of(number, played.result.round)
+                boost = 10 ** (attack.excess_power_db / 20)
+                self._updates[number] = Update(self._codec, sent[0], sent[1], boost)
+        else:
+            for number, levels in self._decode().items():
+                self._updates[number] = Update(self._codec, self._codec.symbols(levels), levels)
+        self.unknown = [number for number in self._senders if number not in self._updates]
+
+    def _decode(self) -> dict[int, IntArray]:
+        played = self._played
+        try:
+            recovery = hear_again(played, played.config).recovery if played.audit else None
+        except FrameError:
+            return {}
+        decoded = recovery.decoded if recovery else {}
+        return {number: self._codec.from_bits(bits) for number, bits in decoded.items()}
+
+    def _audit(self, row: int, number: int) -> Iterator[tuple[str, LoadFrame]]:
+        if (audit := self._played.audit) is None:
+            return
+        message, first = Message(self._codec.bit_count, int(audit.bits_per_symbol[row]), number), 0
+        for place, heard in enumerate(audit.bursts, 1):
+            if number in heard.senders:
+                beam = self._uplink.beams.a[row]
+                yield f"audit burst {place}", LoadRedundancy(heard.frame, beam, message, first)
+            first += heard.frame.capacity
+
+    def _commands(self, row: int, number: int) -> Iterator[tuple[str, list[tuple[str, LoadFrame]]]]:
+        uplink, repeat, beam = self._uplink, self._played.repeat, self._uplink.beams.a[row]
+        if uplink.sounding is not None:
+            yield "sounding", [("sounding", LoadPilots(uplink.sounding.frame))]
+        if number not in self._updates:
+            return
+        for stage, sent in (("payload", uplink), ("repeat", repeat)):
+            if sent is not None and number in sent.declared.devices:
+                (amplitude,) = sent.declared.amplitudes[sent.declared.devices == number]
+                yield stage, [(stage, LoadPayload(sent.payload.frame, beam, amplitude))]
+        if bursts := list(self._audit(row, number)):
+            yield "audit", bursts
+
+    def waves(self) -> Iterator[tuple[int, str, list[Wave]]]:
+        """Yield a device's number, a stage of the round, and the device's bursts in that stage."""
+        tx = self._played.config.scene.tx_antennas
+        for row, number in enumerate(self._senders):
+            build = Modulator(number, tx, self._updates.get(number)).samples
+            for stage, commands in self._commands(row, number):
+                yield number, stage, [(label, one.frame, build(one)) for label, one in commands]

@@ -1,0 +1,183 @@
+"""The base station, the devices and the world between them, put together to play rounds."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ...dsp.arrays import ComplexArray
+from ...dsp.estimation import Estimate
+from ...dsp.frame import OCCUPANCY
+from ...hil.frontend import FrontEnd
+from ...hil.software import SoftwareChannel
+from ..config import Config
+from ..device.device import Device, Fleet
+from ..device.update import Learner
+from ..errors import InputError
+from ..learning.state import ModelState
+from ..learning.task import Task, builtin_task
+from ..learning.trainer import Trainer
+from ..messages.commands import Ready
+from ..messages.records import Carryover, Repeat, Round, Truth
+from ..screening.standing import Standing
+from ..station.bursts import MAX_CAPTURE_BYTES
+from ..station.link import Link, payload_frame
+from ..station.planning import design_stage
+from ..station.round import Decision, Station, estimator_stage, rule_stage
+from ..station.sounding import sounding_plan
+from ..station.surface import Surface, open_surface
+from ..station.turn import Turn
+from .ideal import ideal_round
+from .rig import Ends, check_rig, open_radios
+from .scoring import score
+
+FrontEndFactory = Callable[[Callable[[], ComplexArray]], FrontEnd]
+
+
+class Trained(NamedTuple):
+    """A round whose devices are ready to send, and the error-free twin's model before it."""
+
+    turn: Turn
+    ready: dict[int, Ready]
+    ideal: ModelState | None
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Everything that stays the same from round to round."""
+
+    config: Config
+    task: Task
+    own_task: bool
+    trainer: Trainer
+    station: Station
+    devices: list[Device]
+    front_end: FrontEnd
+
+    def train(self, previous: Round | None) -> Trained:
+        """Begin the round after `previous`. It depends on nothing else but the seed."""
+        if previous is None:
+            standings = (Standing(),) * self.config.scene.devices
+            turn = Turn(self.config, 1, Carryover(self.trainer.initial(), standings))
+        else:
+            turn = Turn(self.config, previous.result.round + 1, previous.after)
+        truth = previous.truth if previous else None
+        for number, device in enumerate(self.devices):
+            assert device.learner is not None
+            device.learner.memories = dict(truth.memories.get(number, {})) if truth else {}
+        return Trained(turn, self.station.train(turn), truth.ideal_model if truth else None)
+
+    def play(self, trained: Trained) -> tuple[Round, Exception | None]:
+        """Finish a round and score it. Also return what made it fail, if the radios or RIS did."""
+        turn = trained.turn
+        decision = self.station.play(turn, trained.ready)
+        heard, recovery, repeat = decision.heard, decision.recovery, decision.repeat
+        with turn.timed("score"):
+            truth = self._truth(trained, decision)
+            accuracy = self.trainer.accuracy(decision.after.model)
+            result = score(decision, turn.before.model, truth, accuracy)
+        shown = recovery.constellations if recovery else {}
+        played = Round(
+            config=self.config,
+            panel=self.station.ris.panel,
+            own_task=self.own_task,
+            before=turn.before,
+            after=decision.after,
+            uplink=heard.uplink if heard else None,
+            audit=recovery.audit if recovery else None,
+            repeat=Repeat(repeat.uplink.declared, repeat.uplink.payload) if repeat else None,
+            result=result.model_copy(update={"warnings": (*turn.warnings, *result.warnings)}),
+            truth=truth,
+            constellations={device: np.array(pair) for device, pair in shown.items()},
+            radios=self.station.link.describe(),
+            stage_s=turn.stage_s,
+        )
+        return played, decision.fault
+
+    def _truth(self, trained: Trained, decision: Decision) -> Truth:
+        ideal = ideal_round(self.trainer, self.config, trained.ideal, trained.turn.index)
+        senders = decision.heard.uplink.declared.devices if decision.heard else ()
+        sent = [update for k in senders if (update := self.devices[k].update)]
+        simulated = self.front_end if isinstance(self.front_end, SoftwareChannel) else None
+        learners = {k: one.learner for k, one in enumerate(self.devices) if one.learner}
+        return Truth(
+            ideal_model=ideal,
+            ideal_accuracy=None if ideal is None else self.trainer.accuracy(ideal),
+            symbols=np.array([one.symbols for one in sent]) if sent else None,
+            levels=np.array([one.levels for one in sent]) if sent else None,
+            updates=np.array([one.exact for one in sent]) if sent else None,
+            memories={k: dict(one.memories) for k, one in learners.items() if one.memories},
+            channel=simulated.truth() if simulated and sent else {},
+        )
+
+
+def _error_model(channel: SoftwareChannel, nmse: float, devices: Sequence[int]) -> Estimate:
+    """Return the paper's noisy estimate, the one thing that the station is told of the truth."""
+    told, rows = channel.report(nmse), list(devices)
+    links = told.H_d[rows], told.H_r[rows], told.G
+    return Estimate(*links, told.var_d[rows], told.var_r[rows], told.var_g, told.noise * OCCUPANCY)
+
+
+def _check_size(config: Config, surface: Surface, parameters: int) -> None:
+    plan, frame = sounding_plan(config, surface.panel, drifts=True)
+    sounded = config.sounding.source == "pilots"
+    lengths = {
+        "Lower ris.elements or sounding.configurations": sounded
+        * len(plan.patterns)
+        * frame.samples,
+        "Use a smaller model": payload_frame(config, parameters // 2 + 1, drifts=True).samples,
+    }
+    for advice, samples in lengths.items():
+        size = 8 * config.scene.rx_antennas * samples
+        if size > MAX_CAPTURE_BYTES:
+            raise InputError(
+                f"With scene.rx_antennas = {config.scene.rx_antennas}, a round would capture "
+                f"{size / 2**30:.1f} GiB; the limit is {MAX_CAPTURE_BYTES >> 30} GiB. {advice}."
+            )
+
+
+@contextmanager
+def open_experiment(
+    config: Config, task: Task | None = None, front_end: FrontEndFactory | None = None
+) -> Iterator[Experiment]:
+    """Check everything, then start the RIS controller and open the radios."""
+    count, tx = config.scene.devices, config.scene.tx_antennas
+    if task is not None and len(task.devices) != count:
+        raise InputError(
+            f"The task has {len(task.devices)} data sets, but scene.devices is {count}."
+        )
+    if front_end is None:
+        check_rig(config)
+    stages = estimator_stage(config), design_stage(config), rule_stage(config)
+    given = task or builtin_task(config.learning, count, config.seed)
+    trainer = Trainer(given, config.learning, config.seed)
+    learners = [Learner(number, trainer, config) for number in range(count)]
+    with ExitStack() as stack:
+        # The matrices are small, and threads would change the last bits of the result.
+        stack.enter_context(threadpool_limits(1, "blas"))
+        ris = stack.enter_context(open_surface(config.ris))
+        sized = config.ris.model_copy(update={"elements": ris.panel.elements})
+        config = config.model_copy(update={"ris": sized})
+        _check_size(config, ris, len(trainer.initial().weights))
+        if front_end is None:
+            radios = stack.enter_context(open_radios(config, ris))
+        else:
+            radios = front_end(ris.reflection)
+            stack.callback(radios.stop)
+        told = None
+        if config.sounding.source == "error-model":
+            if not isinstance(radios, SoftwareChannel):
+                raise InputError('sounding.source "error-model" needs the software channel.')
+            told = partial(_error_model, radios, config.sounding.nmse)
+        ends, shared = Ends(radios), config.radios.mode == "sequential"
+        devices = [
+            Device(k, tx, ends.transmitter(0 if shared else k), learner)
+            for k, learner in enumerate(learners)
+        ]
+        fleet = Fleet(devices)
+        station = Station(fleet, Link(ends, fleet, config.radios, tx), ris, *stages, told)
+        yield Experiment(config, given, task is not None, trainer, station, devices, radios)

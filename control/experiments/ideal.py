@@ -1,0 +1,35 @@
+"""Error-free federated learning among the honest devices, for comparison."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..config import Config
+from ..learning.state import ModelState
+
+if TYPE_CHECKING:
+    from ..learning.trainer import Trainer
+
+
+def ideal_round(
+    trainer: "Trainer", config: Config, model: ModelState | None, index: int
+) -> ModelState | None:
+    """Return the model after round `index`, or None if there is nothing to compare with.
+
+    Args:
+        model: The model before that round. If it was not kept, earlier rounds are trained again.
+    """
+    honest = [k for k in range(config.scene.devices) if k not in config.attack.attackers]
+    if not (honest and config.learning.compare_ideal):
+        return None
+    first, model = (1, trainer.initial()) if model is None else (index, model)
+    for round_index in range(first, index + 1):
+        trained = {k: trainer.train(model, k, round_index) for k in honest}
+        # As on the air, a device whose training diverged misses the round.
+        if sound := {k: one for k, one in trained.items() if one.finite}:
+            sizes = [trainer.sizes[k] for k in sound]
+            model = ModelState(
+                np.average([one.weights for one in sound.values()], axis=0, weights=sizes),
+                np.average([one.buffers for one in sound.values()], axis=0, weights=sizes),
+            )
+    return model

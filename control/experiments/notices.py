@@ -1,0 +1,37 @@
+"""What a user should know before a run starts: the settings that will do nothing."""
+
+from collections.abc import Collection
+
+from ..config import Config
+from ..config.roles import idle_settings, is_changed, own_stages, value_of
+from ..stages import Stage
+
+_BUILT_IN_TASK = ("dataset", "data_dir", "images_per_device", "dirichlet_alpha", "hidden_units")
+# A setting that reaches a stage only through a parameter.
+_OFFERED = {
+    "attack.strength": ("attack.kind", "strength"),
+    "screening.attackers": ("screening.rule", "attackers"),
+}
+
+
+def without_effect(
+    config: Config, own_task: bool = False, named: Collection[str] = ()
+) -> dict[str, str]:
+    """Return a sentence for each such setting, by key.
+
+    Beside those whose switch is off, there are those that depend on more than a switch.
+    """
+    causes = {f"learning.{name}": "the run has its own task" for name in _BUILT_IN_TASK if own_task}
+    for key, (stage, parameter) in _OFFERED.items():
+        if stage in own_stages(config) and not Stage.of(config, stage, {}).takes(parameter):
+            causes[key] = f"{stage} = {value_of(config, stage)} has no parameter `{parameter}`"
+    if config.attack.first_round > config.rounds:
+        causes["attack.kind"] = f"attack.first_round is past rounds = {config.rounds}"
+    ideal = config.radios.front_end == "software" and not config.impairments.enabled
+    if ideal and config.radios.mode == "free-running":
+        causes["radios.mode"] = "impairments.enabled is false"
+    return idle_settings(config, named) | {
+        key: f"{key} has no effect while {cause}."
+        for key, cause in causes.items()
+        if is_changed(config, key)
+    }

@@ -1,0 +1,232 @@
+"""Replay: recorded IQ through the live receiver, perhaps with other settings."""
+
+import os
+from collections.abc import Callable, Generator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from threadpoolctl import threadpool_limits
+
+from ...dsp.detection import FrameError
+from ..config import Config, change_config
+from ..config.keys import anchored
+from ..config.loading import differences
+from ..config.own import OwnStage
+from ..config.roles import idle_settings, role, value_of
+from ..errors import InputError, StageError
+from ..learning.settings import Learning
+from ..learning.state import ModelState
+from ..messages.records import Round
+from ..messages.results import ReplayResult, RoundResult
+from ..stages import Memories, Stage
+from ..traces.chain import Seam, breaks, strangers
+from ..traces.folder import round_files
+from ..traces.roundfile import read_round
+from ..traces.storage import TraceError
+from ..workers import execute
+from .rehearing import hear_again, unnamed
+from .scoring import score
+
+if TYPE_CHECKING:
+    from ..learning.task import Task
+    from ..learning.trainer import Trainer
+
+_STAGES = {"receiver.estimator": "estimates", "screening.rule": "steps"}
+_DECIDED = {
+    "ris": "the RIS states under which the IQ was captured",
+    "sounding": "the pilots that were sent",
+    "design": "the beamformers that the devices sent through",
+    "payload": "the symbols that were sent",
+    "audit": "which redundancy the devices were asked to send",
+    "screening": "which devices were allowed to send",
+    "attack": "the updates that were sent",
+    "learning": "the updates that were sent",
+}
+
+
+def replay_config(recorded: Config, overrides: Mapping[str, Any]) -> Config:
+    """Return the recorded settings with `overrides`, which must not reach the transmitters."""
+    config = change_config(recorded, overrides, recorded=True)
+    for key in differences(recorded, config):
+        if role(key).transmitted is True:
+            what = _DECIDED.get(key.partition(".")[0], "the signals that were on the air")
+            raise InputError(
+                f"{key} cannot change in a replay: it decided what was transmitted, namely {what}. "
+                "A replay can change receiver.* and the screening rule."
+            )
+        if unnamed(config, "screening.rule") and key.startswith(("screening.", "receiver.sic")):
+            rule = config.screening.rule
+            raise InputError(
+                f"{key} can change what the run's own rule is given, so its recorded steps do not "
+                f"hold. To run the rule again, name it: --set screening.rule={rule}"
+            )
+    return config
+
+
+def _notices(recorded: Config, config: Config) -> tuple[str, ...]:
+    """Return what to know about a replay as a whole."""
+    changed = differences(recorded, config)
+    found = [
+        f"{key} = {value_of(config, key)} was not run, and its recorded {answers} stand in for "
+        f"it. To run it, name it: --set {key}={value_of(config, key)}"
+        for key, answers in _STAGES.items()
+        if unnamed(config, key)
+    ]
+    idle = idle_settings(config)
+    found += [idle[key] for key in changed if key in idle]
+    read = ("receiver.", "screening.", "learning.data_dir")
+    found += [f"{key} has no effect on a replay." for key in changed if not key.startswith(read)]
+    if "receiver.estimator" in changed and "receiver.estimator" not in idle:
+        found.append("The beams stay those that were designed for the recorded estimates.")
+    return tuple(found)
+
+
+@lru_cache(maxsize=1)
+def _trainer(learning: str, devices: int, seed: int, task: "Task | None") -> "Trainer":
+    from ..learning.task import builtin_task
+    from ..learning.trainer import Trainer
+
+    settings = Learning.model_validate_json(learning).model_copy(update={"download": False})
+    return Trainer(task or builtin_task(settings, devices, seed), settings, seed)
+
+
+def _accuracy(
+    recorded: Round, config: Config, model: ModelState, task: "Task | None"
+) -> tuple[float | None, tuple[str, ...]]:
+    """Return the model's accuracy, or None and the reason if the test data are not at hand."""
+    if recorded.own_task and task is None:
+        return None, ("The run used its own task; pass it to replay() to measure accuracy.",)
+    try:
+        trainer = _trainer(
+            config.learning.model_dump_json(), config.scene.devices, config.seed, task
+        )
+        return trainer.accuracy(model), ()
+    except InputError as error:
+        return None, (f"Accuracy is unknown. {error}",)
+
+
+@dataclass(frozen=True)
+class Replayed:
+    """One round file's outcome: both results, or why there are none.
+
+    Attributes:
+        memories: What the stages that the live run did not have leave to the next round.
+    """
+
+    seam: Seam | None = None
+    recorded: RoundResult | None = None
+    result: RoundResult | None = None
+    notices: tuple[str, ...] = ()
+    memories: Memories | None = None
+    error: str | None = None
+    exit_status: int = 0
+
+
+def replay_round(
+    path: Path,
+    overrides: Mapping[str, Any],
+    task: "Task | None" = None,
+    memories: Memories | None = None,
+) -> Replayed:
+    """Replay one file, starting from the model that the live round started from."""
+    try:
+        recorded = read_round(path)
+    except TraceError as error:
+        return Replayed(error=str(error), exit_status=error.exit_status)
+    config, seam = replay_config(recorded.config, overrides), Seam.of(recorded)
+    new = [key for key in _STAGES if value_of(config, key) != value_of(recorded.config, key)]
+    try:
+        with threadpool_limits(1, "blas"):
+            decision = hear_again(recorded, config, {k: (memories or {}).get(k, {}) for k in new})
+    except (FrameError, StageError) as error:
+        return Replayed(
+            seam, error=f"{path}: {str(error).rstrip('.')}.", exit_status=error.exit_status
+        )
+    accuracy, warnings = _accuracy(recorded, config, decision.after.model, task)
+    result = score(decision, recorded.before.model, recorded.truth, accuracy)
+    result = result.model_copy(update={"warnings": result.warnings + warnings})
+    left = {key: decision.after.memories[key] for key in new}
+    return Replayed(seam, recorded.result, result, _notices(recorded.config, config), left)
+
+
+def _gather(source: Path, outcomes: dict[Path, Replayed], notices: list[str]) -> ReplayResult:
+    """Put the outcomes of a folder's files together, leaving out those of another run."""
+    seams = {path: one.seam for path, one in outcomes.items() if one.seam}
+    foreign = strangers(seams) if source.is_dir() else {}
+    seams = {path: seam for path, seam in seams.items() if path not in foreign}
+    faults = [*foreign.values(), *(breaks(list(outcomes), seams) if source.is_dir() else ())]
+    own = [one for path, one in outcomes.items() if path not in foreign]
+    rounds = tuple(one.result for one in own if one.result)
+    last = next(reversed(seams.values()), None)
+    if last and source.is_dir() and len(outcomes) == last.round < last.config.rounds:
+        notices.append(f"The folder ends at round {last.round:,} of {last.config.rounds:,}.")
+    return ReplayResult(
+        accuracy=rounds[-1].accuracy if rounds else None,
+        ideal_accuracy=rounds[-1].ideal_accuracy if rounds else None,
+        mode=last.config.radios.mode if last else None,
+        folder=str(source if source.is_dir() else source.parent),
+        rounds=rounds,
+        warnings=tuple(dict.fromkeys([*(text for one in own for text in one.notices), *notices])),
+        recorded=tuple(one.recorded for one in own if one.recorded),
+        errors=(*(one.error for one in own if one.error), *faults),
+        exit_status=InputError.exit_status if faults else max(one.exit_status for one in own),
+    )
+
+
+def _remembering(changes: Mapping[str, Any]) -> list[str]:
+    """Import the stages that the user names now, and return those that keep a memory."""
+    given = {key: changes.get(key) for key in _STAGES}
+    functions = {k: v.function(k) if isinstance(v, OwnStage) else v for k, v in given.items()}
+    return [
+        k for k, one in functions.items() if callable(one) and Stage(k, "", one).takes("memory")
+    ]
+
+
+def _in_order(
+    paths: list[Path], job: Callable[..., Replayed]
+) -> Generator[tuple[int, Replayed], None, None]:
+    memories = None
+    for index, path in enumerate(paths):
+        yield index, (outcome := job(path, memories=memories))
+        memories = outcome.memories or memories
+
+
+def replay(
+    source: str | os.PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    task: "Task | None" = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> ReplayResult:
+    """Replay a run's folder or one round file. A bad file is reported, and the others go on.
+
+    Args:
+        overrides: Dotted keys of receiver and screening settings to change.
+        task: The run's own task, if it had one; only accuracy needs it.
+        workers: Local processes to share the rounds among; by default this one does them all.
+        scheduler: The address of a Dask cluster to use instead.
+        progress: Called with the rounds done and their total.
+    """
+    paths, outcomes = round_files(Path(source)), {}
+    if scheduler is not None:  # Its workers have another current folder.
+        paths = [path.absolute() for path in paths]
+    changes, notices = anchored(overrides or {}, Path.cwd()), []
+    job = partial(replay_round, overrides=changes, task=task)
+    shared = scheduler is not None or workers not in (None, 1)
+    if (remembering := _remembering(changes)) and shared:
+        notices.append(f"{remembering[0]} keeps a memory, so one process took the rounds in order.")
+    if shared and not remembering:
+        work = execute(job, paths, workers=workers, scheduler=scheduler)
+    else:
+        work = _in_order(paths, job)
+    with closing(work) as finished:
+        for index, outcome in finished:
+            outcomes[index] = outcome
+            if progress is not None:
+                progress(len(outcomes), len(paths))
+    return _gather(Path(source), {path: outcomes[n] for n, path in enumerate(paths)}, notices)

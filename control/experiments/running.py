@@ -1,0 +1,169 @@
+"""A run: round after round, each one on disk before the next goes on the air."""
+
+import logging
+import zlib
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from ...firmware_ris import RisError, StateLostError
+from ..config import Config
+from ..config.inputs import input_digests
+from ..config.roles import own_stages
+from ..errors import InputError, RunError, StageError
+from ..learning.task import Task, examples_of
+from ..messages.records import Round
+from ..messages.results import RoundResult, RunResult
+from ..stages import Stage
+from ..traces.folder import Past, RunFolder, open_run
+from .experiment import Experiment, FrontEndFactory, open_experiment
+from .notices import without_effect
+
+_FAILURES_IN_A_ROW = 3
+_GO_ON = " Earlier rounds are safe; go on with --resume."
+_log = logging.getLogger(__name__)
+
+
+def _data_digest(task: Task) -> str:
+    """Return a checksum of the data. Of a Dataset that makes its items, only the size counts."""
+    checksum = 0
+    for examples in examples_of(task):
+        checksum = zlib.crc32(str(examples.size).encode(), checksum)
+        for part in examples.tensors or ():
+            checksum = zlib.crc32(
+                part.reshape(-1).contiguous().view(torch.uint8).numpy().data, checksum
+            )
+    return f"{checksum:08x}"
+
+
+def _check_attack_memory(config: Config, last: Round | None) -> None:
+    own = "attack.kind" in own_stages(config)
+    if last and not last.truth and own and Stage.of(config, "attack.kind", {}).takes("memory"):
+        raise InputError(
+            f"Round {last.result.round} has lost its /truth, and with it the memory of "
+            f"attack.kind = {config.attack.kind}, so the run cannot resume."
+        )
+
+
+def _stop_if_hopeless(played: Round, fault: Exception | None, failures: int) -> None:
+    """Raise after a failed round that is the last, one too many, or without a RIS controller."""
+    result, gone = (
+        played.result,
+        isinstance(fault, RisError) and not isinstance(fault, StateLostError),
+    )
+    if (
+        gone
+        or failures == _FAILURES_IN_A_ROW
+        or (failures and result.round == played.config.rounds)
+    ):
+        cause = result.warnings[-1]
+        raise RunError(f"Stopped at round {result.round}, with {failures} failed in a row. {cause}")
+
+
+@contextmanager
+def _naming_the_round(index: Callable[[], int]) -> Iterator[None]:
+    try:
+        yield
+    except StageError as error:
+        error.args = (f"Stopped in round {index()}: {error}",)
+        raise
+
+
+def _new_rounds(
+    experiment: Experiment, previous: Round | None, record: Callable[[Round], None]
+) -> Iterator[Round]:
+    """Yield the rounds after `previous`, each once it is safely recorded."""
+    last, failures = experiment.config.rounds, 0
+    index = previous.result.round + 1 if previous else 1
+    with ThreadPoolExecutor(1) as writer, _naming_the_round(lambda: index):
+        trained = experiment.train(previous) if index <= last else None
+        while trained is not None:
+            played, fault = experiment.play(trained)
+            index += 1
+            # The disk works while the devices train, when there is no new capture to lose.
+            writing = writer.submit(record, played)
+            try:
+                failures = failures + 1 if played.result.status == "failed" else 0
+                _stop_if_hopeless(played, fault, failures)
+                trained = experiment.train(played) if index <= last else None
+            finally:
+                writing.result()
+            yield played
+
+
+def _recorder(
+    experiment: Experiment, folder: RunFolder | None
+) -> tuple[Past, Callable[[Round], None]]:
+    """Return the rounds that the folder holds, and the function that adds one."""
+    if folder is None:
+        return Past(), lambda _: None
+    config, data = experiment.config, {"data": _data_digest(experiment.task)}
+    past = folder.begin(
+        config,
+        experiment.station.ris.panel,
+        experiment.trainer.initial(),
+        experiment.own_task,
+        input_digests(config) | data,
+    )
+    _check_attack_memory(config, past.last)
+    # A stage's digest is taken anew in each round, as it shows state that a resume would lose.
+    return past, lambda played: folder.write(replace(played, inputs=input_digests(config) | data))
+
+
+def run_rounds(
+    config: Config,
+    out: Path | None = None,
+    *,
+    task: Task | None = None,
+    front_end: FrontEndFactory | None = None,
+    resume: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+    named: Collection[str] = (),
+    warn: Callable[[str], None] = _log.warning,
+) -> RunResult:
+    """Do what `airfl.control.run` does, but for the report.
+
+    Args:
+        named: The keys that the user has just given.
+        warn: Called at once with each warning on the run as a whole.
+    """
+    if resume and out is None:
+        raise InputError("To resume, name the run's folder.")
+    with ExitStack() as stack:
+        folder = None if out is None else stack.enter_context(open_run(out, resume))
+        experiment = stack.enter_context(open_experiment(config, task, front_end))
+        past, record = _recorder(experiment, folder)
+        notices = without_effect(experiment.config, task is not None, named)
+        warnings = [*notices.values(), *past.warnings]
+        for warning in warnings:
+            warn(warning)
+        results: list[RoundResult] = []
+        model = past.last.after.model if past.last else experiment.trainer.initial()
+
+        def note(result: RoundResult) -> None:
+            results.append(result)
+            if progress is not None:
+                progress(result.round, config.rounds)
+
+        for result in past.results:
+            note(result)
+        try:
+            for played in _new_rounds(experiment, past.last, record):
+                note(played.result)
+                model = played.after.model
+        except RunError as error:
+            error.args = (f"{error}{_GO_ON * (folder is not None)}",)
+            raise
+    return RunResult(
+        accuracy=results[-1].accuracy,
+        ideal_accuracy=results[-1].ideal_accuracy,
+        mode=config.radios.mode,
+        folder=None if out is None else str(out),
+        rounds=tuple(results),
+        warnings=tuple(warnings),
+        state_dict=experiment.trainer.state_dict(model),
+    )

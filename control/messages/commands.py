@@ -1,0 +1,124 @@
+"""The base station's commands and the devices' answers.
+
+Each is plain data. None holds an update or a sample: those travel only over the air. A burst takes
+two commands, so that it is built before its place in the stream is claimed.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+from ...dsp.arrays import ComplexArray, RealArray
+from ...dsp.coding import Message
+from ...dsp.frame import Frame
+from ...dsp.payload import Codec
+from ...dsp.sync import Clock
+from ..config import Config
+from ..learning.state import ModelState
+
+
+@dataclass(frozen=True)
+class Train:
+    """Train from this model, and keep the update for the bursts of this round."""
+
+    round: int
+    model: ModelState
+
+
+@dataclass(frozen=True)
+class LoadBeacon:
+    """Build the chirps by which a transmitter is first found, for one antenna."""
+
+    antenna: int
+
+
+@dataclass(frozen=True)
+class LoadPilots:
+    """Build sounding pilots, with a stream for each antenna."""
+
+    frame: Frame
+
+
+@dataclass(frozen=True)
+class LoadProbe:
+    """Build one stream's pilots, through a beam."""
+
+    frame: Frame
+    stream: int
+    beam: ComplexArray
+
+
+@dataclass(frozen=True)
+class LoadPayload:
+    """Build the update's burst, at this amplitude and through this beam."""
+
+    frame: Frame
+    beam: ComplexArray
+    amplitude: float
+
+
+@dataclass(frozen=True)
+class LoadRedundancy:
+    """Fill a frame with the coded update's symbols, from symbol `first` on."""
+
+    frame: Frame
+    beam: ComplexArray
+    message: Message
+    first: int
+
+
+@dataclass(frozen=True)
+class Send:
+    """Send the burst that is built.
+
+    Attributes:
+        at: The index of its first sample: in the receiver's stream, or without a clock in the
+            device's own.
+        clock: The offsets that the base station measured, for the device to cancel.
+    """
+
+    at: int
+    clock: Clock | None = None
+
+
+@dataclass(frozen=True)
+class Ready:
+    """A device's answer to `Train`.
+
+    Attributes:
+        size: The examples that it says it holds.
+        scale: The RMS that it declares for its vector.
+        buffers: Its model's buffers, such as batch norm's statistics.
+    """
+
+    size: int
+    scale: float
+    buffers: RealArray
+
+
+@dataclass(frozen=True)
+class Diverged:
+    """A device's answer to `Train` when it has no finite update."""
+
+
+@dataclass(frozen=True)
+class Done:
+    """A device's answer to any other command."""
+
+
+LoadFrame: TypeAlias = LoadPilots | LoadProbe | LoadPayload | LoadRedundancy
+Load: TypeAlias = LoadBeacon | LoadFrame
+Command: TypeAlias = Train | Load | Send
+Answer: TypeAlias = Ready | Diverged | Done
+
+
+class Devices(Protocol):
+    """The base station's only way to reach the devices."""
+
+    def ask(self, commands: Mapping[int, Command]) -> dict[int, Answer]:
+        """Give some devices a command each, and return their answers, by number."""
+
+
+def codec_for(config: Config, model: ModelState, round_index: int) -> Codec:
+    """Return the payload mapping that every party derives for this round."""
+    return Codec(len(model.weights), config.payload.bits, f"{config.seed} {round_index}")

@@ -1,0 +1,176 @@
+"""The values that pass between a round's stages, and that its trace holds."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...dsp.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from ...dsp.estimation import Estimate
+from ...dsp.frame import Frame
+from ...firmware_ris import Panel
+from ..config import Config
+from ..learning.state import ModelState
+from ..screening.standing import Standing
+from ..stages import Memories
+from .results import RoundResult
+
+
+@dataclass(frozen=True)
+class Declarations:
+    """What the devices that send have declared, and the amplitudes given them; a row for each.
+
+    Attributes:
+        devices: Their numbers. Estimates and designs have their rows in this order too.
+        sizes: The examples that each says it holds.
+        scales: The RMS that each declares for its vector.
+        buffers: Each one's model buffers, such as batch norm's statistics.
+        amplitudes: The base station's answer: what each multiplies its unit-power symbols by.
+        unit: The weighted value that an amplitude of 1 stands for.
+    """
+
+    devices: IntArray
+    sizes: IntArray
+    scales: RealArray
+    buffers: RealArray
+    amplitudes: RealArray
+    unit: float
+
+
+@dataclass(frozen=True)
+class Sounding:
+    """The captures under each RIS configuration.
+
+    Attributes:
+        iq: Shape (bursts, rx, n).
+        times: When each burst was due, in samples.
+        reflections: What the RIS controller acknowledged for each, shape (bursts, M).
+    """
+
+    frame: Frame
+    iq: ComplexArray
+    times: IntArray
+    reflections: ComplexArray
+    groups: IntArray
+    reference: BoolArray
+
+
+@dataclass(frozen=True)
+class Beams:
+    """The design that went on the air.
+
+    Attributes:
+        a: Shape (devices, tx), where a norm of 1 is the power limit.
+        phases: What was asked of the RIS.
+        order: Rows of `a`, first decoded first.
+        reflection: What the RIS controller acknowledged, under its number `sequence`.
+    """
+
+    a: ComplexArray
+    b: ComplexArray
+    f: ComplexArray
+    phases: RealArray
+    order: IntArray
+    feasible: bool
+    reflection: ComplexArray
+    sequence: int
+
+
+@dataclass(frozen=True)
+class FrameCapture:
+    """The capture of one data frame, and the devices that were asked to send in it."""
+
+    frame: Frame
+    iq: ComplexArray
+    senders: IntArray
+
+
+@dataclass(frozen=True)
+class Uplink:
+    """All that the base station knows once the payload is in.
+
+    Attributes:
+        sounding: None under the paper's error model, where `estimate` is given and not measured.
+    """
+
+    declared: Declarations
+    sounding: Sounding | None
+    estimate: Estimate
+    beams: Beams
+    payload: FrameCapture
+
+
+@dataclass(frozen=True)
+class Audit:
+    """An audit's captures, why it was called, and each sender's bits for each QAM symbol."""
+
+    reason: str
+    bits_per_symbol: IntArray
+    bursts: tuple[FrameCapture, ...]
+
+
+@dataclass(frozen=True)
+class Repeat:
+    """The payload once more, from the devices that were not flagged."""
+
+    declared: Declarations
+    payload: FrameCapture
+
+
+@dataclass(frozen=True)
+class Truth:
+    """What a real base station could not know. It serves scoring alone.
+
+    Attributes:
+        symbols: Each sender's payload before its amplitude and beamformer.
+        levels: The grid levels with which each sender answers an audit.
+        updates: Each sender's change to the model, before rounding.
+        memories: What each device's attack keeps for the next round, by device.
+        channel: The software channel's links and offsets.
+    """
+
+    ideal_model: ModelState | None
+    ideal_accuracy: float | None
+    symbols: ComplexArray | None
+    levels: IntArray | None
+    updates: RealArray | None
+    memories: dict[int, Memories]
+    channel: dict[str, NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Carryover:
+    """All that the base station hands from one round to the next."""
+
+    model: ModelState
+    standings: tuple[Standing, ...]
+    memories: Memories = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Round:
+    """One round, whole.
+
+    Attributes:
+        own_task: The model and data were the user's, so the configuration cannot rebuild them.
+        uplink: None if no payload was received.
+        inputs: A digest of the data, of each file and of each user's stage that the run took in.
+        constellations: For each audited device, symbols with nothing cancelled and at its stage.
+        radios: The front end's settings and the measured clock offsets.
+    """
+
+    config: Config
+    panel: Panel
+    own_task: bool
+    before: Carryover
+    after: Carryover
+    uplink: Uplink | None
+    audit: Audit | None
+    repeat: Repeat | None
+    result: RoundResult
+    truth: Truth | None
+    inputs: dict[str, str] = field(default_factory=dict)
+    constellations: dict[int, NDArray[np.complex64]] = field(default_factory=dict)
+    radios: dict[str, Any] = field(default_factory=dict)
+    stage_s: dict[str, float] = field(default_factory=dict)

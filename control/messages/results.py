@@ -1,0 +1,102 @@
+"""What a run reports. `model_dump()` of a `RunResult` is what `--json` prints."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+StepSource = Literal["air", "repeat", "soft", "decoded"]
+
+
+class _Result(BaseModel):
+    model_config = ConfigDict(frozen=True, protected_namespaces=())
+
+
+class DeviceResult(_Result):
+    """One device in one round. What cannot be known is None.
+
+    Attributes:
+        sinr_db: At its own stage of SIC, measured on the payload's pilots.
+        recovered: Its CRC passed; None without an audit.
+        exact: What was recovered equals what it coded, bit for bit. This is scored on the truth.
+        flagged: It is accused, for the `reasons` given: scale, power, norm, direction, two-faced.
+        included: Its update is part of this round's aggregate.
+        evidence: The measurements behind the verdict.
+    """
+
+    sinr_db: float | None = None
+    recovered: bool | None = None
+    exact: bool | None = None
+    flagged: bool = False
+    reasons: tuple[str, ...] = ()
+    included: bool = False
+    suspended: bool = False
+    evidence: dict[str, float] = {}
+
+
+class RoundResult(_Result):
+    """One round.
+
+    Attributes:
+        status: Whether the model moved on; a skipped or failed round leaves it as it was.
+        feasible: A design was found that holds every SIC constraint.
+        mse_predicted: Lemma 2, for the design and the RIS states that were acknowledged.
+        mse_measured: Mean of |estimated sum - true sum|^2 over the payload's symbols.
+        step_from: What the step was built from: the air's sum, the sum of a repeat without the
+            flagged devices, soft estimates, or updates that an audit decoded.
+        step_nmse: The applied step's error power, over that of the exact weighted mean of the
+            included devices' updates.
+        audit_reason: scheduled, random, returning, suspicious, or needed by the rule.
+        audit_symbols: The audit's air time, in the same unit as `payload_symbols`.
+    """
+
+    round: int
+    status: Literal["done", "skipped", "failed"]
+    accuracy: float | None = None
+    ideal_accuracy: float | None = None
+    feasible: bool | None = None
+    mse_predicted: float | None = None
+    mse_measured: float | None = None
+    step_from: StepSource | None = None
+    step_nmse: float | None = None
+    model_sha256: str
+    audited: bool = False
+    audit_reason: str | None = None
+    payload_symbols: int = 0
+    audit_symbols: int = 0
+    devices: tuple[DeviceResult, ...]
+    warnings: tuple[str, ...] = ()
+
+
+class RunResult(_Result):
+    """A run or a replay.
+
+    Attributes:
+        accuracy: Of the last round's model, from 0 to 1.
+        ideal_accuracy: Of error-free averaging over the honest devices, from the same seed.
+        mode: shared-reference, free-running or sequential.
+        folder: Where the traces are.
+        warnings: What concerns the whole run, such as settings that have no effect.
+        state_dict: The final model, for `load_state_dict`; after a run only, and not in JSON.
+    """
+
+    accuracy: float | None
+    ideal_accuracy: float | None
+    mode: str | None
+    folder: str | None
+    rounds: tuple[RoundResult, ...]
+    warnings: tuple[str, ...] = ()
+    state_dict: dict[str, Any] | None = Field(default=None, exclude=True, repr=False)
+
+
+class ReplayResult(RunResult):
+    """A replay, whose `rounds` were worked out again from the IQ.
+
+    Attributes:
+        recorded: The same rounds as the live run reported them.
+        errors: One message for each round file that could not be replayed.
+        exit_status: 2 if a file was bad, else 1 if a capture held no frame, else 0; not in JSON.
+    """
+
+    recorded: tuple[RoundResult, ...]
+    errors: tuple[str, ...]
+    exit_status: int = Field(default=0, exclude=True)

@@ -1,0 +1,243 @@
+"""The closed loop: bursts from many devices, arriving together, in phase and unclipped."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from ...dsp import sync
+from ...dsp.arrays import ComplexArray
+from ...dsp.detection import FrameError, find_frame
+from ...dsp.frame import Frame, demodulate
+from ...hil.frontend import Capture, RadioError, Rig
+from ...hil.settings import Radios
+from ..config import Config
+from ..messages.commands import Devices, LoadBeacon, LoadFrame, LoadProbe, Send
+
+_MARGIN = 32  # Samples captured either side of a burst that was aimed.
+_CHIRP_MARGIN = 256  # A carrier offset moves a chirp's peak by up to this.
+_CLIPPING, _GOOD_PEAK, _FAINT = 0.9, 0.25, 0.1
+_WORK_S = 5e-8  # For correcting one sample of one antenna, on top of radios.lead_s.
+_LOCKED_HZ = 200.0
+
+
+class Receiver(Protocol):
+    """The base station's radio: a `FrontEnd` without its transmitters."""
+
+    @property
+    def rig(self) -> Rig: ...
+    def start(self, round_index: int, attempt: int) -> frozenset[int]: ...
+    def now(self) -> int: ...
+    def capture(self, start: int, count: int) -> Capture: ...
+    def change_gain(self, step_db: float) -> float: ...
+    def stop(self) -> None: ...
+    def describe(self) -> dict[str, Any]: ...
+
+
+def payload_frame(config: Config, count: int, drifts: bool) -> Frame:
+    """Return the frame for `count` payload symbols. Close pilots follow phase noise better."""
+    spacing = config.payload.block_symbols or (4 if drifts else 16)
+    return Frame.of_data(config.scene.devices, count, spacing)
+
+
+class Link:
+    """Has devices send, each corrected by what the receiver measured, and captures their bursts.
+
+    Attributes:
+        clocks: Each transmitter's offsets. Empty on a rig that declares itself aligned.
+        peak: The highest level of any capture that was kept, over the converter's range.
+    """
+
+    def __init__(self, receiver: Receiver, devices: Devices, radios: Radios, tx: int) -> None:
+        self._receiver, self._devices, self._radios, self._tx = receiver, devices, radios, tx
+        self._first = 0  # In sequential mode, the device that plays the one transmitter's pilots.
+        self.clocks: dict[int, sync.Clock] = {}
+        self.peak = 0.0
+        if self.drifts:  # Loading compiled code would make the first real burst late.
+            sync.Clock(0, 0, 0, 1).precorrect(np.zeros((1, 1), np.complex64), 0)
+
+    @property
+    def drifts(self) -> bool:
+        """Whether the transmitters' phases can move during a round."""
+        return not self._receiver.rig.aligned
+
+    @property
+    def _sequential(self) -> bool:
+        return self._radios.mode == "sequential"
+
+    def _player(self, transmitter: int) -> int:
+        return self._first if self._sequential else transmitter
+
+    def _transmitter(self, device: int) -> int:
+        return 0 if self._sequential else device
+
+    def reaches(self, device: int) -> bool:
+        """Return whether a device's bursts can be aimed."""
+        return not self.drifts or self._transmitter(device) in self.clocks
+
+    def stop(self) -> None:
+        """Mute every transmitter and end the streams."""
+        self._receiver.stop()
+
+    def describe(self) -> dict[str, Any]:
+        """Return the radios' settings and each transmitter's measured offsets."""
+        rate_hz = self._radios.sample_rate_hz
+        clocks = {
+            str(t): {"offset_samples": clock.offset, "offset_hz": clock.frequency * rate_hz}
+            for t, clock in self.clocks.items()
+        }
+        return {**self._receiver.describe(), "clocks": clocks, "peak": self.peak}
+
+    def open(self, round_index: int, attempt: int, devices: Sequence[int]) -> list[int]:
+        """Start the streams, lock to each transmitter, and return the devices that can send."""
+        self.clocks, self.peak, self._first = {}, 0.0, min(devices, default=0)
+        working = self._receiver.start(round_index, attempt)
+        found = [t for t in ([0] if self._sequential else devices) if t in working]
+        if self.drifts:
+            found = [t for t in found if self._acquire(t)]
+            if found:
+                self._lock({t: np.eye(self._tx)[0] for t in found}, None)
+        return list(devices) if self._sequential and found else found
+
+    def align(self, beams: Mapping[int, ComplexArray], combiner: ComplexArray | None) -> None:
+        """Measure each device through its beamformer, and turn it to phase 0 after `combiner`."""
+        if self.drifts:
+            self._lock({0: np.eye(self._tx)[0]} if self._sequential else beams, combiner)
+
+    def send(
+        self, bursts: Mapping[int, LoadFrame], combiner: ComplexArray | None = None
+    ) -> tuple[ComplexArray, int]:
+        """Have these devices send at once. Return the capture, and when the bursts were due.
+
+        Args:
+            combiner: Given if the bursts' phases must agree after it. In sequential mode each
+                turn's capture is then turned by its own pilots before they are added.
+        """
+        if not self._sequential:
+            return self._exchange(bursts)
+        turns = [self._exchange({device: burst}) for device, burst in bursts.items()]
+        total = np.zeros_like(turns[0][0])
+        for (device, burst), (iq, _) in zip(bursts.items(), turns, strict=True):
+            if combiner is not None and self.drifts:
+                seen = self._measure(iq, burst.frame, [device])[device]
+                iq = iq * np.complex64(np.exp(-1j * np.angle(np.vdot(combiner, seen.channel))))
+            total += iq
+        return total, turns[0][1]
+
+    def probe(self, beams: Mapping[int, ComplexArray]) -> tuple[dict[int, sync.Offsets], float]:
+        """Send pilots from some transmitters. Return what is left of their offsets, and when."""
+        frame = Frame.of_pilots(self._receiver.rig.transmitters, sync.PROBE_SECTIONS)
+        bursts = {self._player(t): LoadProbe(frame, t, beam) for t, beam in beams.items()}
+        iq, due = self._exchange(bursts, level=True)
+        return self._measure(iq, frame, list(beams)), due + frame.samples / 2
+
+    def _measure(
+        self, iq: ComplexArray, frame: Frame, streams: list[int]
+    ) -> dict[int, sync.Offsets]:
+        start = find_frame(iq, frame, streams)
+        if self.drifts and abs(start - _MARGIN) > 2:
+            raise FrameError("a burst arrived off its time, so samples were lost")
+        raw = demodulate(iq, frame, _MARGIN if self.drifts else start)[0]
+        return {stream: sync.measure(raw, frame, stream) for stream in streams}
+
+    def _levelled(self, exchange: Callable[[], Capture], raise_gain: bool) -> ComplexArray:
+        """Repeat an exchange, moving the receive gain until the capture does not clip."""
+        for _ in range(12):
+            capture = exchange()
+            if capture.peak >= _CLIPPING:
+                raise_gain = False
+                if not self._receiver.change_gain(-10.0):
+                    break
+                continue
+            step_db = 20 * math.log10(_GOOD_PEAK / capture.peak) if capture.peak else 0.0
+            faint = raise_gain and 0 < capture.peak < _FAINT
+            if not (faint and self._receiver.change_gain(min(step_db, 20.0))):
+                self.peak = max(self.peak, capture.peak)
+                return np.asarray(capture.iq, np.complex64)
+        raise RadioError(
+            "The receiver clips at its lowest gain. Add attenuation or lower the transmit gains."
+        )
+
+    def _exchange(
+        self, bursts: Mapping[int, LoadFrame], level: bool = False
+    ) -> tuple[ComplexArray, int]:
+        """Have devices build their bursts, and send them so that they arrive together."""
+        receiver, length = self._receiver, next(iter(bursts.values())).frame.samples
+        margin = _MARGIN if self.drifts else receiver.rig.uncertainty
+        clocks = {device: self.clocks.get(self._transmitter(device)) for device in bursts}
+        due = 0
+
+        def exchange() -> Capture:
+            nonlocal due
+            now = receiver.now()
+            due = now + margin
+            if self.drifts:
+                work = _WORK_S * self._radios.sample_rate_hz * length * self._tx * len(bursts)
+                latest = max(0, *(one.moved(now).offset for one in clocks.values() if one))
+                due += math.ceil(latest + work)
+            self._devices.ask({device: Send(due, clock) for device, clock in clocks.items()})
+            return receiver.capture(due - margin, length + 2 * margin)
+
+        self._devices.ask(bursts)
+        return self._levelled(exchange, level), due
+
+    def _acquire(self, transmitter: int) -> bool:
+        """Find a transmitter of unknown time and frequency, trying two of its antennas."""
+        receiver, device = self._receiver, self._player(transmitter)
+        rate_hz, margin = self._radios.sample_rate_hz, receiver.rig.uncertainty + _CHIRP_MARGIN
+        length, now = len(sync.beacon()), 0
+
+        def exchange() -> Capture:
+            nonlocal now
+            now = receiver.now()
+            self._devices.ask({device: Send(now + margin)})
+            return receiver.capture(now, length + 2 * margin)
+
+        for antenna in (0, self._tx - 1):
+            self._devices.ask({device: LoadBeacon(antenna)})
+            try:
+                iq = self._levelled(exchange, raise_gain=not self.clocks)
+                middle, arrival, seen = sync.find_beacon(iq)
+            except FrameError:
+                continue
+            frequency = seen.frequency
+            if self._radios.mode == "shared-reference":
+                if abs(frequency) > _LOCKED_HZ / rate_hz + 6 * seen.frequency_std:
+                    raise RadioError(
+                        f"Transmitter {transmitter} is {frequency * rate_hz:+,.0f} Hz off the "
+                        "receiver, so they share no reference. Check the clock cables, or set "
+                        'radios.mode to "free-running".'
+                    )
+                frequency = 0.0
+            carrier = self._radios.carrier_hz / rate_hz
+            self.clocks[transmitter] = sync.Clock(
+                now + middle, arrival - margin, frequency, carrier
+            )
+            return True
+        return False
+
+    def _lock(self, beams: Mapping[int, ComplexArray], combiner: ComplexArray | None) -> None:
+        """Probe, and fold what is seen into the clocks.
+
+        Free crystals get a second probe. The phase that it shows gives the frequency over a
+        baseline many times longer than one burst.
+        """
+        free = self._radios.mode != "shared-reference"
+        first, first_at = self.probe(beams)
+        aims = {}
+        for t, seen in first.items():
+            if seen.snr > 30:
+                aims[t] = seen.channel if combiner is None or self._sequential else combiner
+                phase = float(np.angle(np.vdot(aims[t], seen.channel)))
+                frequency = seen.frequency if free else 0.0
+                self.clocks[t] = self.clocks[t].moved(first_at, seen.delay, frequency, phase)
+        if not (free and aims):
+            return
+        second, at = self.probe(beams)
+        for t, aim in aims.items():
+            seen, elapsed = second[t], at - first_at
+            phase = float(np.angle(np.vdot(aim, seen.channel)))
+            cycles = phase / (2 * np.pi)
+            cycles += round(seen.frequency * elapsed - cycles)
+            self.clocks[t] = self.clocks[t].moved(at, seen.delay / 2, cycles / elapsed, phase)

@@ -1,0 +1,194 @@
+"""From an estimate to a design problem, and from that to a design."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...dsp.arrays import ComplexArray, IntArray
+from ...dsp.estimation import Estimate
+from ...firmware_ris import Panel
+from ...optimizer import Design, Infeasible, Problem, solve
+from ...optimizer.arrays import Complex, Indices
+from ...optimizer.completion import complete
+from ...optimizer.scoring import frozen
+from ..config import Config
+from ..config.chance import Chance
+from ..config.model import DesignSettings
+from ..stages import Memories, Stage
+from .sounding import basis_of
+
+_POWER_GAP = 0.05  # The paper's. As f can be rescaled, any positive value asks the same.
+_POLICIES = {
+    "aggregate": "aggregated without an audit",
+    "skip": "skipped",
+    "audit": "designed for aggregation alone",
+}
+_ROUNDING = 1e-6  # What single precision can add to a power or a state.
+
+
+def _solver(
+    problem: Problem,
+    states: ComplexArray | None,
+    groups: IntArray | None,
+    sic: bool,
+    **options: Any,
+) -> Design:
+    return solve(problem, states=states, groups=groups, sic=sic, **options)
+
+
+def solvers(settings: DesignSettings) -> dict[str, Callable[..., Design]]:
+    """Return the built-in design stages, by name."""
+    options: dict[str, Any] = {"order": settings.order, "time_budget_s": settings.time_budget_s}
+    return {name: partial(_solver, method=name, **options) for name in ("fast", "paper")}
+
+
+def design_stage(config: Config) -> Stage:
+    """Return the stage that the settings choose."""
+    return Stage.of(config, "design.method", solvers(config.design))
+
+
+def problem_from(estimate: Estimate, design: DesignSettings) -> Problem:
+    """Return the design problem, in capture units, with each device's power limit as 1."""
+    return Problem(
+        **vars(estimate), p_max=1.0, sinr_min=10 ** (design.min_sinr_db / 10), p_gap=_POWER_GAP
+    )
+
+
+def as_designed_for(problem: Problem, design: DesignSettings) -> Problem:
+    """Return the problem as the design sees it: Algorithm 1 takes the estimates to be exact."""
+    if design.robust:
+        return problem
+    return replace(problem, var_d=0 * problem.var_d, var_r=0 * problem.var_r, var_g=0.0)
+
+
+def _checked(
+    stage: Stage, answer: Any, problem: Problem, states: ComplexArray | None, groups: IntArray
+) -> tuple[Complex, Complex, Indices | None]:
+    """Return a stage's a, reflection and codes, if the devices and the panel can do them."""
+    (devices, elements, tx), live = problem.H_r.shape, groups >= 0
+    a, reflection = stage.parts(answer, "a", "reflection")
+    a = stage.numbers("a", a, complex, devices, tx)
+    power = np.sum(np.abs(a) ** 2, axis=1) / problem.p_max
+    if power.max() > 1 + _ROUNDING:
+        raise stage.fault(
+            f"returned too much power: row {power.argmax()} of a has {power.max():.6g} times "
+            "problem.p_max"
+        )
+    if not power.all():
+        raise stage.fault(f"gave row {power.argmin()} of a no power, so that it cannot be heard")
+    if not elements and (reflection is None or not np.size(reflection)):
+        return a, np.zeros(0, complex), None
+    reflection = stage.numbers("reflection", reflection, complex, elements)
+    codes = None if states is None else np.abs(reflection[:, None] - states).argmin(axis=1)
+    possible = np.exp(1j * np.angle(reflection)) if states is None else states[codes]
+    if (off := live & (np.abs(reflection - possible) > _ROUNDING)).any():
+        wanted = "of modulus 1" if states is None else "one of `states`"
+        raise stage.fault(
+            f"returned the reflection {reflection[off.argmax()]:.4g} for element {off.argmax()}, "
+            f"which is not {wanted}"
+        )
+    _, first, group = np.unique(groups, return_index=True, return_inverse=True)
+    if (live & (np.abs(possible - possible[first[group]]) > _ROUNDING)).any():
+        raise stage.fault(
+            "set apart elements that were sounded as one group, for which the estimate does not "
+            "hold. Give it a parameter `groups`, as `solve` has, or unset sounding.configurations"
+        )
+    return a, np.asarray(possible, complex), codes
+
+
+def choose_design(
+    stage: Stage,
+    memories: Memories,
+    problem: Problem,
+    settings: DesignSettings,
+    states: ComplexArray | None,
+    groups: IntArray,
+    rng: np.random.Generator,
+) -> Design:
+    """Design for a panel with these states, or continuous phases.
+
+    Args:
+        groups: Elements with one label switch together; -1 marks a dead one.
+
+    Raises:
+        Infeasible: The stage found no design that holds the SIC constraints.
+    """
+    problem = as_designed_for(problem, settings)
+    live = groups >= 0
+    fixed, codes = None, None
+    if settings.phases == "random" and states is None:
+        fixed = np.exp(2j * np.pi * rng.random(len(groups)))[groups]
+    elif settings.phases == "random" and states is not None:
+        codes = rng.integers(len(states), size=len(groups))[groups]
+        fixed = states[codes]
+    if fixed is not None or not live.any():
+        problem = frozen(problem, np.asarray(live * (0j if fixed is None else fixed), complex))
+    free = len(problem.G) > 0
+    if free:  # A dead element is switched with a neighbour, to no effect.
+        problem = replace(problem, G=problem.G * live[:, None], H_r=problem.H_r * live[:, None])
+    grouped = free and len(np.unique(groups[live])) < live.sum()
+    table, labels = states if free else None, np.maximum(groups, 0) if grouped else None
+    found = stage(memories, problem, table, groups=labels, sic=settings.sic, rng=rng)
+    if stage.is_own:  # A Design of the user's may be for another problem, so it is scored afresh.
+        answer = (found.a, found.reflection) if isinstance(found, Design) else found
+        chosen = _checked(stage, answer, problem, table, groups[: len(problem.G)])
+        found = complete(problem, *chosen, by_norm=settings.order == "paper")
+    assert isinstance(found, Design)
+    if free:
+        return found
+    values = np.ones(len(groups), complex) if fixed is None else fixed
+    return replace(found, phases=np.angle(values) % (2 * np.pi), reflection=values, codes=codes)
+
+
+class Planned(NamedTuple):
+    """A round's design, or None if it is to be skipped; and why it misses the SIC constraints."""
+
+    design: Design | None
+    shortfall: str | None = None
+
+
+def _shortfall(device: int, sinr: float, settings: DesignSettings) -> str:
+    sinr_db = 10 * np.log10(max(sinr, 1e-12))
+    cause = (
+        f"device {device} limits the SINR to {sinr_db:.1f} dB, and design.min_sinr_db is "
+        f"{settings.min_sinr_db:g}"
+        if sinr_db < settings.min_sinr_db
+        else "no f gives each device more power than all that are decoded after it"
+    )
+    return f"No feasible design: {cause}. The round was {_POLICIES[settings.on_infeasible]}."
+
+
+def plan_round(
+    stage: Stage,
+    memories: Memories,
+    estimate: Estimate,
+    groups: IntArray,
+    devices: Sequence[int],
+    panel: Panel,
+    config: Config,
+    index: int,
+) -> Planned:
+    """Design, and follow `design.on_infeasible` if the SIC constraints do not hold."""
+    settings, skip = config.design, config.design.on_infeasible == "skip"
+    problem = problem_from(estimate, settings)
+    states = None if panel.states is None else basis_of(config, panel).values(panel.states)
+    rng = Chance.PHASES.generator(config.seed, index)
+    try:
+        design = choose_design(stage, memories, problem, settings, states, groups, rng)
+    except Infeasible as error:
+        shortfall = _shortfall(devices[error.device], error.min_sinr, settings)
+        if skip:
+            return Planned(None, shortfall)
+        if not (stage.takes("sic") and settings.sic):
+            shortfall += f" {stage.name} raised Infeasible, so fast designed without SIC for it."
+            stage = Stage(stage.key, "fast", solvers(settings)["fast"])
+        alone = settings.model_copy(update={"sic": False})
+        design = choose_design(stage, memories, problem, alone, states, groups, rng)
+        return Planned(replace(design, feasible=False), shortfall)
+    if design.feasible or not settings.sic:
+        return Planned(design)
+    shortfall = _shortfall(devices[int(design.sinr.argmin())], design.sinr.min(), settings)
+    return Planned(None if skip else design, shortfall)

@@ -1,0 +1,137 @@
+"""The base station's work on the payload. Live and replayed rounds both come through here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ... import optimizer
+from ...dsp.aircomp import Soft, designed_sum, equaliser, soft_estimates
+from ...dsp.arrays import ComplexArray, IntArray, RealArray
+from ...dsp.detection import FrameError
+from ...dsp.payload import Codec
+from ...dsp.sic import FixedCombiner, stage_sinrs
+from ...dsp.tracking import Tracked, track
+from ...firmware_ris import Panel
+from ...optimizer.scoring import error_power
+from ..config import Config
+from ..config.model import ScreeningSettings
+from ..messages.records import Declarations, Repeat, Uplink
+from ..screening.outliers import norm_ratios
+from .planning import as_designed_for, problem_from
+from .sounding import basis_of
+
+
+def assign_amplitudes(
+    devices: Sequence[int],
+    sizes: IntArray,
+    scales: RealArray,
+    buffers: RealArray,
+    rules: ScreeningSettings,
+) -> Declarations:
+    """Answer the devices' declarations with amplitudes that make the air's sum a weighted mean.
+
+    The largest share gets the full amplitude. A scale that is out of line does not count as the
+    largest, or one liar could turn everyone else down.
+    """
+    shares = scales * sizes / sizes.sum()
+    credible = (norm_ratios(scales, sizes.astype(float)) <= rules.norm_ratio) | (
+        rules.rule == "none"
+    )
+    unit = float(shares[credible].max())
+    return Declarations(
+        np.array(devices), sizes, scales, buffers, np.minimum(shares / unit, 1), unit
+    )
+
+
+@dataclass(frozen=True)
+class Reception:
+    """What the payload burst alone gives. Rows follow the order of the devices that sent.
+
+    Attributes:
+        total: The estimate of the sum of amplitude times symbols.
+        leaks: The most of the other devices' symbols that each soft estimate can hold, over its
+            own. It is reached when their updates are alike.
+        fixed: The paper's SIC receiver, if that is the one in use.
+        sinrs: Each device's SINR at its stage of SIC, in decoding order.
+        power_ratios: Each device's received power over the most that its beamformer explains.
+    """
+
+    uplink: Uplink
+    codec: Codec
+    frame: Tracked
+    soft: Soft
+    leaks: RealArray
+    total: ComplexArray
+    mse_predicted: float
+    fixed: FixedCombiner | None
+    sinrs: dict[int, float]
+    power_ratios: RealArray
+
+
+def _power_ratios(
+    frame: Tracked,
+    problem: optimizer.Problem,
+    a: NDArray[np.complex128],
+    values: NDArray[np.complex128],
+) -> RealArray:
+    power = np.mean(np.abs(frame.gains) ** 2, axis=(0, 1))
+    seen = frame.noise @ power
+    expected = np.linalg.norm(optimizer.channels(problem, a, values), axis=1)
+    error = error_power(problem, a, values) + frame.noise.mean() * frame.error_var
+    ratios = seen / (expected + 3 * np.sqrt(error)) ** 2
+    # A change in the receiver's gain moves all devices alike, and accuses none.
+    return np.asarray(ratios / max(1.0, float(np.sort(ratios)[(len(ratios) - 1) // 2])))
+
+
+def _leaks(frame: Tracked, amplitudes: RealArray) -> RealArray:
+    sample = frame.gains[:: -(-len(frame.gains) // 2), ::2] * amplitudes.astype(np.float32)
+    mixing = np.abs(np.eye(len(amplitudes)) - equaliser(sample)[1]).mean(axis=(0, 1))
+    return np.asarray(mixing.sum(axis=1) / np.maximum(np.diag(mixing), 1e-12) - 1)
+
+
+def receive(uplink: Uplink, codec: Codec, panel: Panel, config: Config) -> Reception:
+    """Find the payload's frame, and estimate the sum and each device's symbols.
+
+    Raises:
+        FrameError: The frame is missing or damaged, or a device is not in it.
+    """
+    beams, amplitudes = uplink.beams, uplink.declared.amplitudes
+    devices = uplink.declared.devices.tolist()
+    frame = track(uplink.payload.iq, uplink.payload.frame, devices)
+    if silent := [device for device in devices if device not in frame.streams]:
+        raise FrameError(f"device {silent[0]} is missing from the payload, or out of step", silent)
+    problem = problem_from(uplink.estimate, config.design)
+    a = beams.a.astype(np.complex128)
+    values = basis_of(config, panel).values(beams.reflection).astype(np.complex128)
+    b = optimizer.combiner(as_designed_for(problem, config.design), a, values)
+    soft = soft_estimates(frame, amplitudes)
+    tracked = config.receiver.combiner == "tracked"
+    total = amplitudes @ soft.symbols if tracked else designed_sum(frame, b)
+    fixed = None
+    if config.receiver.sic == "paper":
+        fixed = FixedCombiner(beams.f, tuple(devices[row] for row in beams.order))
+    return Reception(
+        uplink=uplink,
+        codec=codec,
+        frame=frame,
+        soft=soft,
+        leaks=_leaks(frame, amplitudes),
+        total=total[: codec.symbol_count],
+        mse_predicted=float(optimizer.mse(problem, a, b, values)),
+        fixed=fixed,
+        sinrs=stage_sinrs(frame, fixed),
+        power_ratios=_power_ratios(frame, problem, a, values),
+    )
+
+
+def receive_repeat(first: Reception, repeat: Repeat, panel: Panel, config: Config) -> Reception:
+    """Receive a payload that some of the first one's devices sent again, through the same beams."""
+    uplink, estimate = first.uplink, first.uplink.estimate
+    rows = np.flatnonzero(np.isin(uplink.declared.devices, repeat.declared.devices))
+    own = {name: getattr(estimate, name)[rows] for name in ("H_d", "H_r", "var_d", "var_r")}
+    order = np.searchsorted(rows, [row for row in uplink.beams.order if row in rows])
+    beams = replace(uplink.beams, a=uplink.beams.a[rows], order=order)
+    again = Uplink(repeat.declared, None, replace(estimate, **own), beams, repeat.payload)
+    return receive(again, first.codec, panel, config)

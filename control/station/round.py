@@ -1,0 +1,216 @@
+"""The base station's round.
+
+    train -> synchronise -> sound -> estimate -> design -> configure -> transmit -> aggregate
+          -> screen -> audit -> step
+
+`Station._attempt` is the first line from its second word on, and `decide` is the second line.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ...dsp.arrays import IntArray
+from ...dsp.detection import FrameError
+from ...dsp.estimation import Estimate
+from ..config import Config
+from ..messages.commands import Devices, Ready, Train
+from ..messages.records import Carryover, Declarations, Sounding, Uplink
+from ..messages.results import RoundResult
+from ..screening.rules import RULES
+from ..stages import Stage
+from .attempts import Attempts
+from .audit import Recovery, audit_reason
+from .bursts import LiveFollowUp, send_payload
+from .conclusion import conclude, idle_result
+from .link import Link
+from .planning import plan_round
+from .receiver import Reception, assign_amplitudes, receive
+from .sounding import ESTIMATORS, estimate_from, sound, sounding_plan
+from .stepping import needs_repeat, take_step
+from .surface import Surface
+from .turn import Turn
+from .verdict import screen, screen_again
+
+
+class FollowUp(Protocol):
+    """What the base station can ask for after the payload: live, or as it was recorded."""
+
+    def audit(self, heard: Reception, reason: str | None) -> Recovery | None:
+        """Decode each device's update, if there is a reason to."""
+
+    def repeat(self, heard: Reception, rows: list[int]) -> Reception | None:
+        """Receive the payload once more, from these rows' devices alone."""
+
+
+@dataclass(frozen=True)
+class Decision:
+    """A finished round, as the base station knows it.
+
+    Attributes:
+        fault: What ended the last attempt of a round that failed.
+    """
+
+    after: Carryover
+    result: RoundResult
+    heard: Reception | None = None
+    recovery: Recovery | None = None
+    repeat: Reception | None = None
+    fault: Exception | None = None
+
+
+def decide(turn: Turn, heard: Reception, follow_up: FollowUp, rule: Stage) -> Decision:
+    """Screen, audit and step. Live and replayed rounds both come through here."""
+    config, index, before, base = turn.config, turn.index, turn.before, turn.base
+    rules, repeat = config.screening, None
+    with turn.timed("screen"):
+        verdict = screen(heard, base, rules)
+        reason = audit_reason(heard, verdict, before.standings, config, index)
+    with turn.timed("audit" if reason else "screen"):
+        if recovery := follow_up.audit(heard, reason):
+            verdict = screen_again(verdict, heard, recovery.decoded, base, rules)
+    if needs_repeat(verdict, heard):
+        with turn.timed("repeat"):
+            repeat = follow_up.repeat(heard, verdict.kept)
+    with turn.timed("step"):
+        step = take_step(before.model, base, heard, repeat, verdict, rule, turn.memories, rules)
+        standings, result = conclude(index, before, heard, recovery, verdict, step, rules)
+    after = Carryover(step.model, standings, dict(turn.memories))
+    return Decision(after, result, heard, recovery, repeat)
+
+
+def rule_stage(config: Config) -> Stage:
+    """Return the aggregation rule that the settings choose."""
+    return Stage.of(config, "screening.rule", RULES)
+
+
+def estimator_stage(config: Config) -> Stage:
+    """Return the channel estimator that the settings choose."""
+    return Stage.of(config, "receiver.estimator", ESTIMATORS)
+
+
+@dataclass(frozen=True)
+class Station:
+    """The base station: its radio, its RIS, its line to the devices, and its stages.
+
+    Attributes:
+        told: Under the paper's error model, gives some devices' estimate in place of sounding.
+    """
+
+    devices: Devices
+    link: Link
+    ris: Surface
+    estimator: Stage
+    designer: Stage
+    rule: Stage
+    told: Callable[[Sequence[int]], Estimate] | None = None
+
+    def train(self, turn: Turn) -> dict[int, Ready]:
+        """Begin a round. Training comes first, so the channel estimate is fresh when it is used."""
+        command, standings = Train(turn.index, turn.before.model), turn.before.standings
+        selected = [k for k, one in enumerate(standings) if not one.suspended(turn.index)]
+        with turn.timed("train"):
+            answers = self.devices.ask(dict.fromkeys(selected, command))
+        ready = {k: one for k, one in answers.items() if isinstance(one, Ready)}
+        turn.warnings.extend(
+            f"Training diverged on device {k}." for k in selected if k not in ready
+        )
+        return ready
+
+    def play(self, turn: Turn, ready: Mapping[int, Ready]) -> Decision:
+        """Finish a round, and leave every transmitter muted."""
+        attempts = Attempts(self.link, self.ris, turn.config.radios.retries, turn.warnings)
+        try:
+            if ready and (
+                heard := attempts.until_done(lambda _: self._attempt(turn, ready, attempts))
+            ):
+                follow_up = LiveFollowUp(self.link, self.ris, attempts, turn)
+                return decide(turn, heard, follow_up, self.rule)
+        finally:
+            self.link.stop()
+        return _idle(turn, bool(ready), attempts.fault)
+
+    def _attempt(
+        self, turn: Turn, ready: Mapping[int, Ready], attempts: Attempts
+    ) -> Reception | None:
+        """Return the payload as it was received, or None if the design skips the round."""
+        config, link, ris = turn.config, self.link, self.ris
+        turn.rewind()
+        with turn.timed("synchronise"):
+            senders = self._synchronise(turn, attempts.trusted(list(ready)), attempts.number)
+        sounding, estimate, groups = self._learn(turn, senders)
+        with turn.timed("design"):
+            design, shortfall = plan_round(
+                self.designer,
+                turn.memories,
+                estimate,
+                groups,
+                senders,
+                ris.panel,
+                config,
+                turn.index,
+            )
+        heard = None
+        if design is not None:
+            with turn.timed("configure"):
+                beams = ris.configure(design)
+            with turn.timed("transmit"):
+                declared = _declared(senders, ready, config)
+                link.align(dict(zip(senders, beams.a, strict=True)), beams.b)
+                payload = send_payload(link, ris, turn, declared, beams.a, beams.b)
+            with turn.timed("aggregate"):
+                uplink = Uplink(declared, sounding, estimate, beams, payload)
+                heard = receive(uplink, turn.codec, ris.panel, config)
+        turn.warnings.extend([shortfall] if shortfall else [])
+        turn.warnings.extend(
+            f"Device {k} could not be heard, and missed the round."
+            for k in ready
+            if k not in senders
+        )
+        return heard
+
+    def _synchronise(self, turn: Turn, devices: list[int], attempt: int) -> list[int]:
+        """Start the streams, and return the devices that can be heard."""
+        plan, _ = sounding_plan(turn.config, self.ris.panel, self.link.drifts)
+        if self.ris.revive():
+            turn.warnings.append("The run's own RIS controller had died, and was started again.")
+        self.ris.load(plan.patterns)
+        self.ris.step(attempt % len(plan.patterns))
+        if senders := self.link.open(turn.index, attempt, devices):
+            return senders
+        raise FrameError("found no frame from any device; check the cables, gains and frequency")
+
+    def _learn(self, turn: Turn, senders: list[int]) -> tuple[Sounding | None, Estimate, IntArray]:
+        """Sound and estimate. Also return which elements must switch together."""
+        panel, tx = self.ris.panel, turn.config.scene.tx_antennas
+        plan, frame = sounding_plan(turn.config, panel, self.link.drifts)
+        if self.told is not None:
+            singly = np.where(plan.groups < 0, -1, np.arange(len(plan.groups)))
+            return None, self.told(senders), singly
+        with turn.timed("sound"):
+            sounding = sound(self.link, self.ris, senders, plan, frame)
+        with turn.timed("estimate"):
+            estimate = estimate_from(sounding, senders, tx, panel, self.estimator, turn.memories)
+        return sounding, estimate, plan.groups
+
+
+def _declared(senders: list[int], ready: Mapping[int, Ready], config: Config) -> Declarations:
+    sizes, scales, buffers = (
+        np.array([getattr(ready[device], name) for device in senders])
+        for name in ("size", "scale", "buffers")
+    )
+    return assign_amplitudes(senders, sizes, scales, buffers, config.screening)
+
+
+def _idle(turn: Turn, trained: bool, fault: Exception | None) -> Decision:
+    """Return the end of a round without a payload. Only a policy skips one; all else is failure."""
+    before = turn.before
+    if trained and fault is None:
+        result = idle_result(turn.index, before, "skipped").model_copy(update={"feasible": False})
+        return Decision(Carryover(before.model, before.standings, dict(turn.memories)), result)
+    suspended = all(one.suspended(turn.index) for one in before.standings)
+    turn.warnings.extend(["Every device is suspended."] * suspended)
+    result = idle_result(turn.index, before, "skipped" if suspended else "failed")
+    return Decision(before, result, fault=fault)

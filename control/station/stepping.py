@@ -1,0 +1,122 @@
+"""From a verdict to the step: which signal it can be built from, and building it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...dsp.arrays import RealArray
+from ..config.model import ScreeningSettings
+from ..learning.state import ModelState
+from ..messages.records import Declarations
+from ..messages.results import StepSource
+from ..screening.outliers import MIN_DEVICES
+from ..screening.rules import AVERAGING, fewest_updates, median
+from ..stages import Memories, Stage
+from .receiver import Reception
+from .verdict import Verdict
+
+
+@dataclass(frozen=True)
+class Step:
+    """The next model, and the rows of the verdict that went into it."""
+
+    model: ModelState
+    rows: list[int]
+    source: StepSource | None
+    warnings: tuple[str, ...] = ()
+
+
+def _known(verdict: Verdict) -> list[int]:
+    return [row for row in verdict.kept if verdict.findings[row].stands_alone]
+
+
+def _is_their_mean(declared: Declarations) -> bool:
+    """Return whether no device's amplitude was held down, as one with a wild scale's is."""
+    shares = declared.scales * declared.sizes / declared.sizes.sum()
+    return bool(np.allclose(declared.amplitudes * declared.unit, shares, rtol=1e-6, atol=0))
+
+
+def _sum_serves(verdict: Verdict, heard: Reception) -> bool:
+    everyone = len(verdict.kept) == len(verdict.findings)
+    return everyone and not verdict.sum_disagrees and _is_their_mean(heard.uplink.declared)
+
+
+def needs_each_update(verdict: Verdict, rules: ScreeningSettings) -> bool:
+    """Return whether the rule needs updates that only an audit can give."""
+    return rules.rule not in AVERAGING and _known(verdict) != verdict.kept
+
+
+def needs_repeat(verdict: Verdict, heard: Reception) -> bool:
+    """Return whether the devices that are kept must send again, without the others."""
+    return not _sum_serves(verdict, heard) and _known(verdict) != verdict.kept
+
+
+def _by_rule(
+    rule: Stage, memories: Memories, verdict: Verdict, declared: Declarations, attackers: int
+) -> tuple[RealArray, list[int], list[str]]:
+    """Combine the updates that are known one by one."""
+    rows, warnings = _known(verdict), []
+    updates = np.stack([verdict.findings[row].update for row in rows])
+    weights = declared.sizes[rows] / declared.sizes[rows].sum()
+    attackers = max(attackers - (len(verdict.findings) - len(verdict.kept)), 0)
+    for row in sorted({*verdict.kept} - {*rows}):
+        device = declared.devices[row]
+        warnings.append(f"Device {device} was left out, as its update could not be told apart.")
+    if len(rows) < (fewest := fewest_updates(rule.name, attackers)):
+        warnings.append(
+            f"{rule.name} needs {fewest} updates but had {len(rows)}, so their median was used."
+        )
+        return median(updates, weights), rows, warnings
+    answer = rule(memories, updates, weights, attackers=attackers, devices=declared.devices[rows])
+    if isinstance(answer, tuple) and len(answer) == 2 and np.ndim(answer[0]):
+        answer, chosen = answer[0], np.atleast_1d(answer[1]).tolist()
+        if not chosen or any(type(one) is not int or not 0 <= one < len(rows) for one in chosen):
+            raise rule.fault(f"returned the rows {chosen}, not some of 0 to {len(rows) - 1}")
+        rows = [rows[one] for one in sorted(set(chosen))]
+    return rule.numbers("the step", answer, float, updates.shape[1]), rows, warnings
+
+
+def take_step(
+    model: ModelState,
+    base: RealArray,
+    heard: Reception,
+    repeat: Reception | None,
+    verdict: Verdict,
+    rule: Stage,
+    memories: Memories,
+    rules: ScreeningSettings,
+) -> Step:
+    """Return the next model.
+
+    A sum from the air is used when just the right devices are in it and the rule averages.
+    Otherwise the rule combines the updates one by one. If they are not known, a sum stands in.
+    """
+    declared, kept, known = heard.uplink.declared, verdict.kept, _known(verdict)
+    summed = heard if _sum_serves(verdict, heard) else None
+    if repeat and np.array_equal(repeat.uplink.declared.devices, declared.devices[kept]):
+        summed = summed or (repeat if _is_their_mean(repeat.uplink.declared) else None)
+    source: StepSource
+    if summed and (rules.rule in AVERAGING or known != kept):
+        change = summed.codec.vector(summed.total) * summed.uplink.declared.unit - base
+        rows, source, warnings = kept, "air" if summed is heard else "repeat", []
+        if rules.rule not in AVERAGING:
+            warnings.append(
+                f"{rules.rule} needs each update, which takes an audit on this channel; "
+                "the plain average was used."
+            )
+    elif known:
+        change, rows, warnings = _by_rule(rule, memories, verdict, declared, rules.attackers)
+        source = "decoded" if all(verdict.findings[row].recovered for row in rows) else "soft"
+    else:
+        return Step(model, [], None, ("No trusted update could be told apart from the others.",))
+    buffers = declared.buffers[rows]
+    # Buffers are not screened, so a median keeps one device from steering them.
+    if rules.rule != "none" and len(rows) >= MIN_DEVICES:
+        merged = np.median(buffers, axis=0)
+    else:
+        merged = np.average(buffers, axis=0, weights=declared.sizes[rows])
+    with np.errstate(over="ignore"):
+        after = ModelState(model.weights + change, merged.astype(np.float64))
+    if rule.is_own and not after.finite:
+        raise rule.fault("returned a step that takes the model past single precision")
+    return Step(after, rows, source, tuple(warnings))

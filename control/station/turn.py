@@ -1,0 +1,61 @@
+"""What the stages of one round share."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...dsp.arrays import RealArray
+from ...dsp.payload import Codec
+from ..config import Config
+from ..messages.commands import codec_for
+from ..messages.records import Carryover
+from ..stages import Memories
+
+
+@dataclass(frozen=True)
+class Turn:
+    """One round under way: what it starts from, and the notes that are kept on it.
+
+    Attributes:
+        memories: What the stages will leave to the next round.
+        warnings: What went wrong on the way, for the trace and the user.
+        stage_s: The time spent in each stage.
+    """
+
+    config: Config
+    index: int
+    before: Carryover
+    memories: Memories = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    stage_s: dict[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.rewind()
+
+    def rewind(self) -> None:
+        """Make the stages forget an attempt that failed."""
+        self.memories.clear()
+        self.memories.update(self.before.memories)
+
+    @property
+    def codec(self) -> Codec:
+        """The round's mapping between vectors and symbols."""
+        return codec_for(self.config, self.before.model, self.index)
+
+    @property
+    def base(self) -> RealArray:
+        """What a device's vector holds besides its update."""
+        weights = self.before.model.weights.astype(np.float64)
+        return weights if self.config.payload.content == "model" else np.zeros_like(weights)
+
+    @contextmanager
+    def timed(self, stage: str) -> Iterator[None]:
+        """Add the time that a block takes to a stage's."""
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.stage_s[stage] = self.stage_s.get(stage, 0.0) + time.perf_counter() - began

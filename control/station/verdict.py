@@ -1,0 +1,206 @@
+"""From the payload, and the audit if there is one, to a verdict on each device."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...dsp.arrays import Bits, RealArray
+from ...dsp.rebuild import Rebuilt, rebuild
+from ..config.model import ScreeningSettings
+from ..screening.outliers import MIN_DEVICES, distance_ratios, norm_ratios
+from .receiver import Reception
+
+# A soft estimate's signal-to-error ratio: enough to suspect a device, and enough to accuse it.
+_TO_SUSPECT, _TO_ACCUSE = 1.0, 10.0
+_MOST_BIAS = 0.05
+_POWER_LIMIT = 2.0
+_MISMATCH_LIMIT, _LEAST_MISMATCH = 0.25, 0.01
+_RESIDUAL_LIMIT = 2.0
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What is known of one device.
+
+    Attributes:
+        update: The best estimate of its update.
+        noise: The expected energy of that estimate's error, if the updates are independent.
+        bias: The most length that the others' updates can add to it, if they are alike.
+        recovered: Its CRC passed; None without an audit.
+        doubted: Something is odd about it, though not surely enough to accuse it.
+    """
+
+    update: RealArray
+    noise: float
+    bias: float
+    recovered: bool | None = None
+    reasons: tuple[str, ...] = ()
+    doubted: bool = False
+    evidence: dict[str, float] = field(default_factory=dict)
+
+    def clearer_than(self, ratio: float) -> bool:
+        """Return whether the estimate's signal-to-error ratio is at least `ratio`."""
+        return float(self.update @ self.update) >= (1 + ratio) * self.noise
+
+    @property
+    def stands_alone(self) -> bool:
+        """Whether the estimate is good enough to build a step from."""
+        length = float(np.linalg.norm(self.update))
+        return self.clearer_than(_TO_ACCUSE) and self.bias <= _MOST_BIAS * length
+
+    def measured(self, **evidence: float) -> "Finding":
+        """Return the finding with more evidence."""
+        return replace(self, evidence=self.evidence | {k: float(v) for k, v in evidence.items()})
+
+    def charged(self, reason: str, odd: bool, sure: bool = True) -> "Finding":
+        """Return the finding with a doubt if `odd`, and with a reason if also `sure`."""
+        new = (reason,) if sure and reason not in self.reasons else ()
+        return replace(self, doubted=True, reasons=self.reasons + new) if odd else self
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A finding for each device that sent, in their order.
+
+    Attributes:
+        sum_disagrees: The payload is not the sum of the updates that the audit decoded.
+    """
+
+    findings: tuple[Finding, ...]
+    sum_disagrees: bool = False
+
+    @property
+    def suspicious(self) -> bool:
+        """Whether there is cause for an audit."""
+        return any(one.doubted or one.reasons for one in self.findings)
+
+    @property
+    def kept(self) -> list[int]:
+        """The rows that belong in the step: not flagged, nor doubted after a failed audit."""
+        return [
+            row
+            for row, one in enumerate(self.findings)
+            if not (one.reasons or (one.doubted and one.recovered is False))
+        ]
+
+
+def _db(ratio: float) -> float:
+    return 10 * math.log10(max(ratio, 1e-12))
+
+
+def _out_of_line(norm_ratio: float, rules: ScreeningSettings) -> bool:
+    return not 1 / rules.norm_ratio <= norm_ratio <= rules.norm_ratio
+
+
+def _soft_findings(heard: Reception, base: RealArray) -> list[Finding]:
+    codec, scales = heard.codec, heard.uplink.declared.scales
+    error = np.clip(heard.soft.error_var, 0, 1 - 1e-9)
+    unbiased = heard.soft.symbols[:, : codec.symbol_count] / (1 - error[:, None])
+    updates = codec.vector(unbiased) * scales[:, None] - base
+    noises = codec.size * scales**2 * error / (1 - error)
+    biases = codec.size**0.5 * scales * heard.leaks
+    return [Finding(*one) for one in zip(updates, noises.tolist(), biases.tolist(), strict=True)]
+
+
+def _declarations(
+    findings: Sequence[Finding], heard: Reception, rules: ScreeningSettings
+) -> list[Finding]:
+    """Judge what needs no estimate of an update: the declared scales and the powers."""
+    soft, declared = heard.soft, heard.uplink.declared
+    scales = norm_ratios(declared.scales, declared.sizes.astype(float))
+    excesses = np.mean(np.abs(soft.symbols) ** 2, axis=1) / (soft.ceiling + 1e-30)
+    columns = findings, scales, heard.power_ratios, excesses, soft.error_var
+    return [
+        finding.measured(
+            scale_ratio=scale,
+            pilot_excess_db=_db(power),
+            data_excess_db=_db(excess),
+            soft_sinr_db=_db(1 / max(error, 1e-12) - 1),
+        )
+        .charged("scale", _out_of_line(scale, rules))
+        .charged("power", max(power, excess) > _POWER_LIMIT, sure=power > _POWER_LIMIT)
+        for finding, scale, power, excess, error in zip(*columns, strict=True)
+    ]
+
+
+def _compared(
+    findings: Sequence[Finding], heard: Reception, rules: ScreeningSettings
+) -> list[Finding]:
+    """Compare the updates that are known well enough, by norm and by direction."""
+    judged = list(findings)
+    rows = [row for row, one in enumerate(findings) if one.clearer_than(_TO_SUSPECT)]
+    if len(rows) < MIN_DEVICES:
+        return judged
+    known = [findings[row] for row in rows]
+    updates, noise = np.stack([f.update for f in known]), np.array([f.noise for f in known])
+    lengths = np.sqrt(np.sum(updates**2, axis=1) - noise)
+    norms = norm_ratios(lengths, heard.uplink.declared.sizes[rows].astype(float))
+    distances, ratios = distance_ratios(updates, noise)
+    # A comparison accuses only if most of the updates in it are clear.
+    quorum = 2 * sum(f.clearer_than(_TO_ACCUSE) for f in known) > len(known) + 1
+    for row, one, norm, distance, ratio in zip(rows, known, norms, distances, ratios, strict=True):
+        sure = quorum and one.recovered is not False and one.clearer_than(_TO_ACCUSE)
+        judged[row] = (
+            one.measured(norm_ratio=norm, distance=distance, distance_ratio=ratio)
+            .charged("norm", _out_of_line(norm, rules), sure)
+            .charged("direction", ratio > rules.distance_ratio, sure)
+        )
+    return judged
+
+
+def _mismatch_limit(update: RealArray, scale: float, rebuilt: Rebuilt) -> float:
+    """Return a quarter of the update's power, in units of the payload's.
+
+    In a whole model that is little, so it must also exceed what the radios do to everyone.
+    """
+    share = float(update @ update) / (len(update) * scale**2)
+    usual = sorted(rebuilt.mismatch.values())[(len(rebuilt.mismatch) - 1) // 2]
+    return min(_MISMATCH_LIMIT, max(_MISMATCH_LIMIT * share, 10 * usual, _LEAST_MISMATCH))
+
+
+def _verdict(findings: Sequence[Finding], disagrees: bool, rules: ScreeningSettings) -> Verdict:
+    if rules.rule == "none":
+        return Verdict(tuple(replace(one, reasons=(), doubted=False) for one in findings))
+    return Verdict(tuple(findings), disagrees)
+
+
+def screen(heard: Reception, base: RealArray, rules: ScreeningSettings) -> Verdict:
+    """Judge the devices by the payload alone.
+
+    Args:
+        base: What a device's vector holds besides its update: the model, or zeros.
+    """
+    findings = _declarations(_soft_findings(heard, base), heard, rules)
+    return _verdict(_compared(findings, heard, rules), False, rules)
+
+
+def screen_again(
+    first: Verdict,
+    heard: Reception,
+    decoded: Mapping[int, Bits],
+    base: RealArray,
+    rules: ScreeningSettings,
+) -> Verdict:
+    """Put the decoded updates in place of soft estimates, check the payload, and judge again."""
+    declared, codec, findings = heard.uplink.declared, heard.codec, []
+    symbols = {device: codec.symbols(codec.from_bits(bits)) for device, bits in decoded.items()}
+    rebuilt = rebuild(heard.frame, declared.amplitudes, symbols) if symbols else None
+    residual = rebuilt.residual if rebuilt else None
+    for device, scale, one in zip(declared.devices, declared.scales, first.findings, strict=True):
+        standing = tuple(reason for reason in one.reasons if reason in ("scale", "power"))
+        finding = replace(one, recovered=device in decoded, reasons=standing)
+        if rebuilt is not None and device in decoded:
+            update, mismatch = (
+                codec.vector(symbols[device]) * scale - base,
+                rebuilt.mismatch[device],
+            )
+            finding = (
+                replace(finding, update=update, noise=0.0, bias=0.0, doubted=False)
+                .measured(mismatch=mismatch)
+                .measured(**{} if residual is None else {"residual_db": _db(residual)})
+                .charged("two-faced", mismatch > _mismatch_limit(update, scale, rebuilt))
+            )
+        findings.append(finding)
+    return _verdict(_compared(findings, heard, rules), (residual or 0) > _RESIDUAL_LIMIT, rules)

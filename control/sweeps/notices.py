@@ -1,0 +1,71 @@
+"""What a user should know about a sweep: settings that do nothing, and points that went wrong."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+
+from ..config import Config
+from ..config.roles import is_changed
+from ..experiments.notices import without_effect
+from .plan import READ_BY_DESIGNS, SweepPlan
+from .statistics import Outcomes
+
+_REASONS_SHOWN = 3
+
+
+def _idle(plan: SweepPlan, config: Config, named: set[str]) -> dict[str, str]:
+    if plan.kind == "run":
+        return without_effect(config, named=named)
+    # A design is made for simulated channels under the error model, whatever the base says.
+    sounding = config.sounding.model_copy(update={"source": "error-model"})
+    radios = config.radios.model_copy(update={"front_end": "software"})
+    found = without_effect(config.model_copy(update={"sounding": sounding, "radios": radios}))
+    unread = (key for key in plan.fixed if not READ_BY_DESIGNS.fullmatch(key))
+    return {key: text for key, text in found.items() if READ_BY_DESIGNS.fullmatch(key)} | {
+        key: f'{key} has no effect while kind is "design".' for key in unread
+    }
+
+
+def before_work(plan: SweepPlan) -> list[str]:
+    """Return a sentence for each setting that has an effect at no point of the grid.
+
+    One that only some curves use, as the RIS's bits beside a curve without a RIS, is in order.
+    """
+    named = {*plan.fixed, *(key for axis in plan.axes for key in axis.keys)}
+    configs = [one for one in plan.configs.values() if isinstance(one, Config)]
+    idle = [_idle(plan, config, named) for config in configs]
+    texts = {key: text for found in reversed(idle) for key, text in found.items()}
+    return [
+        text
+        for key, text in texts.items()
+        if all(
+            key in found or not is_changed(one, key)
+            for found, one in zip(idle, configs, strict=True)
+        )
+    ]
+
+
+def _flat_axes(plan: SweepPlan, outcomes: Outcomes) -> Iterator[str]:
+    """Yield the axes along which no result changes."""
+    for number, axis in enumerate(plan.axes):
+        lines = defaultdict(list)
+        for (places, seed), one in outcomes.items():
+            if one.status == "ok":
+                lines[places[:number], places[number + 1 :], seed].append(one.values)
+        compared = [line for line in lines.values() if len(line) > 1]
+        if compared and all(line.count(line[0]) == len(line) for line in compared):
+            yield axis.name
+
+
+def after_work(plan: SweepPlan, outcomes: Outcomes, said: list[str]) -> list[str]:
+    """Return the commonest reasons that points gave, and the axes that changed nothing."""
+    found = [
+        f"Every value of {name} gave the same results."
+        for name in _flat_axes(plan, outcomes)
+        if not any(text.startswith(f"{name} ") for text in said)
+    ]
+    reasons = Counter((one.status, one.reason) for one in outcomes.values() if not one.settled)
+    for (status, reason), count in reasons.most_common(_REASONS_SHOWN):
+        found.append(f"{count:,} of {len(outcomes):,} points {status}: {reason}")
+    if warned := [one.reason for one in outcomes.values() if one.status == "ok" and one.reason]:
+        found.append(f"{len(warned):,} of {len(outcomes):,} points have a warning, as: {warned[0]}")
+    return found
