@@ -1,3 +1,4 @@
+import csv
 import doctest
 import importlib
 import pkgutil
@@ -29,6 +30,16 @@ def test_the_design_example_finds_a_feasible_1_bit_pattern():
     design = example("own_channels")["design"]
     assert design.sinr.min() >= 0.414
     assert set(design.codes) == {0, 1}
+
+
+def test_the_sweep_example_shows_fast_below_the_users_design(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with Path(example("own_design")["result"].summary).open() as file:
+        rows = list(csv.DictReader(file))
+    assert [row["design.method"].endswith("strongest_path") for row in rows] == [False] * 3 + [
+        True
+    ] * 3
+    assert all(float(a["mean"]) < float(b["mean"]) for a, b in zip(rows[:3], rows[3:], strict=True))
 
 
 def test_the_examples_in_docstrings_hold():
