@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from pydantic import BaseModel
+from pydantic_core import PydanticSerializationError
 
+from ..errors import InputError
 from .keys import table_model
 from .model import Config
 
@@ -37,4 +39,10 @@ def _table(section: BaseModel, prefix: str) -> Iterator[str]:
 
 def dump_config(config: Config) -> str:
     """Return every setting as TOML, each under a comment that says what it means."""
-    return "\n".join(_table(config, "")) + "\n"
+    try:
+        return "\n".join(_table(config, "")).encode().decode() + "\n"
+    except (UnicodeError, PydanticSerializationError):
+        raise InputError(
+            "A path in the settings is not valid UTF-8, so a TOML file cannot hold it. Rename the "
+            "file or its folder."
+        ) from None

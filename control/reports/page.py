@@ -59,8 +59,8 @@ def _spectrum(history: History) -> bytes | None:
             rate_hz = played.config.radios.sample_rate_hz
             return figures.svg(partial(figures.draw_spectrum, iq=iq, rate_hz=rate_hz))
         cause = "holds no signal"
-    except TraceError:
-        cause = "is damaged"
+    except TraceError as error:
+        cause = f"cannot be read ({str(error).removeprefix(f'{path}: ').rstrip('.')})"
     history.note(f"The payload's IQ in {path.name} {cause}, so no spectrum is shown.")
     return None
 

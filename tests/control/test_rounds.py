@@ -101,6 +101,8 @@ def test_the_loop_aligns_every_device_within_a_tenth_of_a_sample(small, changes)
 def test_every_kind_of_rig_learns_audits_and_replays(small, tmp_path, changes):
     result = run(small({"audit.every": 2} | changes), tmp_path)
     assert result.accuracy == pytest.approx(result.ideal_accuracy, abs=0.04)
+    # A model that stands still scores 1 here, though on so small a task its accuracy may pass.
+    assert max(one.step_nmse for one in result.rounds) < 0.2
     assert all(device.exact and not device.flagged for device in result.rounds[-1].devices)
     assert replay(tmp_path).rounds == result.rounds
 

@@ -1,0 +1,166 @@
+import shutil
+from contextlib import ExitStack
+
+import numpy as np
+import psutil
+import pytest
+import torch
+
+from airfl.control import InputError, RunError, Task, replay, run
+from airfl.control.config import change_config
+from airfl.control.reports.history import History
+from airfl.firmware_ris import Panel, SimulatedDriver, threaded_controller
+from airfl.hil import SoftwareChannel, StreamError
+
+QUICK = {"ris.elements": 0, "scene.blockage_db": 0, "learning.hidden_units": 1}
+
+
+def failing_in(config, rounds):
+    class Failing(SoftwareChannel):
+        def start(self, round_index, attempt):
+            if round_index in rounds:
+                raise StreamError("The receiver is away.")
+            return super().start(round_index, attempt)
+
+    return lambda ris: Failing(config.scene, config.impairments, config.radios, 0, ris, config.seed)
+
+
+def test_rounds_without_a_feasible_design_or_a_frame_have_failed(small, tmp_path):
+    with pytest.raises(RunError, match="2 failed in a row"):
+        run(small({"scene.snr_db": -18, "scene.blockage_db": 0}), tmp_path)
+    history = History(tmp_path)
+    assert [row.status for row in history.rows] == ["failed"] * 2
+    assert "aggregated" not in " ".join(history.last.result.warnings)
+    assert (tmp_path / "report.html").exists()
+
+
+def test_a_failed_last_round_fails_the_run_and_is_played_again(small, tmp_path):
+    config = small(QUICK | {"rounds": 4})
+    with pytest.raises(RunError, match=r"round 4, with 2 failed.*receiver is away.*--resume"):
+        run(config, tmp_path, front_end=failing_in(config, {3, 4}))
+    assert run(config, tmp_path, resume=True).rounds == run(config).rounds
+
+
+def test_a_failed_round_in_the_middle_stays_in_the_run(small, tmp_path):
+    config = small(QUICK | {"rounds": 3})
+    first = run(config, tmp_path, front_end=failing_in(config, {2}))
+    assert [one.status for one in first.rounds] == ["done", "failed", "done"]
+    assert run(config, tmp_path, resume=True).rounds == first.rounds
+
+
+def test_a_run_starts_its_own_controller_again(small):
+    before = set(psutil.Process().children())
+
+    def kill(done, _total):
+        if done == 1:
+            (controller,) = set(psutil.Process().children()) - before
+            controller.kill()
+            while controller.status() != psutil.STATUS_ZOMBIE:
+                pass
+
+    result = run(small(), progress=kill)
+    assert "was started again" in result.rounds[1].warnings[0]
+    assert result.rounds[1].model_sha256 == run(small()).rounds[1].model_sha256
+
+
+def test_a_run_stops_in_the_first_round_without_its_controller(small, monkeypatch):
+    monkeypatch.setattr("airfl.control.station.surface._PAUSE_S", 0)
+    with ExitStack() as stack:
+        endpoint = stack.enter_context(threaded_controller(SimulatedDriver(Panel.ideal(6))))
+        changes = {"ris.endpoint": endpoint, "ris.timeout_s": 0.3, "radios.retries": 0}
+        with pytest.raises(RunError, match=f"round 2, with 1 failed.*{endpoint}"):
+            run(small(changes | {"rounds": 9}), progress=lambda *_: stack.close())
+
+
+def points(count, broken=False):
+    inputs = torch.randn(count, 2, generator=torch.Generator().manual_seed(count))
+    rows = list(zip(inputs.clone(), (inputs.sum(1) > 0).long(), strict=True))
+    rows[count - 5][0][0] *= torch.nan if broken else 1
+    return torch.utils.data.ConcatDataset([rows])
+
+
+def test_the_twin_leaves_out_a_diverged_device_and_all_diverging_is_a_failure(small):
+    def task(*broken):
+        devices = [points(100 + k, k in broken) for k in range(3)]
+        return Task(lambda: torch.nn.Linear(2, 2), devices, points(200))
+
+    result = run(small(QUICK | {"learning.learning_rate": 0.5}), task=task(2))
+    assert min(result.accuracy, result.ideal_accuracy) > 0.9
+    with pytest.raises(RunError, match="diverged"):
+        run(small(QUICK), task=task(0, 1, 2))
+
+
+@pytest.fixture(scope="module")
+def runs(small, tmp_path_factory):
+    """Three runs: one, one of another seed, and one of the same settings on other noise."""
+    folder, config = tmp_path_factory.mktemp("runs"), small(QUICK | {"rounds": 3})
+    parts = config.scene, config.impairments, config.radios, 0
+    run(config, folder / "own")
+    run(change_config(config, {"seed": 7}), folder / "seed")
+    run(config, folder / "twin", front_end=lambda ris: SoftwareChannel(*parts, ris, 5))
+    return folder, config
+
+
+@pytest.mark.parametrize(
+    ("source", "name", "message"),
+    [
+        (
+            "seed/round-0002.h5",
+            "round-0002.h5",
+            "round-0002.h5 is from another run: it has seed = 7",
+        ),
+        ("seed/round-0001.h5", "round-0001.h5", "round-0001.h5 is from another run"),
+        ("twin/round-0003.h5", "round-0003.h5", "round-0003.h5 does not start from the model"),
+        ("own/round-0002.h5", "round-0003.h5", "round-0003.h5 holds round 2"),
+        ("own/round-0002.h5", "round-2.h5", "round-2.h5 holds round 2"),
+        (None, "round-0002.h5", "round-0002.h5 is missing"),
+        (None, "round-0001.h5", "round-0001.h5 is missing"),
+    ],
+)
+def test_a_broken_chain_is_named_by_replay_resume_and_report(runs, tmp_path, source, name, message):
+    folder = shutil.copytree(runs[0] / "own", tmp_path / "run")
+    if source is None:
+        (folder / name).unlink()
+    else:
+        shutil.copy(runs[0] / source, folder / name)
+    again = replay(folder)
+    assert (again.exit_status, message in again.errors[0]) == (2, True)
+    assert message in History(folder).faults[0]
+    with pytest.raises(InputError, match=message):
+        run(runs[1], folder, resume=True)
+
+
+def test_resume_says_how_to_get_past_a_last_file_that_is_cut_short(runs, tmp_path):
+    folder = shutil.copytree(runs[0] / "own", tmp_path / "run")
+    whole, last = replay(folder).recorded, folder / "round-0003.h5"
+    last.write_bytes(last.read_bytes()[:9000])
+    with pytest.raises(InputError, match=r"round-0003.h5: it is truncated.*move it out"):
+        run(runs[1], folder, resume=True)
+    last.unlink()
+    assert replay(folder).warnings == ("The folder ends at round 2 of 3.",)
+    changes = {"radios.buffer_s": 0.01, "learning.compare_ideal": False}
+    resumed = run(change_config(runs[1], changes), folder, resume=True)
+    assert resumed.rounds[2].model_sha256 == whole[2].model_sha256
+
+
+def channels(path, seed):
+    np.save(path, np.random.default_rng(seed).normal(size=(9, 4, 4)).view(complex))
+    return {"scene.direct_file": path.with_suffix(".npy")}
+
+
+def panel(path, seed):
+    path.with_suffix(".csv").write_text(f"code,gain_db,phase_deg\n0,0,0\n1,-{seed},180\n")
+    path.with_suffix(".toml").write_text(f'rows = 2\ncolumns = 3\nstates = "{path.name}.csv"\n')
+    return {"ris.panel_file": path.with_suffix(".toml"), "ris.elements": 6}
+
+
+@pytest.mark.parametrize("write", [channels, panel])
+def test_resume_judges_a_file_by_its_content_and_not_its_name(small, tmp_path, write):
+    def resume(name, seed, rounds):
+        changes = QUICK | write(tmp_path / name, seed) | {"rounds": rounds}
+        return run(small(changes), tmp_path / "run", resume=True)
+
+    resume("first", 1, 1)
+    with pytest.raises(InputError, match="cannot resume"):
+        resume("first", 2, 2)
+    assert len(resume("moved", 1, 2).rounds) == 2

@@ -1,0 +1,97 @@
+import ast
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+import airfl
+from airfl.control import InputError, load_config, run, sweep
+from airfl.control.config import preset_names
+from airfl.control.config.keys import FIELDS
+from airfl.control.config.roles import idle_settings, role
+from airfl.control.experiments.notices import without_effect
+from airfl.control.sweeps import file
+from airfl.control.sweeps.notices import before_work
+from airfl.control.sweeps.plan import plan_sweep
+
+NO_RIS = {"ris.elements": 0, "rounds": 1, "learning.hidden_units": 1}
+IMPAIRED = {"impairments.enabled": True}
+
+
+def test_every_setting_declares_switches_that_exist():
+    switches = {term[0] for key in FIELDS for one in role(key).when for term in one.terms}
+    assert {"impairments.enabled", "sounding.source"} < switches < FIELDS.keys()
+
+
+def test_no_class_name_has_two_meanings():
+    root = Path(airfl.__file__).parent
+    parts = ("control", "dsp", "firmware_ris", "hil", "optimizer")
+    trees = [ast.parse(path.read_bytes()) for part in parts for path in (root / part).rglob("*.py")]
+    names = Counter(
+        one.name for tree in trees for one in tree.body if isinstance(one, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_preset_has_a_setting_without_effect():
+    assert [without_effect(load_config(name)) for name in preset_names()] == [{}] * len(
+        preset_names()
+    )
+    assert [text for name in file.preset_names() for text in before_work(plan_sweep(name))] == []
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "switch", "on"),
+    [
+        ("impairments.doppler_hz", 5, "impairments.enabled", True),
+        ("impairments.receiver.dc_offset", 0.1, "impairments.enabled", True),
+        ("sounding.nmse", 0.01, "sounding.source", "error-model"),
+        ("scene.direct_rician_factor", 9, "scene.direct_fading", "rician"),
+        ("ris.bits", 1, "ris.elements", 4),
+        ("attack.devices", [1], "attack.kind", "noise"),
+    ],
+)
+def test_a_setting_is_named_exactly_when_it_changes_nothing(small, key, value, switch, on):
+    for around in (NO_RIS, NO_RIS | {switch: on}):
+        plain, changed = run(small(around)), run(small(around | {key: value}))
+        said = [text for text in changed.warnings if key in text and switch in text]
+        assert (changed.rounds == plain.rounds) == bool(said) == (around == NO_RIS)
+
+
+def test_the_simulated_world_is_named_beside_radios_only_when_the_user_just_set_it():
+    config = load_config("pluto", {"impairments.doppler_hz": 3})
+    assert idle_settings(config) == {}
+    assert "radios.front_end" in idle_settings(config, ["impairments"])["impairments.doppler_hz"]
+
+
+def test_an_attack_that_cannot_happen_is_refused_or_named():
+    attack = {"attack.kind": "scale", "attack.first_round": 30}
+    with pytest.raises(InputError, match="last_round is 2, which is before first_round = 30"):
+        load_config("demo", attack | {"attack.last_round": 2})
+    assert (
+        "first_round is past rounds" in without_effect(load_config("demo", attack))["attack.kind"]
+    )
+
+
+def test_a_sweep_names_an_axis_that_is_switched_off_or_changes_nothing(tmp_path):
+    fixed = NO_RIS | {"learning.images_per_device": 20}
+    grid = {"impairments.doppler_hz": [0.002, 2], "radios.retries": [1, 2], "ris.bits": [0]}
+    result = sweep({"kind": "run", "base": "demo", "set": fixed, "grid": grid}, tmp_path, workers=1)
+    assert result.warnings[:2] == (
+        "impairments.doppler_hz has no effect while impairments.enabled is false.",
+        "Every value of radios.retries gave the same results.",
+    )
+
+
+def test_a_design_sweep_names_a_fixed_setting_that_only_runs_read():
+    plan = plan_sweep(
+        {"set": {"payload.bits": 4, "sounding.nmse": 0.2}, "base": "demo", "seeds": 1}
+    )
+    assert before_work(plan) == ['payload.bits has no effect while kind is "design".']
+
+
+def test_the_command_prints_its_scene_and_idle_settings_first(cli, tmp_path):
+    (tmp_path / "bare.toml").write_text("rounds = 1\n[ris]\nelements = 0\nbits = 2\n")
+    first, second, *_ = cli("run", "bare.toml").stderr.splitlines()
+    assert "no RIS; software channel, Rician direct path, not blocked" in first
+    assert second.startswith("ris.bits has no effect while ris.elements is 0")
