@@ -81,7 +81,10 @@ def test_the_result_does_not_change_with_units_or_numbering(draw, audit, family,
     )
     first, second = solve(p, bits=bits), audit(other, solve(other, bits=bits))
     assert second.mse == pytest.approx(first.mse, rel=1e-5)
-    assert shuffle[second.order].tolist() == first.order.tolist()
+    # Several decoding orders may be as good as each other, so the one found need only hold.
+    back = np.argsort(shuffle)
+    moved = {"a": second.a[back] / 1e3, "b": 1e4 * second.b, "f": 1e4 * second.f}
+    audit(p, replace(second, **moved, order=shuffle[second.order], sinr=second.sinr[back]))
     assert np.allclose(abs(second.a) / 1e3, abs(first.a[shuffle]), atol=0.01)
 
 
