@@ -80,6 +80,23 @@ def row(name, cases, fresh, options):
     )
 
 
+def describe(folder, families, count, options):
+    """Say which problems are timed, as times differ by problem and a clone has no stored ones."""
+    fresh = f"fresh draws, {count} for each built-in family from seed {options.seed}"
+    if families:
+        stored = f"the {sum(map(len, families.values()))} files in {folder}"
+        problems = f"Problems: {stored}{f', then {fresh}' * (count > 0)}."
+    else:
+        problems = (
+            f"Problems: only {fresh}, as there are no files in {folder}.\n"
+            "The table in docs/benchmarks.md includes those files, so this one will differ."
+        )
+    return (
+        f"{problems}\nfast is timed on all of them; paper and the speed-up on the first "
+        f"{options.paper} of each family."
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, help="default: ../shared/problems")
@@ -96,6 +113,9 @@ def main():
     if options.folder and not families:
         parser.error(f"{folder} holds no problem files")
     count = options.fresh if options.fresh is not None else 0 if options.folder else 3
+    if not families and count < 1:
+        parser.error(f"{folder} holds no problem files, and --fresh asks for no draws")
+    print(describe(folder, families, count, options))
 
     # Compile, and import cvxpy, before anything is timed.
     solve(draw("one-antenna", 0), time_budget_s=1)

@@ -2,7 +2,8 @@
 
 Three devices send a payload and answer an audit on IQ, through the receiver that a run uses.
 Their channels have random directions, and are scaled so that the true SINR of each stage is the
-minimum. With the paper's one combiner they share a direction.
+minimum. With the paper's one combiner they share a direction. The receiver is told no channel: it
+takes that combiner and its decoding order from the payload's pilots.
 """
 
 import argparse
@@ -36,6 +37,15 @@ def channels_at(sinr, antennas, one_direction, rng):
     return rows
 
 
+def estimated_combiner(tracked):
+    """Return the direction in which the most power seems to arrive, and the strongest first."""
+    gains = tracked.gains.reshape(-1, *tracked.gains.shape[2:])
+    direction = np.linalg.eigh(np.einsum("nik,njk->ij", gains, gains.conj()))[1][:, -1]
+    power = np.sum(np.abs(direction.conj() @ gains) ** 2, axis=0)
+    order = tuple(tracked.streams[k] for k in np.argsort(-power))
+    return FixedCombiner(direction / np.sqrt(tracked.noise), order)
+
+
 def trial(codec, sinr, antennas, mode, rng):
     """Return the updates recovered, those wrongly accepted, the symbols used, and the channels."""
     h = channels_at(sinr, antennas, mode == "paper", rng)
@@ -59,8 +69,8 @@ def trial(codec, sinr, antennas, mode, rng):
 
     frame = Frame.of_data(DEVICES, codec.symbol_count)
     payload = capture(frame, {k: codec.symbols(one) for k, one in enumerate(levels)})
-    fixed = FixedCombiner(h[0], tuple(range(DEVICES))) if mode == "paper" else None
     tracked = track(payload.iq, frame, range(DEVICES))
+    fixed = estimated_combiner(tracked) if mode == "paper" else None
     done = audit.conduct("scheduled", tracked, fixed, codec, 80 * codec.symbol_count, request)
     right = sum(np.array_equal(codec.from_bits(b), levels[k]) for k, b in done.decoded.items())
     return right, len(done.decoded) - right, done.symbols, h
