@@ -50,10 +50,9 @@ def same(first: Tensor, second: Tensor) -> bool:
     if first.layout != torch.strided:
         first, second = (one.detach().to_sparse().coalesce() for one in (first, second))
         return same(first.indices(), second.indices()) and same(first.values(), second.values())
-    if torch.equal(first, second):
-        return True
-    inexact = first.is_floating_point() or first.is_complex()
-    return inexact and np.array_equal(to_numbers(first), to_numbers(second), equal_nan=True)
+    if not (first.is_floating_point() or first.is_complex()):
+        return torch.equal(first, second)
+    return np.array_equal(to_numbers(first), to_numbers(second), equal_nan=True)
 
 
 def is_dense(tensor: Tensor) -> bool:

@@ -191,6 +191,8 @@ class Trainer:
             with _blamed(f"Training fails on a batch of {len(group)} from {examples.name}"):
                 self._descend(self._batches(examples, [group]))
             yield
+        if all(parameter.grad is None for parameter in self._trainable):
+            raise InputError("Task.loss gives no gradient to any parameter of Task.model.")
 
     @contextmanager
     def _loaded(self, state: ModelState, rng: np.random.Generator) -> Iterator[None]:
@@ -234,7 +236,11 @@ def _build(task: Task) -> nn.Module:
     # A copy keeps a pretrained model of the caller's unchanged. torch cannot copy a model that
     # stores computed tensors, as the older weight_norm does.
     with suppress(RuntimeError, TypeError):
-        return copy.deepcopy(model, _awkward_copies(model)).cpu()
+        model = copy.deepcopy(model, _awkward_copies(model))
+    # A copy of a TorchScript model would send its gradients to the original.
+    for parameter in model.parameters():
+        if not is_lazy(parameter) and parameter.grad_fn:
+            parameter.detach_().requires_grad_()
     return model.cpu()
 
 

@@ -329,6 +329,14 @@ def test_the_vector_that_stored_runs_hold_is_every_buffer_in_torchs_order(wrap):
     assert federate(trainer, 1).buffers[-3:].tolist() == [2, 1, 0]
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("wrap", [torch.jit.script, lambda net: torch.jit.trace(net, TEST[0])])
+def test_a_torchscript_model_trains_as_its_source_does(wrap):
+    model = nn.Linear(4, 3)
+    expected = federate(trainer_of(model), 1).weights
+    np.testing.assert_allclose(federate(trainer_of(wrap(model)), 1).weights, expected, atol=1e-6)
+
+
 def test_a_stored_state_without_its_frozen_parameters_goes_on_without_them():
     trainer = trainer_of(Net(**MODELS["frozen average"]))
     stored = ModelState(trainer.initial().weights, [])

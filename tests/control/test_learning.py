@@ -201,6 +201,8 @@ def test_other_forms_of_the_same_data_give_the_same_model():
         ({"model": Awkward, "devices": [blobs(1)]}, r"batch of 1 from Task.devices\[0\]"),
         ({"loss": nn.CrossEntropyLoss}, "Task.loss"),
         ({"loss": nn.CrossEntropyLoss(reduction="none")}, "Training fails"),
+        ({"loss": lambda *_: torch.ones((), requires_grad=True)}, "no gradient to any parameter"),
+        ({"model": lambda: nn.LayerNorm(4).apply(lambda m: m.bias.data.div_(0))}, "with NaN"),
         ({"devices": []}, "one data set for each device"),
         ({"devices": blobs(8)}, r"Task.devices\[0\]"),
         ({"devices": [blobs(8), blobs(0)]}, r"Task.devices\[1\] is empty"),
