@@ -43,9 +43,14 @@ class Codec:
         return 2 * _RANGE / ((1 << self.bits) - 1)
 
     @property
+    def rounding_var(self) -> float:
+        """The variance that rounding adds to each value of a vector at scale 1."""
+        return self._step**2 / 6
+
+    @property
     def _amplitude(self) -> float:
         """Gives the symbols unit power, rounding noise included."""
-        return float((2 * (1 + self._step**2 / 6)) ** -0.5)
+        return float((2 * (1 + self.rounding_var)) ** -0.5)
 
     def _signs(self) -> RealArray:
         """Return a row of signs for each pass of the rotation: flip signs, then take the DCT.

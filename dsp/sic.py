@@ -124,6 +124,11 @@ class Canceller:
         """How many symbols of each device's stream have gone by."""
         return sum(burst.count for burst in self._bursts)
 
+    @property
+    def first_frame(self) -> Tracked | None:
+        """The first frame that it took, whose data may have been overwritten."""
+        return self._bursts[0].frame if self._bursts else None
+
     def needed(self, device: int, sinr: float) -> float:
         """Return how many symbols the device's whole message takes at this SINR."""
         message = self._messages[device]

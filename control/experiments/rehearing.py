@@ -49,14 +49,13 @@ class _Recorded:
         return None
 
 
-def _departures(played: Round, decision: Decision, config: Config) -> list[str]:
+def _departures(played: Round, decision: Decision, turn: Turn) -> list[str]:
     """Return how other screening settings would have changed who sends, and how strongly."""
+    config = turn.config
     if played.uplink is None or config.screening == played.config.screening:
         return []
     sent, index, found = played.uplink.declared, played.result.round, []
-    anew = assign_amplitudes(
-        sent.devices.tolist(), sent.sizes, sent.scales, sent.buffers, config.screening
-    )
+    anew = assign_amplitudes(sent.devices.tolist(), sent.sizes, sent.scales, sent.buffers, turn)
     if not np.allclose(anew.amplitudes, sent.amplitudes, rtol=1e-6, atol=0):
         found.append("the devices would have been given other amplitudes")
     ends = zip(
@@ -114,5 +113,5 @@ def hear_again(played: Round, config: Config, memories: Memories | None = None) 
         decision = _with_recorded_step(decide(turn, heard, follow_up, stand_in), played)
     else:
         decision = decide(turn, heard, follow_up, rule_stage(config))
-    warnings = (*_departures(played, decision, config), *turn.warnings, *decision.result.warnings)
+    warnings = (*_departures(played, decision, turn), *turn.warnings, *decision.result.warnings)
     return replace(decision, result=decision.result.model_copy(update={"warnings": warnings}))

@@ -17,13 +17,19 @@ _MODULATIONS = {2: "QPSK", 4: "16-QAM", 6: "64-QAM", 8: "256-QAM"}
 
 # Each piece of evidence: its heading, its meaning, and the reason for which it can flag.
 EVIDENCE = {
-    "scale_ratio": ("Scale", "declared scale over the devices' median", "scale"),
-    "pilot_excess_db": ("Pilots (dB)", "pilot power over what its beamformer explains", "power"),
+    "weight": ("Weight", "its share of all the examples that were declared", None),
+    "scale_ratio": ("Scale", "declared scale over what its training explains", "scale"),
+    "pilot_excess_db": ("Pilots (dB)", "pilot power over what its beamformer explains", None),
+    "proven_excess_db": ("Power (dB)", "pilot power over what ageing can also explain", "power"),
     "data_excess_db": ("Data (dB)", "data power over the most that its pilots explain", None),
     "soft_sinr_db": ("Soft SINR (dB)", "quality of its estimate from the payload alone", None),
-    "norm_ratio": ("Norm", "its update's norm over the median", "norm"),
+    "norm_ratio": ("Norm", "its update's norm over what its training explains", "norm"),
     "distance": ("Distance", "how far its update's direction is from a majority's", None),
-    "distance_ratio": ("Direction", "that distance over the usual one", "direction"),
+    "distance_ratio": (
+        "Direction",
+        "that over the usual one, or 1 if it is explained",
+        "direction",
+    ),
     "mismatch": ("Mismatch", "how far its payload is from the update that it coded", "two-faced"),
     "residual_db": ("Residual (dB)", "what the rebuilt payload leaves, over the noise", None),
 }

@@ -1,44 +1,179 @@
-"""The test that flags a device. It needs an honest majority, so it works from three devices up."""
+"""Comparing updates by length and direction. It takes an honest majority, so three devices or more.
+
+A ratio is 1 for an update that honest training explains. Each test asks two things: whether the
+update is far from the usual one, and whether the devices' effort and SGD's noise leave that
+unexplained.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...dsp.arrays import RealArray
+from ...dsp.arrays import BoolArray, RealArray
+from ..config.model import ScreeningSettings
+from .effort import Effort
 
 MIN_DEVICES = 3
 # Directions within this distance (a cosine of 0.68) agree, however close the others are.
 _AGREEMENT = 0.8
+# Two honest updates may be this many random walks apart, and with uneven classes seldom this few.
+_WALKS_APART, _WALKS_ALIKE = 3.2, 2.9
+# An update of between this few and this many walks is as ordinary as any other in that range.
+_SHORTEST, _LONGEST = 0.4, 1.5
+# A length usually grows as this power of the steps: a walk's is 0.5, and a drift's is 1.
+_GROWTH = 0.65
+# Below this share of the usual length, a device has nothing left to learn.
+_IDLE = 0.005
+# Uneven classes seldom bring a device's mean cosine to the others this low.
+_OPPOSED = -0.6
 
 
-def norm_ratios(norms: RealArray, sizes: RealArray) -> RealArray:
-    """Return each norm over the median one, less what the size of its data set explains.
+@dataclass(frozen=True)
+class Comparison:
+    """How each update stands among the others.
 
-    More data means more steps, so a norm may grow with the size, at most in proportion.
+    Attributes:
+        norm_ratios: Its length over the nearest one that honest training explains.
+        distances: The radius around its direction that holds more than half of all updates.
+        distance_ratios: That over the usual radius; 1 if honest training explains it.
+    """
 
-    >>> norm_ratios(np.array([1.0, 1.0, 8.0]), np.array([100, 100, 200])).tolist()
+    norm_ratios: RealArray
+    distances: RealArray
+    distance_ratios: RealArray
+
+
+def _majority(values: RealArray) -> RealArray:
+    """Return the least value that more than half along the last axis do not exceed."""
+    return np.asarray(np.sort(values)[..., values.shape[-1] // 2])
+
+
+def _lower_median(values: RealArray, weights: RealArray) -> RealArray:
+    """Return each row's weighted median, and the lower one of a tie."""
+    order = np.argsort(values)
+    total = np.take_along_axis(weights, order, 1).cumsum(axis=1)
+    middle = (2 * total >= total[:, -1:]).argmax(axis=1)
+    return np.asarray(np.take_along_axis(values, order, 1)[np.arange(len(values)), middle])
+
+
+def _over_usual(lengths: RealArray, effort: Effort, growth: float = _GROWTH) -> RealArray:
+    """Return each length over the median, as if all had taken as many steps."""
+    level = np.maximum(lengths, 1e-60) / effort.steps**growth
+    return np.asarray(level / np.median(level))
+
+
+def _length_ratios(
+    lengths: RealArray, effort: Effort, limit: float, drifts: RealArray | None = None
+) -> RealArray:
+    """Return each length over the range that the other devices' lengths allow it.
+
+    From device j to device k a length may stay level, as near a minimum, or change as the walk or
+    the steps do. Devices that are out of line have no say, and few steps have little.
+
+    Args:
+        drifts: The share of each update's energy that is drift. It narrows the range from above.
+    """
+    steps, walk = effort.steps[:, None] / effort.steps, effort.walk[:, None] / effort.walk
+    most, least = np.maximum(1, np.maximum(steps, walk)), np.minimum(1, np.minimum(steps, walk))
+    if drifts is not None:
+        # A drift slows as it goes, and a walk levels off once little drift is left.
+        drifted = drifts * np.maximum(steps**2, steps**1.6)
+        walked = (1 - drifts) * np.maximum(walk**2, walk ** (2 * drifts))
+        most = np.minimum(most, np.sqrt(drifted + walked))
+    usual = _over_usual(lengths, effort)
+    in_line = (usual <= limit * _majority(usual)) & (limit * usual >= -_majority(-usual))
+    say = np.minimum.outer(effort.steps, effort.steps) * in_line * (1 - np.eye(len(lengths)))
+    longest = np.maximum(_lower_median(lengths * most, say), _LONGEST * effort.walk)
+    shortest = np.maximum(-_lower_median(-lengths * least, say), 1e-60)
+    over, under = lengths / longest, np.hypot(lengths, _SHORTEST * effort.walk) / shortest
+    # A short update does little harm, so it has the benefit of the doubt about the growth.
+    under = np.maximum(under, _over_usual(lengths, effort, 0.5))
+    return np.asarray(np.clip(usual, np.minimum(under, 1), np.maximum(over, 1)))
+
+
+def scale_ratios(lengths: RealArray, effort: Effort, rules: ScreeningSettings) -> RealArray:
+    """Return each declared length over the nearest one that honest training explains.
+
+    >>> effort = Effort(steps=np.array([10.0, 10.0, 20.0]), walk=np.full(3, 0.01))
+    >>> scale_ratios(np.array([1.0, 1.0, 8.0]), effort, ScreeningSettings()).tolist()
     [1.0, 1.0, 4.0]
     """
-    if len(norms) < MIN_DEVICES:
-        return np.ones(len(norms))
-    ratio = norms / max(float(np.median(norms)), 1e-30)
-    share = sizes / np.median(sizes)
-    return np.asarray(ratio / np.clip(ratio, np.minimum(share, 1), np.maximum(share, 1)))
+    if len(lengths) < MIN_DEVICES:
+        return np.ones(len(lengths))
+    ratios = _length_ratios(lengths, effort, rules.norm_ratio)
+    return np.where(_over_usual(lengths, effort) < _IDLE, 1.0, ratios)
 
 
-def distance_ratios(updates: RealArray, noise: RealArray) -> tuple[RealArray, RealArray]:
-    """Return how far each update's direction is from a majority, and that over the usual distance.
+def _tolerances(steps: RealArray, blur: RealArray) -> RealArray:
+    """Return how far apart the directions of each two honest updates may be.
 
-    An update's distance is the radius around it that holds more than half of all updates. A
-    colluding minority cannot shrink it, and the median of those radii is an honest device's.
+    A few steps follow the first gradient while many follow a curve, and an update that is hardly
+    longer than its random walk may point anywhere.
+
+    Args:
+        blur: Each update's walk and rounding error, over its length.
+    """
+    unequal = 2 * (1 - np.sqrt(np.minimum.outer(steps, steps) / np.maximum.outer(steps, steps)))
+    noisy = _WALKS_APART**2 * np.outer(blur, blur)
+    return np.asarray(np.sqrt(_AGREEMENT**2 + np.hypot(unequal, noisy)))
+
+
+def _apart_in_most_parameters(directions: RealArray, steps: RealArray) -> BoolArray:
+    """Return which of three updates differs from the others by more than its classes explain.
+
+    Two devices may hold like classes by chance, and then outvote the third. But a class pulls hard
+    on a few parameters, so that difference fades once every parameter is given the same weight.
+    """
+    power = np.mean(directions**2, axis=0)
+    even = directions / np.sqrt(power + 0.1 * power.mean() + 1e-60)
+    even /= np.linalg.norm(even, axis=1, keepdims=True) + 1e-60
+    closest = -_majority(-even @ even.T)
+    # Classes count most in the first steps, and unequal steps bring all cosines nearer to 0.
+    gap = min(0.55 + 3.5 / steps.max(), 0.9) * (steps.min() / steps.max()) ** 0.08
+    return np.asarray(np.median(closest) - closest > gap)
+
+
+def compare(
+    updates: RealArray,
+    noise: RealArray,
+    rounding: RealArray,
+    effort: Effort,
+    rules: ScreeningSettings,
+) -> Comparison:
+    """Compare three updates or more.
+
+    A colluding minority cannot shrink the radius that holds a majority, and the median of those
+    radii is an honest device's.
 
     Args:
         updates: Shape (devices, size).
         noise: The expected energy of each row's estimation error.
+        rounding: The expected energy of each row's rounding error.
     """
     gram = updates @ updates.T
-    energy = np.diag(gram)
-    lengths = np.sqrt(np.maximum(energy - noise, energy / 4) + 1e-60)
-    apart = np.sqrt(2 - 2 * np.clip(gram / np.outer(lengths, lengths), -1, 1))
-    np.fill_diagonal(apart, 0)
-    radius = np.sort(apart, axis=1)[:, len(updates) // 2]
-    usual = np.sort(radius)[len(updates) // 2]
-    return radius, np.where(radius > _AGREEMENT, radius / max(usual, 1e-6), 1.0)
+    energy = np.diag(gram) + 1e-120
+    lengths = np.sqrt(np.maximum(energy - noise - rounding, energy / 4))
+    cosines = np.clip(gram / np.outer(lengths, lengths), -1, 1)
+    np.fill_diagonal(cosines, 1)
+    apart = np.sqrt(2 - 2 * cosines)
+    radii = _majority(apart)
+    blur = np.sqrt(effort.walk**2 + rounding) / lengths
+
+    drifts = np.maximum(1 - radii**2 / 2, 0) * np.maximum(1 - (_WALKS_APART * blur) ** 2, 0)
+    norms = _length_ratios(lengths, effort, rules.norm_ratio, drifts)
+    # Honest updates are peaky, so noise in every parameter shows most in the mean magnitude.
+    flatness = np.abs(updates).mean(axis=1) * np.sqrt(updates.shape[1] / energy)
+    broad = _length_ratios(lengths * flatness, effort, rules.norm_ratio, drifts)
+    norms = np.where(norms > 1, np.maximum(norms, broad), norms)
+
+    ratios = radii / max(float(_majority(radii)), 1e-6)
+    unexplained = _majority(apart / _tolerances(effort.steps, blur)) > 1
+    if len(updates) == MIN_DEVICES:
+        # Two that differ by no more than their walks show no sign of uneven classes.
+        alike = _majority(_majority(apart / np.hypot.outer(blur, blur))) < _WALKS_ALIKE
+        opposed = (cosines.sum(axis=1) - 1) / 2 < _OPPOSED
+        glaring = alike | opposed | (ratios > 3 * rules.distance_ratio) | (norms > 2)
+        unexplained &= glaring | _apart_in_most_parameters(updates / lengths[:, None], effort.steps)
+    # An honest update that is next to nothing is no small copy of the others'.
+    idle = (_over_usual(lengths, effort) < _IDLE) & (radii > _AGREEMENT) | (energy < 3 * rounding)
+    return Comparison(np.where(idle, 1.0, norms), radii, np.where(unexplained & ~idle, ratios, 1.0))

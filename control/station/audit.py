@@ -16,6 +16,7 @@ from ..config import Config
 from ..config.chance import Chance
 from ..messages.records import Audit, FrameCapture
 from ..screening.standing import Standing
+from .power import Look
 from .receiver import Reception
 from .stepping import needs_each_update
 from .verdict import Verdict
@@ -36,6 +37,7 @@ class Recovery:
         decoded: The bits of each device whose CRC passed.
         symbols: Its air time.
         constellations: A few of each device's symbols, with nothing cancelled and at its stage.
+        pilots: The devices that its first burst held, and their channels as it began.
         cut_short: Its budget ended it while a device might still have been decoded.
     """
 
@@ -43,11 +45,14 @@ class Recovery:
     decoded: dict[int, Bits]
     symbols: int
     constellations: dict[int, tuple[ComplexArray, ComplexArray]]
+    pilots: tuple[tuple[int, ...], Look] | None
     cut_short: bool = False
 
     @classmethod
     def of(cls, audit: Audit, sic: Canceller, cut_short: bool = False) -> "Recovery":
-        return cls(audit, sic.decoded, sic.position, sic.constellations, cut_short)
+        first = sic.first_frame
+        pilots = (first.streams, Look.of(first, slice(1))) if first else None
+        return cls(audit, sic.decoded, sic.position, sic.constellations, pilots, cut_short)
 
 
 def audit_reason(

@@ -86,9 +86,8 @@ class LiveFollowUp:
         """See `FollowUp.repeat`."""
         config, first, beams = self.turn.config, heard.uplink.declared, heard.uplink.beams
         devices = first.devices[rows].tolist()
-        unlimited = config.screening.model_copy(update={"rule": "none"})
         declared = assign_amplitudes(
-            devices, first.sizes[rows], first.scales[rows], first.buffers[rows], unlimited
+            devices, first.sizes[rows], first.scales[rows], first.buffers[rows], turn=None
         )
 
         def burst(stopped: bool) -> Reception | None:

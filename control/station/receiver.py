@@ -16,11 +16,19 @@ from ...dsp.tracking import Tracked, track
 from ...firmware_ris import Panel
 from ...optimizer.scoring import error_power
 from ..config import Config
-from ..config.model import ScreeningSettings
 from ..messages.records import Declarations, Repeat, Uplink
-from ..screening.outliers import norm_ratios
+from ..screening.effort import Effort
+from ..screening.outliers import scale_ratios
 from .planning import as_designed_for, problem_from
+from .power import Excess, Look, excess_power
 from .sounding import basis_of
+from .turn import Turn
+
+
+def declared_ratios(sizes: IntArray, scales: RealArray, turn: Turn) -> RealArray:
+    """Return each declared scale over the nearest one that honest training explains."""
+    effort = Effort.of(sizes, turn.config.learning)
+    return scale_ratios(scales * turn.codec.size**0.5, effort, turn.config.screening)
 
 
 def assign_amplitudes(
@@ -28,17 +36,20 @@ def assign_amplitudes(
     sizes: IntArray,
     scales: RealArray,
     buffers: RealArray,
-    rules: ScreeningSettings,
+    turn: Turn | None,
 ) -> Declarations:
     """Answer the devices' declarations with amplitudes that make the air's sum a weighted mean.
 
     The largest share gets the full amplitude. A scale that is out of line does not count as the
-    largest, or one liar could turn everyone else down.
+    largest, or one liar could turn everyone else down. Such a device is held down, and flagged.
+
+    Args:
+        turn: None if the scales have been screened already.
     """
     shares = scales * sizes / sizes.sum()
-    credible = (norm_ratios(scales, sizes.astype(float)) <= rules.norm_ratio) | (
-        rules.rule == "none"
-    )
+    credible = np.ones(len(shares), bool)
+    if turn is not None and turn.config.screening.rule != "none":
+        credible = declared_ratios(sizes, scales, turn) <= turn.config.screening.norm_ratio
     unit = float(shares[credible].max())
     return Declarations(
         np.array(devices), sizes, scales, buffers, np.minimum(shares / unit, 1), unit
@@ -67,7 +78,7 @@ class Reception:
     mse_predicted: float
     fixed: FixedCombiner | None
     sinrs: dict[int, float]
-    power_ratios: RealArray
+    power_ratios: Excess
 
 
 def _power_ratios(
@@ -75,14 +86,9 @@ def _power_ratios(
     problem: optimizer.Problem,
     a: NDArray[np.complex128],
     values: NDArray[np.complex128],
-) -> RealArray:
-    power = np.mean(np.abs(frame.gains) ** 2, axis=(0, 1))
-    seen = frame.noise @ power
-    expected = np.linalg.norm(optimizer.channels(problem, a, values), axis=1)
-    error = error_power(problem, a, values) + frame.noise.mean() * frame.error_var
-    ratios = seen / (expected + 3 * np.sqrt(error)) ** 2
-    # A change in the receiver's gain moves all devices alike, and accuses none.
-    return np.asarray(ratios / max(1.0, float(np.sort(ratios)[(len(ratios) - 1) // 2])))
+) -> Excess:
+    expected = Look(optimizer.channels(problem, a, values), error_power(problem, a, values))
+    return excess_power(Look.of(frame), expected)
 
 
 def _leaks(frame: Tracked, amplitudes: RealArray) -> RealArray:

@@ -66,11 +66,12 @@ def decide(turn: Turn, heard: Reception, follow_up: FollowUp, rule: Stage) -> De
     config, index, before, base = turn.config, turn.index, turn.before, turn.base
     rules, repeat = config.screening, None
     with turn.timed("screen"):
-        verdict = screen(heard, base, rules)
+        verdict = screen(heard, turn)
         reason = audit_reason(heard, verdict, before.standings, config, index)
     with turn.timed("audit" if reason else "screen"):
         if recovery := follow_up.audit(heard, reason):
-            verdict = screen_again(verdict, heard, recovery.decoded, base, rules)
+            verdict = screen_again(verdict, heard, recovery.decoded, recovery.pilots, turn)
+    turn.warnings.extend(verdict.warnings)
     if needs_repeat(verdict, heard):
         with turn.timed("repeat"):
             repeat = follow_up.repeat(heard, verdict.kept)
@@ -157,7 +158,7 @@ class Station:
             with turn.timed("configure"):
                 beams = ris.configure(design)
             with turn.timed("transmit"):
-                declared = _declared(senders, ready, config)
+                declared = _declared(senders, ready, turn)
                 link.align(dict(zip(senders, beams.a, strict=True)), beams.b)
                 payload = send_payload(link, ris, turn, declared, beams.a, beams.b)
             with turn.timed("aggregate"):
@@ -196,12 +197,12 @@ class Station:
         return sounding, estimate, plan.groups
 
 
-def _declared(senders: list[int], ready: Mapping[int, Ready], config: Config) -> Declarations:
+def _declared(senders: list[int], ready: Mapping[int, Ready], turn: Turn) -> Declarations:
     sizes, scales, buffers = (
         np.array([getattr(ready[device], name) for device in senders])
         for name in ("size", "scale", "buffers")
     )
-    return assign_amplitudes(senders, sizes, scales, buffers, config.screening)
+    return assign_amplitudes(senders, sizes, scales, buffers, turn)
 
 
 def _idle(turn: Turn, trained: bool, fault: Exception | None) -> Decision:

@@ -9,13 +9,17 @@ import numpy as np
 from ...dsp.arrays import Bits, RealArray
 from ...dsp.rebuild import Rebuilt, rebuild
 from ..config.model import ScreeningSettings
-from ..screening.outliers import MIN_DEVICES, distance_ratios, norm_ratios
-from .receiver import Reception
+from ..screening.effort import Effort
+from ..screening.outliers import MIN_DEVICES, compare
+from .power import Look, excess_power
+from .receiver import Reception, declared_ratios
+from .turn import Turn
 
 # A soft estimate's signal-to-error ratio: enough to suspect a device, and enough to accuse it.
 _TO_SUSPECT, _TO_ACCUSE = 1.0, 10.0
-_MOST_BIAS = 0.05
-_POWER_LIMIT = 2.0
+# The share of its length that the other updates may add: to build a step, and to accuse.
+_MOST_BIAS, _MOST_BIAS_TO_ACCUSE = 0.05, 0.25
+_POWER_LIMIT, _PEAK = 2.0, 1.5
 _MISMATCH_LIMIT, _LEAST_MISMATCH = 0.25, 0.01
 _RESIDUAL_LIMIT = 2.0
 
@@ -44,11 +48,15 @@ class Finding:
         """Return whether the estimate's signal-to-error ratio is at least `ratio`."""
         return float(self.update @ self.update) >= (1 + ratio) * self.noise
 
+    def is_its_own(self, most_bias: float) -> bool:
+        """Return whether the estimate is clear, and the others' updates are at most this share."""
+        length = float(np.linalg.norm(self.update))
+        return self.clearer_than(_TO_ACCUSE) and self.bias <= most_bias * length
+
     @property
     def stands_alone(self) -> bool:
         """Whether the estimate is good enough to build a step from."""
-        length = float(np.linalg.norm(self.update))
-        return self.clearer_than(_TO_ACCUSE) and self.bias <= _MOST_BIAS * length
+        return self.is_its_own(_MOST_BIAS)
 
     def measured(self, **evidence: float) -> "Finding":
         """Return the finding with more evidence."""
@@ -66,10 +74,12 @@ class Verdict:
 
     Attributes:
         sum_disagrees: The payload is not the sum of the updates that the audit decoded.
+        warnings: What had to be taken on trust.
     """
 
     findings: tuple[Finding, ...]
     sum_disagrees: bool = False
+    warnings: tuple[str, ...] = ()
 
     @property
     def suspicious(self) -> bool:
@@ -104,44 +114,64 @@ def _soft_findings(heard: Reception, base: RealArray) -> list[Finding]:
     return [Finding(*one) for one in zip(updates, noises.tolist(), biases.tolist(), strict=True)]
 
 
-def _declarations(
-    findings: Sequence[Finding], heard: Reception, rules: ScreeningSettings
-) -> list[Finding]:
+def _declarations(findings: Sequence[Finding], heard: Reception, turn: Turn) -> list[Finding]:
     """Judge what needs no estimate of an update: the declared scales and the powers."""
     soft, declared = heard.soft, heard.uplink.declared
-    scales = norm_ratios(declared.scales, declared.sizes.astype(float))
+    scales = declared_ratios(declared.sizes, declared.scales, turn)
     excesses = np.mean(np.abs(soft.symbols) ** 2, axis=1) / (soft.ceiling + 1e-30)
-    columns = findings, scales, heard.power_ratios, excesses, soft.error_var
+    weights = declared.sizes / declared.sizes.sum()
+    columns = findings, weights, scales, *heard.power_ratios, excesses, soft.error_var
     return [
         finding.measured(
+            weight=weight,
             scale_ratio=scale,
             pilot_excess_db=_db(power),
+            proven_excess_db=_db(proven),
             data_excess_db=_db(excess),
             soft_sinr_db=_db(1 / max(error, 1e-12) - 1),
         )
-        .charged("scale", _out_of_line(scale, rules))
-        .charged("power", max(power, excess) > _POWER_LIMIT, sure=power > _POWER_LIMIT)
-        for finding, scale, power, excess, error in zip(*columns, strict=True)
+        .charged("scale", _out_of_line(scale, turn.config.screening))
+        .charged("power", max(power, excess) > _POWER_LIMIT, sure=proven > _POWER_LIMIT)
+        for finding, weight, scale, power, proven, excess, error in zip(*columns, strict=True)
     ]
 
 
-def _compared(
-    findings: Sequence[Finding], heard: Reception, rules: ScreeningSettings
+def _beside_audit(
+    findings: Sequence[Finding], heard: Reception, devices: Sequence[int], pilots: Look
 ) -> list[Finding]:
+    """Judge the payload's power by the pilots of an audit, which went through the same beams."""
+    judged, rows = list(findings), [heard.frame.streams.index(device) for device in devices]
+    excess = excess_power(Look.of(heard.frame).of_rows(rows), pilots)
+    # A channel may rise or fall between two looks, but seldom rises and falls back that far.
+    peaks = np.minimum(excess.seen, heard.power_ratios.seen[rows]) / _PEAK
+    for row, proven in zip(rows, np.maximum(excess.proven, peaks), strict=True):
+        most = max(_db(proven), judged[row].evidence["proven_excess_db"])
+        judged[row] = (
+            judged[row].measured(proven_excess_db=most).charged("power", proven > _POWER_LIMIT)
+        )
+    return judged
+
+
+def _compared(findings: Sequence[Finding], heard: Reception, turn: Turn) -> list[Finding]:
     """Compare the updates that are known well enough, by norm and by direction."""
-    judged = list(findings)
+    judged, declared, rules = list(findings), heard.uplink.declared, turn.config.screening
     rows = [row for row, one in enumerate(findings) if one.clearer_than(_TO_SUSPECT)]
     if len(rows) < MIN_DEVICES:
         return judged
     known = [findings[row] for row in rows]
-    updates, noise = np.stack([f.update for f in known]), np.array([f.noise for f in known])
-    lengths = np.sqrt(np.sum(updates**2, axis=1) - noise)
-    norms = norm_ratios(lengths, heard.uplink.declared.sizes[rows].astype(float))
-    distances, ratios = distance_ratios(updates, noise)
+    found = compare(
+        np.stack([one.update for one in known]),
+        np.array([one.noise for one in known]),
+        heard.codec.size * heard.codec.rounding_var * declared.scales[rows] ** 2,
+        Effort.of(declared.sizes[rows], turn.config.learning),
+        rules,
+    )
+    clear = [one.is_its_own(_MOST_BIAS_TO_ACCUSE) for one in known]
     # A comparison accuses only if most of the updates in it are clear.
-    quorum = 2 * sum(f.clearer_than(_TO_ACCUSE) for f in known) > len(known) + 1
-    for row, one, norm, distance, ratio in zip(rows, known, norms, distances, ratios, strict=True):
-        sure = quorum and one.recovered is not False and one.clearer_than(_TO_ACCUSE)
+    quorum = 2 * sum(clear) > len(known) + 1
+    columns = rows, known, clear, found.norm_ratios, found.distances, found.distance_ratios
+    for row, one, is_clear, norm, distance, ratio in zip(*columns, strict=True):
+        sure = quorum and is_clear and one.recovered is not False
         judged[row] = (
             one.measured(norm_ratio=norm, distance=distance, distance_ratio=ratio)
             .charged("norm", _out_of_line(norm, rules), sure)
@@ -160,31 +190,44 @@ def _mismatch_limit(update: RealArray, scale: float, rebuilt: Rebuilt) -> float:
     return min(_MISMATCH_LIMIT, max(_MISMATCH_LIMIT * share, 10 * usual, _LEAST_MISMATCH))
 
 
-def _verdict(findings: Sequence[Finding], disagrees: bool, rules: ScreeningSettings) -> Verdict:
-    if rules.rule == "none":
-        return Verdict(tuple(replace(one, reasons=(), doubted=False) for one in findings))
-    return Verdict(tuple(findings), disagrees)
+def _believed(heard: Reception, turn: Turn) -> tuple[str, ...]:
+    """Name a device whose declared size lets it outweigh all the others, as a run begins."""
+    declared = heard.uplink.declared
+    row, total = int(declared.sizes.argmax()), int(declared.sizes.sum())
+    if turn.index > 1 or len(declared.sizes) < MIN_DEVICES or 2 * declared.sizes[row] <= total:
+        return ()
+    return (
+        f"Device {declared.devices[row]} declares {declared.sizes[row]:,} of the {total:,} "
+        "examples. That cannot be checked, and lets it outweigh all the others.",
+    )
 
 
-def screen(heard: Reception, base: RealArray, rules: ScreeningSettings) -> Verdict:
-    """Judge the devices by the payload alone.
+def _verdict(findings: Sequence[Finding], disagrees: bool, heard: Reception, turn: Turn) -> Verdict:
+    judged = _compared(findings, heard, turn)
+    if turn.config.screening.rule == "none":
+        return Verdict(tuple(replace(one, reasons=(), doubted=False) for one in judged))
+    return Verdict(tuple(judged), disagrees, _believed(heard, turn))
 
-    Args:
-        base: What a device's vector holds besides its update: the model, or zeros.
-    """
-    findings = _declarations(_soft_findings(heard, base), heard, rules)
-    return _verdict(_compared(findings, heard, rules), False, rules)
+
+def screen(heard: Reception, turn: Turn) -> Verdict:
+    """Judge the devices by the payload alone."""
+    findings = _declarations(_soft_findings(heard, turn.base), heard, turn)
+    return _verdict(findings, False, heard, turn)
 
 
 def screen_again(
     first: Verdict,
     heard: Reception,
     decoded: Mapping[int, Bits],
-    base: RealArray,
-    rules: ScreeningSettings,
+    pilots: tuple[Sequence[int], Look] | None,
+    turn: Turn,
 ) -> Verdict:
-    """Put the decoded updates in place of soft estimates, check the payload, and judge again."""
-    declared, codec, findings = heard.uplink.declared, heard.codec, []
+    """Put the decoded updates in place of soft estimates, check the payload, and judge again.
+
+    Args:
+        pilots: The devices that began the audit, and their channels then.
+    """
+    declared, codec, base, findings = heard.uplink.declared, heard.codec, turn.base, []
     symbols = {device: codec.symbols(codec.from_bits(bits)) for device, bits in decoded.items()}
     rebuilt = rebuild(heard.frame, declared.amplitudes, symbols) if symbols else None
     residual = rebuilt.residual if rebuilt else None
@@ -203,4 +246,6 @@ def screen_again(
                 .charged("two-faced", mismatch > _mismatch_limit(update, scale, rebuilt))
             )
         findings.append(finding)
-    return _verdict(_compared(findings, heard, rules), (residual or 0) > _RESIDUAL_LIMIT, rules)
+    if pilots is not None:
+        findings = _beside_audit(findings, heard, *pilots)
+    return _verdict(findings, (residual or 0) > _RESIDUAL_LIMIT, heard, turn)

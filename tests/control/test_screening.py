@@ -5,7 +5,9 @@ import pytest
 import scipy.stats
 
 from airfl.control import run
-from airfl.control.screening.outliers import distance_ratios
+from airfl.control.config.model import ScreeningSettings
+from airfl.control.screening.effort import Effort
+from airfl.control.screening.outliers import compare
 from airfl.control.screening.rules import RULES, krum_scores
 from airfl.control.stages import Stage
 
@@ -37,8 +39,9 @@ def test_a_robust_rule_stays_among_the_honest_updates(rng, rule):
 
 def test_a_colluding_minority_cannot_vouch_for_itself(rng):
     honest = rng.normal(size=300) + 0.5 * rng.normal(size=(4, 300))
-    _, ratios = distance_ratios(np.r_[honest, [-honest[0]] * 3], np.zeros(7))
-    assert (ratios > 1.5).tolist() == [False] * 4 + [True] * 3
+    updates, exact = np.r_[honest, [-honest[0]] * 3], np.zeros(7)
+    found = compare(updates, exact, exact, Effort(np.ones(7), np.ones(7)), ScreeningSettings())
+    assert (found.distance_ratios > 1.5).tolist() == [False] * 4 + [True] * 3
 
 
 @pytest.mark.parametrize("kind", KINDS)
