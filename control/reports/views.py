@@ -23,6 +23,7 @@ EVIDENCE = {
     "proven_excess_db": ("Power (dB)", "pilot power over what ageing can also explain", "power"),
     "data_excess_db": ("Data (dB)", "data power over the most that its pilots explain", None),
     "soft_sinr_db": ("Soft SINR (dB)", "quality of its estimate from the payload alone", None),
+    "walks": ("Walks", "its update's norm over SGD's least noise; a few say little", None),
     "norm_ratio": ("Norm", "its update's norm over what its training explains", "norm"),
     "distance": ("Distance", "how far its update's direction is from a majority's", None),
     "distance_ratio": (

@@ -16,16 +16,18 @@ from .effort import Effort
 MIN_DEVICES = 3
 # Directions within this distance (a cosine of 0.68) agree, however close the others are.
 _AGREEMENT = 0.8
-# Two honest updates may be this many random walks apart, and with uneven classes seldom this few.
-_WALKS_APART, _WALKS_ALIKE = 3.2, 2.9
-# An update of between this few and this many walks is as ordinary as any other in that range.
+# Two honest updates may be this many random walks apart.
+_WALKS_APART = 3.2
+# Updates that are fewer walks apart than this, and fewer long, show no sign of uneven classes.
+_EVEN_APART, _EVEN_LENGTH = 4.0, 10.0
+# Chance widens the range of honest lengths, by this many walks at its two ends.
 _SHORTEST, _LONGEST = 0.4, 1.5
 # A length usually grows as this power of the steps: a walk's is 0.5, and a drift's is 1.
 _GROWTH = 0.65
 # Below this share of the usual length, a device has nothing left to learn.
 _IDLE = 0.005
-# Uneven classes seldom bring a device's mean cosine to the others this low.
-_OPPOSED = -0.6
+# An honest device's mean cosine to two others is seldom this low: with uneven classes, and without.
+_OPPOSED, _OPPOSED_IF_EVEN = -0.6, 0.2
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,13 @@ class Comparison:
     """How each update stands among the others.
 
     Attributes:
+        walks: Its length in random walks. Within a few, the tests can tell little.
         norm_ratios: Its length over the nearest one that honest training explains.
         distances: The radius around its direction that holds more than half of all updates.
         distance_ratios: That over the usual radius; 1 if honest training explains it.
     """
 
+    walks: RealArray
     norm_ratios: RealArray
     distances: RealArray
     distance_ratios: RealArray
@@ -83,7 +87,7 @@ def _length_ratios(
     usual = _over_usual(lengths, effort)
     in_line = (usual <= limit * _majority(usual)) & (limit * usual >= -_majority(-usual))
     say = np.minimum.outer(effort.steps, effort.steps) * in_line * (1 - np.eye(len(lengths)))
-    longest = np.maximum(_lower_median(lengths * most, say), _LONGEST * effort.walk)
+    longest = np.hypot(_lower_median(lengths * most, say), _LONGEST * effort.walk)
     shortest = np.maximum(-_lower_median(-lengths * least, say), 1e-60)
     over, under = lengths / longest, np.hypot(lengths, _SHORTEST * effort.walk) / shortest
     # A short update does little harm, so it has the benefit of the doubt about the growth.
@@ -95,7 +99,7 @@ def scale_ratios(lengths: RealArray, effort: Effort, rules: ScreeningSettings) -
     """Return each declared length over the nearest one that honest training explains.
 
     >>> effort = Effort(steps=np.array([10.0, 10.0, 20.0]), walk=np.full(3, 0.01))
-    >>> scale_ratios(np.array([1.0, 1.0, 8.0]), effort, ScreeningSettings()).tolist()
+    >>> scale_ratios(np.array([1.0, 1.0, 8.0]), effort, ScreeningSettings()).round(2).tolist()
     [1.0, 1.0, 4.0]
     """
     if len(lengths) < MIN_DEVICES:
@@ -111,26 +115,32 @@ def _tolerances(steps: RealArray, blur: RealArray) -> RealArray:
     longer than its random walk may point anywhere.
 
     Args:
-        blur: Each update's walk and rounding error, over its length.
+        blur: Each update's walk, over its length.
     """
     unequal = 2 * (1 - np.sqrt(np.minimum.outer(steps, steps) / np.maximum.outer(steps, steps)))
     noisy = _WALKS_APART**2 * np.outer(blur, blur)
     return np.asarray(np.sqrt(_AGREEMENT**2 + np.hypot(unequal, noisy)))
 
 
-def _apart_in_most_parameters(directions: RealArray, steps: RealArray) -> BoolArray:
+def _beyond_classes(
+    updates: RealArray, lengths: RealArray, cosines: RealArray, blur: RealArray, steps: RealArray
+) -> BoolArray:
     """Return which of three updates differs from the others by more than its classes explain.
 
     Two devices may hold like classes by chance, and then outvote the third. But a class pulls hard
     on a few parameters, so that difference fades once every parameter is given the same weight.
     """
+    walks_apart = np.sqrt(2 - 2 * cosines) / np.hypot.outer(blur, blur)
+    alike = _majority(_majority(walks_apart)) < _EVEN_APART and 1 / np.median(blur) < _EVEN_LENGTH
+    opposed = (cosines.sum(axis=1) - 1) / 2 < (_OPPOSED_IF_EVEN if alike else _OPPOSED)
+    directions = updates / lengths[:, None]
     power = np.mean(directions**2, axis=0)
     even = directions / np.sqrt(power + 0.1 * power.mean() + 1e-60)
     even /= np.linalg.norm(even, axis=1, keepdims=True) + 1e-60
     closest = -_majority(-even @ even.T)
     # Classes count most in the first steps, and unequal steps bring all cosines nearer to 0.
     gap = min(0.55 + 3.5 / steps.max(), 0.9) * (steps.min() / steps.max()) ** 0.08
-    return np.asarray(np.median(closest) - closest > gap)
+    return np.asarray(opposed | (np.median(closest) - closest > gap))
 
 
 def compare(
@@ -157,7 +167,7 @@ def compare(
     np.fill_diagonal(cosines, 1)
     apart = np.sqrt(2 - 2 * cosines)
     radii = _majority(apart)
-    blur = np.sqrt(effort.walk**2 + rounding) / lengths
+    blur = effort.walk / lengths
 
     drifts = np.maximum(1 - radii**2 / 2, 0) * np.maximum(1 - (_WALKS_APART * blur) ** 2, 0)
     norms = _length_ratios(lengths, effort, rules.norm_ratio, drifts)
@@ -169,11 +179,9 @@ def compare(
     ratios = radii / max(float(_majority(radii)), 1e-6)
     unexplained = _majority(apart / _tolerances(effort.steps, blur)) > 1
     if len(updates) == MIN_DEVICES:
-        # Two that differ by no more than their walks show no sign of uneven classes.
-        alike = _majority(_majority(apart / np.hypot.outer(blur, blur))) < _WALKS_ALIKE
-        opposed = (cosines.sum(axis=1) - 1) / 2 < _OPPOSED
-        glaring = alike | opposed | (ratios > 3 * rules.distance_ratio) | (norms > 2)
-        unexplained &= glaring | _apart_in_most_parameters(updates / lengths[:, None], effort.steps)
+        glaring = (ratios > 3 * rules.distance_ratio) | (norms > 2)
+        unexplained &= glaring | _beyond_classes(updates, lengths, cosines, blur, effort.steps)
     # An honest update that is next to nothing is no small copy of the others'.
     idle = (_over_usual(lengths, effort) < _IDLE) & (radii > _AGREEMENT) | (energy < 3 * rounding)
-    return Comparison(np.where(idle, 1.0, norms), radii, np.where(unexplained & ~idle, ratios, 1.0))
+    norms, ratios = np.where(idle, 1.0, norms), np.where(unexplained & ~idle, ratios, 1.0)
+    return Comparison(1 / blur, norms, radii, ratios)

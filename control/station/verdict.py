@@ -19,7 +19,8 @@ from .turn import Turn
 _TO_SUSPECT, _TO_ACCUSE = 1.0, 10.0
 # The share of its length that the other updates may add: to build a step, and to accuse.
 _MOST_BIAS, _MOST_BIAS_TO_ACCUSE = 0.05, 0.25
-_POWER_LIMIT, _PEAK = 2.0, 1.5
+_POWER_LIMIT = 2.0
+_PEAK = 1.5  # What ageing may add to a power that exceeds both the look before and the one after.
 _MISMATCH_LIMIT, _LEAST_MISMATCH = 0.25, 0.01
 _RESIDUAL_LIMIT = 2.0
 
@@ -169,11 +170,12 @@ def _compared(findings: Sequence[Finding], heard: Reception, turn: Turn) -> list
     clear = [one.is_its_own(_MOST_BIAS_TO_ACCUSE) for one in known]
     # A comparison accuses only if most of the updates in it are clear.
     quorum = 2 * sum(clear) > len(known) + 1
-    columns = rows, known, clear, found.norm_ratios, found.distances, found.distance_ratios
-    for row, one, is_clear, norm, distance, ratio in zip(*columns, strict=True):
-        sure = quorum and is_clear and one.recovered is not False
+    for n, (row, one) in enumerate(zip(rows, known, strict=True)):
+        sure = quorum and clear[n] and one.recovered is not False
+        norm, ratio = found.norm_ratios[n], found.distance_ratios[n]
         judged[row] = (
-            one.measured(norm_ratio=norm, distance=distance, distance_ratio=ratio)
+            one.measured(walks=found.walks[n], norm_ratio=norm)
+            .measured(distance=found.distances[n], distance_ratio=ratio)
             .charged("norm", _out_of_line(norm, rules), sure)
             .charged("direction", ratio > rules.distance_ratio, sure)
         )
@@ -191,14 +193,16 @@ def _mismatch_limit(update: RealArray, scale: float, rebuilt: Rebuilt) -> float:
 
 
 def _believed(heard: Reception, turn: Turn) -> tuple[str, ...]:
-    """Name a device whose declared size lets it outweigh all the others, as a run begins."""
+    """As a run begins, name the devices that a declared size gives much weight and leeway."""
     declared = heard.uplink.declared
-    row, total = int(declared.sizes.argmax()), int(declared.sizes.sum())
-    if turn.index > 1 or len(declared.sizes) < MIN_DEVICES or 2 * declared.sizes[row] <= total:
+    large = declared.sizes > 2 * np.median(declared.sizes)
+    if turn.index > 1 or not large.any():
         return ()
+    names = ", ".join(f"device {device}" for device in declared.devices[large])
     return (
-        f"Device {declared.devices[row]} declares {declared.sizes[row]:,} of the {total:,} "
-        "examples. That cannot be checked, and lets it outweigh all the others.",
+        f"Over twice the usual number of examples is declared by {names}. That cannot be checked; "
+        f"it gives {declared.sizes[large].sum() / declared.sizes.sum():.0%} of the weight, and "
+        "more leeway in screening.",
     )
 
 
