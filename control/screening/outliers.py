@@ -28,6 +28,8 @@ _GROWTH = 0.65
 _IDLE = 0.005
 # An honest device's mean cosine to two others is seldom this low: with uneven classes, and without.
 _OPPOSED, _OPPOSED_IF_EVEN = -0.6, 0.2
+# Two updates whose even cosine is lower are mirror images.
+_MIRRORED = -0.6
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,8 @@ class Comparison:
         walks: Its length in random walks. Within a few, the tests can tell little.
         norm_ratios: Its length over the nearest one that honest training explains.
         distances: The radius around its direction that holds more than half of all updates.
-        distance_ratios: That over the usual radius; 1 if honest training explains it.
+        distance_ratios: That, or the distance to its mirror image, over the usual radius; 1 if
+            honest training explains it.
     """
 
     walks: RealArray
@@ -122,22 +125,28 @@ def _tolerances(steps: RealArray, blur: RealArray) -> RealArray:
     return np.asarray(np.sqrt(_AGREEMENT**2 + np.hypot(unequal, noisy)))
 
 
+def _even_cosines(directions: RealArray) -> RealArray:
+    """Return the cosines once every parameter is given the same weight.
+
+    A class pulls hard on a few parameters, so what uneven classes do to two updates then fades.
+    """
+    power = np.mean(directions**2, axis=0)
+    even = directions / np.sqrt(power + 0.1 * power.mean() + 1e-60)
+    even /= np.linalg.norm(even, axis=1, keepdims=True) + 1e-60
+    return np.asarray(even @ even.T)
+
+
 def _beyond_classes(
-    updates: RealArray, lengths: RealArray, cosines: RealArray, blur: RealArray, steps: RealArray
+    cosines: RealArray, even: RealArray, blur: RealArray, steps: RealArray
 ) -> BoolArray:
     """Return which of three updates differs from the others by more than its classes explain.
 
-    Two devices may hold like classes by chance, and then outvote the third. But a class pulls hard
-    on a few parameters, so that difference fades once every parameter is given the same weight.
+    Two devices may hold like classes by chance, and would then outvote the third.
     """
     walks_apart = np.sqrt(2 - 2 * cosines) / np.hypot.outer(blur, blur)
     alike = _majority(_majority(walks_apart)) < _EVEN_APART and 1 / np.median(blur) < _EVEN_LENGTH
     opposed = (cosines.sum(axis=1) - 1) / 2 < (_OPPOSED_IF_EVEN if alike else _OPPOSED)
-    directions = updates / lengths[:, None]
-    power = np.mean(directions**2, axis=0)
-    even = directions / np.sqrt(power + 0.1 * power.mean() + 1e-60)
-    even /= np.linalg.norm(even, axis=1, keepdims=True) + 1e-60
-    closest = -_majority(-even @ even.T)
+    closest = -_majority(-even)
     # Classes count most in the first steps, and unequal steps bring all cosines nearer to 0.
     gap = min(0.55 + 3.5 / steps.max(), 0.9) * (steps.min() / steps.max()) ** 0.08
     return np.asarray(opposed | (np.median(closest) - closest > gap))
@@ -176,11 +185,17 @@ def compare(
     broad = _length_ratios(lengths * flatness, effort, rules.norm_ratio, drifts)
     norms = np.where(norms > 1, np.maximum(norms, broad), norms)
 
-    ratios = radii / max(float(_majority(radii)), 1e-6)
+    usual = max(float(_majority(radii)), 1e-6)
+    ratios = radii / usual
     unexplained = _majority(apart / _tolerances(effort.steps, blur)) > 1
+    even = _even_cosines(updates / lengths[:, None])
+    # One of two mirror images is false, so a slight lean of the majority says which.
+    mirrored = (even.min(axis=1) < _MIRRORED) & (2 * _WALKS_APART * blur < 1)
+    mirrored &= ratios**2 > rules.distance_ratio
     if len(updates) == MIN_DEVICES:
-        glaring = (ratios > 3 * rules.distance_ratio) | (norms > 2)
-        unexplained &= glaring | _beyond_classes(updates, lengths, cosines, blur, effort.steps)
+        glaring = mirrored | (ratios > 3 * rules.distance_ratio) | (norms > 2)
+        unexplained &= glaring | _beyond_classes(cosines, even, blur, effort.steps)
+    ratios = np.where(mirrored, apart.max(axis=1) / usual, ratios)
     # An honest update that is next to nothing is no small copy of the others'.
     idle = (_over_usual(lengths, effort) < _IDLE) & (radii > _AGREEMENT) | (energy < 3 * rounding)
     norms, ratios = np.where(idle, 1.0, norms), np.where(unexplained & ~idle, ratios, 1.0)

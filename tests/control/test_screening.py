@@ -200,6 +200,15 @@ def test_uneven_sizes_do_not_hide_an_attacker(small, attack, device):
     assert flagged(result) == [[device]]
 
 
+def test_small_devices_tell_which_of_two_mirror_images_is_false(rng):
+    drift, exact = rng.normal(size=2000), np.zeros(5)
+    updates = np.r_[0.01 * drift + 0.025 * rng.normal(size=(3, 2000)), [drift, -drift]]
+    effort = Effort.of(np.array([32, 32, 32, 1600, 1600]), Learning())
+    found = compare(updates, exact, exact, effort, ScreeningSettings())
+    assert found.distances[4] < 1.5 * np.median(found.distances)
+    assert (found.distance_ratios > 1.5).tolist() == [False] * 4 + [True]
+
+
 def test_a_size_that_gives_much_weight_is_announced(small):
     (only,) = run(small({"learning.images_per_device": [50, 400, 50], "rounds": 1})).rounds
     (warning,) = only.warnings
@@ -226,7 +235,7 @@ def test_a_recurrent_model_whose_updates_are_noise_flags_only_an_attacker(small)
     assert flagged(result) == [[]] * 9 + [[0]]
 
 
-@pytest.mark.parametrize("payload", [{}, {"payload.content": "model", "payload.bits": 10}])
+@pytest.mark.parametrize("payload", [{}, {"payload.content": "model", "payload.bits": 7}])
 def test_a_device_with_nothing_to_learn_is_not_flagged(small, payload):
     torch.manual_seed(0)
     devices = [points(400, gain=0), points(400), points(400)]
