@@ -142,7 +142,7 @@ def test_damaged_files_and_missing_truth_leave_a_report(attacked, copy):
         file.write(b"flipped")
     page = Page(write_report(copy))
     assert "round-0001.h5: it is truncated" in page.parts["warnings"]
-    assert "round-0004.h5 is damaged" in page.parts["warnings"]
+    assert "round-0004.h5 cannot be read" in page.parts["warnings"]
     assert f"{attacked[1].accuracy:.3f} after 4 rounds Way" in page.parts["top"]
 
 
