@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .frontend import Burst, Capture, FrontEnd, RadioError, Rig, StreamError
+    from .links import Channels
     from .opening import open_front_end
-    from .scene import Channels, draw_channels
+    from .scene import draw_channels
     from .settings import Impairments, Radios, Scene, SettingsError
     from .software import ChannelReport, SoftwareChannel
 

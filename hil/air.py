@@ -4,15 +4,19 @@ Time is counted in periods of a perfect sample clock. A radio whose crystal is o
 1 + d samples in each period, and its carrier is 1 + d times the nominal one.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..dsp.arrays import ComplexArray, RealArray
 from ..dsp.resample import resample
+from .draws import gaussian
 from .impairments import PhaseNoise, RadioModel, convert, iq_imbalance, phasor, thermal_noise
 from .levels import BACK_OFF
-from .scene import Channels, gaussian
+from .links import Channels, Taps
+from .medium import Medium
+from .patterns import Piece
 from .settings import Radios
 
 _REACH = 10  # Samples by which the interpolator spreads a burst.
@@ -47,31 +51,60 @@ class _Ageing:
         return np.asarray(link * np.cos(angle) + self._other * np.sin(angle))
 
 
+class _Block:
+    """Block fading between impaired radios: the links age, and each direct path has one echo.
+
+    The echo is less its value at the carrier, so the link stays H there, and tilts with frequency
+    as one with that delay spread does.
+    """
+
+    def __init__(
+        self, channels: Channels, models: list[RadioModel], rng: np.random.Generator
+    ) -> None:
+        self.channels = channels
+        self.echo = np.sqrt(channels.power_d)[:, None, None] * gaussian(rng, channels.H_d.shape)
+        self._ageing_d = _Ageing(channels.power_d, channels.H_d.shape, rng)
+        self._ageing_r = _Ageing(channels.power_r, channels.H_r.shape, rng)
+        self._doppler_hz = np.array([model.limits.doppler_hz for model in models])
+        self._delays_s = np.array([[0, model.limits.delay_spread_s] for model in models])
+
+    def aged(self, time: float, rate_hz: float) -> Channels:
+        """Return the links at the carrier. Neither end of G moves, so it does not age."""
+        radians = 2 * np.pi * self._doppler_hz * time / rate_hz
+        return replace(
+            self.channels,
+            H_d=self._ageing_d.apply(self.channels.H_d, radians),
+            H_r=self._ageing_r.apply(self.channels.H_r, radians),
+        )
+
+    def taps(self, time: float, rate_hz: float) -> Taps:
+        links = self.aged(time, rate_hz)
+        H_d = np.stack([links.H_d - self.echo, self.echo], axis=1)
+        return replace(Taps.flat(links), H_d=H_d, delays_d=self._delays_s)
+
+
 class Air:
     """Takes DAC samples from the transmitters and gives ADC samples to the receiver.
 
     Attributes:
-        channels: The links at time 0, for a unit-power burst at a level of 1.
+        fading: What joins them, for a unit-power burst at a level of 1.
         levels: Each transmitter's amplitude gain; 0 when it is muted.
     """
 
     def __init__(
         self,
-        channels: Channels,
+        links: Channels | Medium,
         noise: float,
         models: list[RadioModel],
         radios: Radios,
         rng: np.random.Generator,
     ) -> None:
-        self.channels, self._noise, self._rng = channels, noise, rng
+        self._noise, self._rng = noise, rng
         *self.transmitters, self.receiver = models
         self.levels = np.ones(len(self.transmitters))
         self.rate_hz, self.carrier_hz = radios.sample_rate_hz, radios.carrier_hz
         self._pending: list[list[_Emission]] = [[] for _ in self.transmitters]
-        self._echo = np.sqrt(channels.power_d)[:, None, None] * gaussian(rng, channels.H_d.shape)
-        self._ageing_d = _Ageing(channels.power_d, channels.H_d.shape, rng)
-        self._ageing_r = _Ageing(channels.power_r, channels.H_r.shape, rng)
-        self._doppler_hz = np.array([model.limits.doppler_hz for model in self.transmitters])
+        self.fading = links if isinstance(links, Medium) else _Block(links, self.transmitters, rng)
 
     @staticmethod
     def warm_up() -> None:
@@ -85,13 +118,16 @@ class Air:
         return (self.transmitters[transmitter].crystal - self.receiver.crystal) * self.carrier_hz
 
     def channels_at(self, time: float) -> Channels:
-        """Return the links as they have aged. Neither end of G moves, so it does not age."""
-        radians = 2 * np.pi * self._doppler_hz * time / self.rate_hz
-        return replace(
-            self.channels,
-            H_d=self._ageing_d.apply(self.channels.H_d, radians),
-            H_r=self._ageing_r.apply(self.channels.H_r, radians),
-        )
+        """Return the links at the carrier."""
+        if isinstance(self.fading, Medium):
+            return self.taps_at(time).at_carrier()
+        return self.fading.aged(time, self.rate_hz)
+
+    def taps_at(self, time: float) -> Taps:
+        """Return the links with their echoes."""
+        if isinstance(self.fading, Medium):
+            return self.fading.taps(time / self.rate_hz)
+        return self.fading.taps(time, self.rate_hz)
 
     def _carrier(self, transmitter: int, time: float, step: float, count: int) -> ComplexArray:
         """Return the transmitter's carrier over the receiver's, at `count` times."""
@@ -112,6 +148,8 @@ class Air:
         """Drop the emissions that ended before `time`."""
         for model, pending in zip(self.transmitters, self._pending, strict=True):
             slack = _REACH + model.limits.delay_spread_s * self.rate_hz
+            if pending and isinstance(self.fading, Medium):
+                slack = _REACH + self.fading.padding(self.rate_hz)[0]
             pending[:] = [
                 emission
                 for emission in pending
@@ -136,29 +174,72 @@ class Air:
             total[:, low:high] += resample(near, first + low * step - skip, step, high - low)
         return total
 
-    def receive(self, time: float, count: int, reflection: ComplexArray) -> ComplexArray:
-        """Return `count` samples at the antennas from `time`, in sqrt(W). Time only moves on."""
+    def receive(self, time: float, pieces: Sequence[Piece]) -> ComplexArray:
+        """Return the samples at the antennas from `time`, in sqrt(W). Time only moves on.
+
+        Args:
+            pieces: The panel's reflection over all the samples that are wanted.
+        """
+        if isinstance(self.fading, Medium):
+            return self._through_medium(self.fading, time, pieces)
+        period = 1 / (1 + self.receiver.crystal)
+        parts = [
+            self._through_block(self.fading, time + first * period, last - first, reflection)
+            for first, last, reflection in pieces
+        ]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def _leak(self, transmitter: int, link: ComplexArray, time: float, out: ComplexArray) -> None:
+        """Add a transmitter's carrier leak, which is there between its bursts too."""
+        model, step = self.transmitters[transmitter], 1 / (1 + self.receiver.crystal)
+        if self.levels[transmitter] and model.limits.dc_offset:
+            leak, carrier = link @ model.dc, self._carrier(transmitter, time, step, out.shape[1])
+            for rows in _row_blocks(out):
+                out[rows] += leak[rows] * carrier
+
+    def _through_medium(self, medium: Medium, time: float, pieces: Sequence[Piece]) -> ComplexArray:
         self.forget(time)
-        links = self.channels_at(time + count / 2).through(reflection)
+        count, step = pieces[-1].last, 1 / (1 + self.receiver.crystal)
+        gains = self.levels / BACK_OFF
+        out = thermal_noise(self._rng, (len(self.receiver.dc), count), self._noise)
+        links = self.channels_at(time + count / 2)
+        for first, last, reflection in pieces:
+            for k, link in enumerate(gains[:, None, None] * links.through(reflection)):
+                self._leak(k, link.astype(np.complex64), time + first * step, out[:, first:last])
+        before, after = medium.padding(self.rate_hz)
+        sent, own_phase = {}, None
+        for k, model in enumerate(self.transmitters):
+            signal = self._arriving(k, time - before * step, before + count + after)
+            if signal is None or not gains[k]:
+                continue
+            if own_phase is None:
+                own_phase = self.receiver.phase_noise.over(time, count)
+            turn = float(gains[k]) * phasor(model.phase_noise.over(time, count) - own_phase)
+            signal[:, :before] *= turn[0]
+            signal[:, before:-after] *= turn
+            signal[:, -after:] *= turn[-1]
+            sent[k] = signal
+        medium.carry(sent, time / self.rate_hz, self.rate_hz, pieces, out)
+        return out
+
+    def _through_block(
+        self, block: _Block, time: float, count: int, reflection: ComplexArray
+    ) -> ComplexArray:
+        self.forget(time)
+        links = block.aged(time + count / 2, self.rate_hz).through(reflection)
         out = thermal_noise(self._rng, (links.shape[1], count), self._noise)
         own_phase = None
         for k, model in enumerate(self.transmitters):
             gain = self.levels[k] / BACK_OFF
             link = (gain * links[k]).astype(np.complex64)
-            if gain and model.limits.dc_offset:
-                step = 1 / (1 + self.receiver.crystal)
-                leak, carrier = link @ model.dc, self._carrier(k, time, step, count)
-                for rows in _row_blocks(out):
-                    out[rows] += leak[rows] * carrier
+            self._leak(k, link, time, out)
             signal = self._arriving(k, time, count) if gain else None
             if signal is None:
                 continue
             if delay := model.limits.delay_spread_s * self.rate_hz:
-                # An echo, less its value at the carrier: the link stays H there and tilts with
-                # frequency as one with this delay spread does.
                 late = self._arriving(k, time - delay, count)
                 signal = np.concatenate([signal, -signal if late is None else late - signal])
-                link = np.hstack([link, (gain * self._echo[k]).astype(np.complex64)])
+                link = np.hstack([link, (gain * block.echo[k]).astype(np.complex64)])
             if own_phase is None:
                 own_phase = self.receiver.phase_noise.over(time, count)
             signal *= phasor(model.phase_noise.over(time, count) - own_phase)

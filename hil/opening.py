@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from ..dsp.arrays import ComplexArray
+from ..firmware_ris.panel import Panel
 from .frontend import FrontEnd
 from .settings import Impairments, Radios, Scene
 from .sizes import check_search
@@ -17,11 +18,13 @@ def open_front_end(
     elements: int,
     reflection: Callable[[], ComplexArray],
     seed: int,
+    panel: Panel | None = None,
 ) -> Iterator[FrontEnd]:
     """Yield the software channel or the radios, and mute and close them however the block ends.
 
     `reflection` returns the values that the RIS last acknowledged. Radios use only the scene's
-    numbers of devices and antennas, and `radios`.
+    numbers of devices and antennas, and `radios`. `panel` gives the software channel the rows,
+    columns and settling time of its `elements`.
     """
     if radios.front_end == "hardware":
         from .radios.plan import plan_units, rig_of
@@ -33,7 +36,7 @@ def open_front_end(
         return
     from .software import SoftwareChannel
 
-    channel = SoftwareChannel(scene, impairments, radios, elements, reflection, seed)
+    channel = SoftwareChannel(scene, impairments, radios, elements, reflection, seed, panel)
     try:
         yield channel
     finally:

@@ -20,13 +20,33 @@ _IMPAIRED = one_of("impairments.enabled", True)
 DRIFTING = _IMPAIRED | _HARDWARE
 _LOCKED = one_of("radios.mode", "shared-reference")
 _OWN_CRYSTALS = none_of("radios.mode", "shared-reference")
+_MODELLED = one_of("scene.channel_file", None)
 _DRAWN = one_of("scene.direct_file", None)
+_ROOM = one_of("scene.fading", "room")
 
 
 class SettingsError(ValueError):
     """The settings do not describe a scene or a rig that can be used."""
 
     exit_status = 2
+
+
+class Move(Table):
+    """A device or the panel is put in another place."""
+
+    round: int = setting(ge=1, description="The first round in the new place.")
+    what: Annotated[int, Field(ge=0)] | Literal["panel"] = setting(
+        description='A device\'s number, or "panel".'
+    )
+    to_m: _Point | None = setting(
+        default=None, description="The new x, y, z. Unset: a device's place is drawn again."
+    )
+
+    @model_validator(mode="after")
+    def _panel_has_a_place(self) -> Self:
+        if self.what == "panel" and self.to_m is None:
+            raise ValueError("a move of the panel needs to_m, its new place")
+        return self
 
 
 class Scene(Table):
@@ -39,28 +59,31 @@ class Scene(Table):
     tx_antennas: int = setting(default=2, ge=1, le=16, description="Antennas at each device, N_t.")
     side_m: float = setting(
         SIMULATED,
-        one_of("scene.positions_m", None),
+        _MODELLED,
+        one_of("scene.positions_m", None) | none_of("scene.moves", ()),
         default=100.0,
         gt=0,
         le=1e5,
         description="Side of the square of devices under the base station.",
     )
     base_station_m: _Point = setting(
-        SIMULATED, default=(0.0, 0.0, 25.0), description="The base station's x, y, z."
+        SIMULATED, _MODELLED, default=(0.0, 0.0, 25.0), description="The base station's x, y, z."
     )
     ris_m: _Point = setting(
-        SIMULATED, WITH_RIS, default=(20.0, 20.0, 20.0), description="The RIS's x, y, z."
+        SIMULATED, _MODELLED, WITH_RIS, default=(20.0, 20.0, 20.0), description="The RIS's x, y, z."
     )
     positions_m: tuple[_Point, ...] | None = setting(
         SIMULATED,
+        _MODELLED,
         default=None,
         description="Each device's x, y, z, in place of a draw from the seed.",
     )
     loss_at_1_m_db: float = setting(
-        SIMULATED, default=30.0, ge=0, le=150, description="Path loss at one metre."
+        SIMULATED, _MODELLED, default=30.0, ge=0, le=150, description="Path loss at one metre."
     )
     direct_exponent: float = setting(
         SIMULATED,
+        _MODELLED,
         default=3.2,
         ge=0,
         le=8,
@@ -68,6 +91,7 @@ class Scene(Table):
     )
     device_ris_exponent: float = setting(
         SIMULATED,
+        _MODELLED,
         WITH_RIS,
         default=2.6,
         ge=0,
@@ -76,6 +100,7 @@ class Scene(Table):
     )
     ris_base_exponent: float = setting(
         SIMULATED,
+        _MODELLED,
         WITH_RIS,
         default=2.2,
         ge=0,
@@ -84,12 +109,14 @@ class Scene(Table):
     )
     direct_fading: Literal["rician", "rayleigh"] = setting(
         SIMULATED,
+        _MODELLED,
         _DRAWN,
         default="rician",
         description="Fading of the direct path; rayleigh has no line of sight.",
     )
     direct_rician_factor: float = setting(
         SIMULATED,
+        _MODELLED,
         _DRAWN,
         one_of("scene.direct_fading", "rician"),
         default=2.0,
@@ -99,6 +126,7 @@ class Scene(Table):
     )
     device_ris_rician_factor: float = setting(
         SIMULATED,
+        _MODELLED,
         WITH_RIS,
         default=10.0,
         ge=0,
@@ -107,6 +135,7 @@ class Scene(Table):
     )
     ris_base_rician_factor: float = setting(
         SIMULATED,
+        _MODELLED,
         WITH_RIS,
         default=10.0,
         ge=0,
@@ -114,7 +143,12 @@ class Scene(Table):
         description="The same ratio from the RIS to the base station.",
     )
     blockage_db: float = setting(
-        SIMULATED, default=0.0, ge=0, le=120, description="Extra loss on the direct path."
+        SIMULATED,
+        _MODELLED,
+        default=0.0,
+        ge=0,
+        le=120,
+        description="Extra loss on the direct path.",
     )
     power_dbm: float = setting(
         SIMULATED, default=30.0, ge=-60, le=80, description="Each device's power limit."
@@ -124,6 +158,7 @@ class Scene(Table):
     )
     snr_db: float | None = setting(
         SIMULATED,
+        _MODELLED,
         default=None,
         ge=-60,
         le=100,
@@ -131,10 +166,73 @@ class Scene(Table):
     )
     direct_file: Path | None = setting(
         SIMULATED,
+        _MODELLED,
         resumable=True,
         default=None,
         description="Measured direct channels: .npy, or .npz with H(time, [tone,] rx, tx).",
     )
+    channel_file: Path | None = setting(
+        SIMULATED,
+        resumable=True,
+        default=None,
+        description="Your own H_d, H_r and G, unscaled, in an .npz, HDF5 or MATLAB file.",
+    )
+    fading: Literal["block", "room"] = setting(
+        SIMULATED,
+        default="block",
+        description="Draw the fading afresh in each round, or keep one room that moves and echoes.",
+    )
+    pause_s: float = setting(
+        SIMULATED,
+        _MODELLED,
+        _ROOM,
+        default=0.5,
+        ge=0,
+        le=86400,
+        description="Time between two rounds, in which the devices train and the room moves on.",
+    )
+    panel_write_s: float = setting(
+        SIMULATED,
+        WITH_RIS,
+        default=0.0004,
+        ge=0,
+        le=10,
+        description="Time that a pattern takes on the line to the panel, before it settles.",
+    )
+    panel_latency_s: float = setting(
+        SIMULATED,
+        WITH_RIS,
+        default=0.002,
+        ge=0,
+        le=10,
+        description="A command to play a codebook arrives a tenth of this late, up to all of it.",
+    )
+    panel_jitter_s: float = setting(
+        SIMULATED,
+        WITH_RIS,
+        default=2e-5,
+        ge=0,
+        le=1,
+        description="Mean time by which the controller's timer is late for a switch.",
+    )
+    moves: tuple[Move, ...] = setting(
+        SIMULATED,
+        _MODELLED,
+        _ROOM,
+        default=(),
+        max_length=1000,
+        description="A device or the panel is put in another place before a round.",
+    )
+
+    @model_validator(mode="after")
+    def _moved_devices_exist(self) -> Self:
+        for move in self.moves:
+            if move.what != "panel" and move.what >= self.devices:
+                raise ValueError(
+                    f"moves names device {move.what}, but the {self.devices} devices are "
+                    f"numbered 0 to {self.devices - 1}"
+                )
+        return self
 
     @model_validator(mode="after")
     def _one_position_each(self) -> Self:
@@ -182,10 +280,10 @@ class RadioImpairments(Table):
     )
     clipping: bool | None = setting(default=None, description="Whether its converter clips.")
     delay_spread_s: float | None = setting(
-        default=None, ge=0, le=2e-6, description="Multipath on this device's direct path."
+        _MODELLED, default=None, ge=0, le=2e-6, description="This device's echoes."
     )
     doppler_hz: float | None = setting(
-        default=None, ge=0, le=100, description="This device's ageing."
+        _MODELLED, default=None, ge=0, le=100, description="This device's ageing."
     )
     lost_samples_per_s: float | None = setting(
         default=None, ge=0, le=1e4, description="Its own losses."
@@ -195,7 +293,10 @@ class RadioImpairments(Table):
 class Impairments(Table):
     """What real radios do to the signal. Each impairment is switched off by 0 or false."""
 
-    enabled: bool = setting(default=False, description="The master switch for all of these.")
+    enabled: bool = setting(
+        default=False,
+        description="The master switch. A room echoes, moves and takes time without it.",
+    )
     crystal_ppm: float = setting(
         _IMPAIRED,
         _OWN_CRYSTALS,
@@ -268,10 +369,16 @@ class Impairments(Table):
         description="The tone that fills the ADC before its gain is set.",
     )
     delay_spread_s: float = setting(
-        _IMPAIRED, default=2e-8, ge=0, le=2e-6, description="RMS delay spread of the direct path."
+        _IMPAIRED | _ROOM,
+        _MODELLED,
+        default=2e-8,
+        ge=0,
+        le=2e-6,
+        description="RMS delay spread of the direct path; in a room, of what every link scatters.",
     )
     doppler_hz: float = setting(
-        _IMPAIRED,
+        _IMPAIRED | _ROOM,
+        _MODELLED,
         default=0.002,
         ge=0,
         le=100,
@@ -285,7 +392,7 @@ class Impairments(Table):
         description="Gaps in each radio's stream for each second of capture.",
     )
     turnaround_s: float = setting(
-        _IMPAIRED,
+        _IMPAIRED | _ROOM,
         default=0.005,
         ge=0,
         le=10,

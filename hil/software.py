@@ -1,7 +1,7 @@
-"""The software front end: the paper's channel on time-domain samples, ideal or impaired."""
+"""The software front end: a scene's channels on time-domain samples, ideal or impaired."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..dsp.arrays import ComplexArray, RealArray
+from ..dsp.frame import CARRIERS, FFT_SIZE
+from ..firmware_ris.panel import Panel
 from .air import Air
+from .draws import Draw, generator
 from .frontend import Burst, Capture, Rig, StreamError
 from .impairments import check_impairments, draw_radios, limits_of, thermal_noise
 from .levels import BACK_OFF, peak_of
-from .scene import Draw, draw_channels, generator, watts
-from .settings import Impairments, Radios, Scene
+from .links import Channels, Taps
+from .medium import Medium
+from .patterns import Patterns, Piece, Playlist
+from .scene import draw_channels, medium_of, panel_of, watts
+from .settings import Impairments, Radios, Scene, SettingsError
 from .sizes import check_exchange, check_search
 
 _ARRIVAL = 32  # The common arrival time is within this many samples.
@@ -55,11 +61,13 @@ def _uncertainty(impairments: Impairments, radios: Radios, transmitters: int) ->
 class SoftwareChannel:
     """A `FrontEnd` with no radio behind it. Captures are in sqrt(W) at the antenna.
 
-    Fading depends on (seed, round) and all else on (seed, round, attempt), so no round depends
-    on an earlier one. The receive gain returns to its first value in each new round.
+    Block fading depends on (seed, round), and the radios and the noise on (seed, round, attempt).
+    The receive gain returns to its first value in each new round. So a round depends on earlier
+    ones only through a room's clock, which `describe` gives and `resume` takes back.
 
     Args:
         reflection: Returns the `elements` complex values that the RIS last acknowledged.
+        panel: Their rows, columns and settling time. Unset: as square as can be, and instant.
     """
 
     def __init__(
@@ -70,34 +78,40 @@ class SoftwareChannel:
         elements: int,
         reflection: Callable[[], ComplexArray],
         seed: int,
+        panel: Panel | None = None,
     ) -> None:
         check_impairments(impairments, scene.devices)
         self._scene, self._impairments, self._radios = scene, impairments, radios
-        self._elements, self._reflection, self._seed = elements, reflection, seed
-        self._noise = watts(scene.noise_dbm)
+        self._panel, self._reflection, self._seed = panel_of(elements, panel), reflection, seed
+        self._noise, self._rate_hz = watts(scene.noise_dbm), radios.sample_rate_hz
+        self._room = scene.fading == "room"
         count = radios.transmitters(scene)
-        self.rig = (
-            Rig(count, _uncertainty(impairments, radios, count), aligned=False)
-            if impairments.enabled
-            else Rig(count, _ARRIVAL, aligned=True)
-        )
+        self._medium = medium_of(scene, impairments, self._panel, count, seed)
+        doubt = _uncertainty(impairments, radios, count) if impairments.enabled else _ARRIVAL
+        doubt += self._medium.longest_delay(self._rate_hz) if self._medium else 0
+        self.rig = Rig(count, doubt, aligned=not impairments.enabled)
         drift = "" if radios.mode == "shared-reference" else ", impairments.crystal_ppm"
         check_search(self.rig, scene, radios, f"impairments.late_start_s{drift}")
         self._key = (seed, 0, 0)
-        self._gain_db = 0.0
+        self._gain_db = self._time = 0.0
         self.start(1, 0)  # Finds a bad file of measurements before anything else starts.
-        self._running = False
+        self._time, self._running = 0.0, False
 
     def start(self, round_index: int, attempt: int) -> frozenset[int]:
-        """Draw the round's fading, and each stream's offsets afresh."""
-        scene, count, rate_hz = self._scene, self.rig.transmitters, self._radios.sample_rate_hz
+        """Take the round's fading, and draw each stream's offsets afresh."""
+        scene, count, rate_hz = self._scene, self.rig.transmitters, self._rate_hz
         if round_index != self._key[1]:
             self._gain_db = 0.0
-            drawn = draw_channels(scene, self._elements, self._seed, round_index)
+        if self._medium:
+            self._medium.begin(round_index, self._time / rate_hz)
+        elif round_index != self._key[1]:
+            drawn = draw_channels(scene, self._panel.elements, self._seed, round_index)
             self._drawn = drawn.driven(count, watts(scene.power_dbm))
         self._key = (self._seed, round_index, attempt)
-        self._channels = self._drawn
-        self._rng = generator(Draw.STREAMS, *self._key)
+        self._links: Channels | Medium = self._medium or self._drawn
+        self._rng, self._timer = (
+            generator(use, *self._key) for use in (Draw.STREAMS, Draw.PLAYING)
+        )
         # For each transmitter and, last, the receiver: when its sample 0 falls, and its speed.
         self._origins, self._speeds = np.zeros(count + 1), np.ones(count + 1)
         self._origins[:-1] = self._rng.integers(-_ARRIVAL, _ARRIVAL + 1)
@@ -107,16 +121,60 @@ class SoftwareChannel:
             antennas = [scene.tx_antennas] * count + [scene.rx_antennas]
             locked = self._radios.mode == "shared-reference"
             models = draw_radios(self._impairments, antennas, locked, rate_hz, rng)
-            self._air = Air(self._channels, self._noise, models, self._radios, rng)
+            self._air = Air(self._links, self._noise, models, self._radios, rng)
             self._origins += [model.late_start(rate_hz, self._rng) for model in models]
             self._speeds += [model.crystal for model in models]
         self._time = self._heard = float(self._origins.max())
+        self._playing: tuple[Patterns, list[float]] | None = None
+        self._switches: list[float] = []
+        self._paid_for: ComplexArray | None = None
+        self._heard_under: ComplexArray | None = None
         self._running = True
         return frozenset(range(count))
 
+    def _acknowledged(self) -> ComplexArray:
+        return np.array(self._reflection()) if self._panel.elements else np.zeros(0, complex)
+
+    def _wait_for_panel(self) -> None:
+        """In a room, let the time pass that the panel took to reach its present pattern."""
+        if not (self._room and self._panel.elements and self._running) or self._playing:
+            return
+        reflection = self._acknowledged()
+        if self._paid_for is None or not np.array_equal(reflection, self._paid_for):
+            self._time += (self._scene.panel_write_s + self._panel.settle_s) * self._rate_hz
+            self._paid_for = reflection
+
     def now(self) -> int:
         """Return the next index of the stream that is furthest on."""
+        self._wait_for_panel()
         return math.ceil(float(((self._time - self._origins) * self._speeds).max()))
+
+    def play(
+        self,
+        reflections: ComplexArray,
+        dwell_s: float,
+        delay_s: float = 0.0,
+        *,
+        dropped: Collection[int] = (),
+    ) -> None:
+        """Let the next exchange see the panel go through `reflections`, shape (L, M).
+
+        Pattern l comes `delay_s + l * dwell_s` after now, and later by the command's latency, the
+        timer's jitter and the line. Until the first, the panel stays as `reflection` gives it in
+        this call. Later exchanges come after the last, and ask `reflection` again.
+
+        Args:
+            dropped: The patterns that never reach the panel, to rehearse a fault.
+        """
+        if not self._running:
+            raise StreamError("The streams are not running.")
+        playlist = Playlist(np.array(reflections, complex), dwell_s, delay_s, dropped)
+        playlist.check(self._panel.elements)
+        self._wait_for_panel()
+        patterns = Patterns(self._acknowledged())
+        timing = self._rate_hz, self._scene, self._panel.settle_s
+        self._playing = patterns, patterns.play(playlist, self._time, *timing, self._timer)
+        self._paid_for = playlist.reflections[-1]
 
     def _when(self, stream: int, index: float) -> float:
         return float(self._origins[stream] + index / self._speeds[stream])
@@ -133,31 +191,44 @@ class SoftwareChannel:
         if min(self._when(stream, first) for stream, first, _ in spans) < self._time - 1e-6:
             raise StreamError(f"A burst or capture was late: the streams are at {self.now()}.")
         check_exchange(self._scene, max(length for *_, length in spans))
-        reflection = self._reflection() if self._elements else np.zeros(0, complex)
+        patterns, self._switches = self._playing or (Patterns(self._acknowledged()), [])
+        self._playing = None
         if self._air is None:
-            capture, pause_s = self._ideal(bursts, start, count, reflection), 0.0
+            capture = self._ideal(bursts, start, patterns.pieces(start, count))
         else:
-            capture = self._impaired(self._air, bursts, start, count, reflection)
-            pause_s = self._impairments.turnaround_s
+            capture = self._impaired(self._air, bursts, start, count, patterns)
         self._heard = self._when(-1, start + count / 2)
-        end = max(self._when(stream, first + length) for stream, first, length in spans)
-        self._time = end + pause_s * self._radios.sample_rate_hz
+        self._heard_under = patterns.at(self._heard)
+        self._time = max(self._when(stream, first + length) for stream, first, length in spans)
+        if self._switches:
+            self._time = max(self._time, self._switches[-1] + self._panel.settle_s * self._rate_hz)
+        if self._air or self._room:
+            self._time += self._impairments.turnaround_s * self._rate_hz
         return capture
 
-    def _ideal(
-        self, bursts: Mapping[int, Burst], start: int, count: int, reflection: ComplexArray
-    ) -> Capture:
-        links = self._channels.through(reflection)
-        transmitters, rx, tx = links.shape
-        sent = np.zeros((transmitters, tx, count), np.complex64)
+    def _ideal(self, bursts: Mapping[int, Burst], start: int, pieces: Sequence[Piece]) -> Capture:
+        links, count = self._links, pieces[-1].last
+        transmitters, rx, tx = (
+            self.rig.transmitters,
+            self._scene.rx_antennas,
+            self._scene.tx_antennas,
+        )
+        before, after = links.padding(self._rate_hz) if isinstance(links, Medium) else (0, 0)
+        sent = np.zeros((transmitters, tx, before + count + after), np.complex64)
         for k, burst in bursts.items():
-            first = burst.start + int(self._origins[k]) - start
-            low, high = max(first, 0), min(first + burst.samples.shape[1], count)
+            first = burst.start + int(self._origins[k]) - start + before
+            low, high = max(first, 0), min(first + burst.samples.shape[1], sent.shape[2])
             if low < high:
                 sent[k, :, low:high] = burst.samples[:, low - first : high - first]
         iq = thermal_noise(self._rng, (rx, count), self._noise)
-        mixing = links.transpose(1, 0, 2).reshape(rx, -1).astype(np.complex64)
-        iq += mixing @ sent.reshape(transmitters * tx, count)
+        if isinstance(links, Medium):
+            active = {k: sent[k] for k in bursts}
+            links.carry(active, start / self._rate_hz, self._rate_hz, pieces, iq)
+            return Capture(iq)
+        for low, high, reflection in pieces:
+            mixing = links.through(reflection).transpose(1, 0, 2).reshape(rx, -1)
+            part = sent.reshape(transmitters * tx, count)[:, low:high]
+            iq[:, low:high] += mixing.astype(np.complex64) @ part
         return Capture(iq)
 
     def _impaired(
@@ -166,9 +237,9 @@ class SoftwareChannel:
         bursts: Mapping[int, Burst],
         start: int,
         count: int,
-        reflection: ComplexArray,
+        patterns: Patterns,
     ) -> Capture:
-        seconds = count / self._radios.sample_rate_hz
+        seconds = count / self._rate_hz
         for k, model in enumerate(air.transmitters):
             gap = model.gap(seconds, self._rng)
             if k in bursts:
@@ -181,7 +252,8 @@ class SoftwareChannel:
             self._origins[k] += gap / self._speeds[k]
         gap = air.receiver.gap(seconds, self._rng)
         check_exchange(self._scene, count, gap)
-        signal = air.receive(self._when(-1, start), count + gap, reflection)
+        time = self._when(-1, start)
+        signal = air.receive(time, patterns.pieces(time, count + gap, 1 / self._speeds[-1]))
         if gap:  # An overflow: the rest of the stream closes up.
             cut = self._rng.integers(count + 1)
             signal = np.hstack([signal[:, :cut], signal[:, cut + gap :]])
@@ -211,42 +283,85 @@ class SoftwareChannel:
         self._running = False
 
     def describe(self) -> dict[str, Any]:
-        """Return the settings in force."""
-        return {
+        """Return the settings in force, and a room's clock."""
+        described: dict[str, Any] = {
             "front_end": "software",
             "mode": self._radios.mode,
-            "sample_rate_hz": self._radios.sample_rate_hz,
+            "sample_rate_hz": self._rate_hz,
             "frequency_hz": self._radios.carrier_hz,
             "impaired": self._impairments.enabled,
             "rx_gain_db": self._gain_db,
         }
+        if self._room and self._medium:
+            seconds = self._medium.epoch_s + self._time / self._rate_hz
+            described["room"] = {"round": self._medium.round, "clock_s": seconds}
+        return described
+
+    def resume(self, described: Mapping[str, Any]) -> None:
+        """Go on from what `describe` gave after an earlier round. Only a room needs this."""
+        if not (self._room and self._medium):
+            return
+        match described.get("room"):
+            case {"round": int(index), "clock_s": float(seconds)} if 0 <= seconds < math.inf:
+                self._medium.round, self._medium.epoch_s = index, seconds
+                self._time, self._running = 0.0, False
+            case _:
+                raise SettingsError(
+                    "The last round did not record the room's clock to resume from."
+                )
 
     def report(self, nmse: float) -> ChannelReport:
-        """Hand out the drawn links as estimates, and add their errors on the air from now on."""
-        drawn = self._drawn
-        self._channels = drawn.with_error(nmse, generator(Draw.ERROR, *self._key))
-        if self._air is not None:
-            self._air.channels = self._channels
-        variances = nmse * drawn.power_d, nmse * drawn.power_r, nmse * drawn.power_g
-        return ChannelReport(drawn.H_d, drawn.H_r, drawn.G, *variances, self._noise)
+        """Hand out the links at the carrier as estimates, and add their errors on the air."""
+        rng = generator(Draw.ERROR, *self._key)
+        if self._medium:
+            told = self._medium.misreport(self._time / self._rate_hz, nmse, rng)
+        else:
+            told, self._links = self._drawn, self._drawn.with_error(nmse, rng)
+            if self._air and not isinstance(self._air.fading, Medium):
+                self._air.fading.channels = self._links
+        variances = nmse * told.power_d, nmse * told.power_r, nmse * told.power_g
+        return ChannelReport(told.H_d, told.H_r, told.G, *variances, self._noise)
 
     def arrival(self, transmitter: int, index: float) -> float:
         """For scoring only: the receiver's index at which a transmitter's sample arrives."""
         return float((self._when(transmitter, index) - self._origins[-1]) * self._speeds[-1])
 
-    def truth(self) -> dict[str, NDArray[Any]]:
-        """For scoring only: the links during the last capture, and each transmitter's offsets.
+    def _taps(self) -> Taps:
+        """Return the links in the middle of the last capture."""
+        if self._air:
+            return self._air.taps_at(self._heard)
+        links = self._links
+        return (
+            links.taps(self._heard / self._rate_hz)
+            if isinstance(links, Medium)
+            else Taps.flat(links)
+        )
 
-        `offset_samples` is the arrival of its sample 0. `clock_error` is the fraction by which its
-        clock outruns the receiver's. `phase_rad` is its carrier's phase over the receiver's when
-        the streams were started, which the links do not include.
+    def tone_links(self) -> dict[str, ComplexArray]:
+        """For scoring only: `truth`'s H_d, H_r and G, with a first axis of the frame's carriers."""
+        return self._taps().on_tones(CARRIERS / FFT_SIZE * self._rate_hz)
+
+    def truth(self) -> dict[str, NDArray[Any]]:
+        """For scoring only: the links in the middle of the last capture, and the offsets.
+
+        `H_d`, `H_r` and `G` are at the carrier. `H_tones` is each whole H_k under the reflection of
+        that instant, on the frame's carriers: (48, transmitters, rx, tx). None of them includes a
+        transmitter's offsets. `offset_samples` is the arrival of its sample 0. `clock_error` is the
+        fraction by which its clock outruns the receiver's. `phase_rad` is its carrier's phase over
+        the receiver's when the streams were started. After `play`, `switch_samples` has the
+        receiver's index at which each pattern was due at the panel.
         """
-        air, senders = self._air, range(self.rig.transmitters)
-        links = air.channels_at(self._heard) if air else self._channels
+        air, senders, taps = self._air, range(self.rig.transmitters), self._taps()
+        links = air.channels_at(self._heard) if air else taps.at_carrier()
+        reflection = self._acknowledged() if self._heard_under is None else self._heard_under
+        tones = taps.through(reflection, CARRIERS / FFT_SIZE * self._rate_hz)
+        switches = (np.array(self._switches) - self._origins[-1]) * self._speeds[-1]
         return {
             "H_d": links.H_d,
             "H_r": links.H_r,
             "G": links.G,
+            "H_tones": tones.astype(np.complex64),
+            **({"switch_samples": switches} if self._switches else {}),
             "noise": np.array(self._noise),
             "offset_samples": np.array([self.arrival(k, 0) for k in senders]),
             "clock_error": self._speeds[:-1] / self._speeds[-1] - 1,

@@ -50,7 +50,7 @@ def _thread_pools() -> ThreadpoolController:
 def _design(config: Config, history: bool) -> Outcome:
     """Design for the first round's channels, and score the design with the true error variances."""
     scene, nmse, panel = config.scene, config.sounding.nmse, simulated_panel(config.ris)
-    links = draw_channels(scene, panel.elements, config.seed, 1)
+    links = draw_channels(scene, panel.elements, config.seed, 1, panel)
     links = links.driven(scene.devices, watts(scene.power_dbm))
     variances = nmse * links.power_d, nmse * links.power_r, nmse * links.power_g
     estimate = Estimate(links.H_d, links.H_r, links.G, *variances, watts(scene.noise_dbm))

@@ -3,6 +3,10 @@
 The clock moves only as clients write and read, and waits for a slow stream instead of losing its
 samples, so a result does not depend on the computer's speed. A stream that holds the others up for
 too long is left behind, and underflows or overflows as a real one would.
+
+In a room, time also passes while the streams stand still: between rounds, and while the panel
+switches. No radio is told of rounds, so one ends when a transmit gain is set after a burst, as
+muting does, and the next begins when the receiver listens again.
 """
 
 import heapq
@@ -10,14 +14,19 @@ import itertools
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...dsp.arrays import ComplexArray
+from ...firmware_ris import Panel
 from ..air import Air
 from ..impairments import RadioModel
+from ..links import Taps
+from ..medium import Medium
+from ..patterns import Patterns, Playlist
+from ..settings import Scene
 
 PATIENCE_S = 2.0
 """Wall-clock time for which the lab waits for a stream. libiio gives up after 5 s."""
@@ -89,7 +98,8 @@ class Bench:
     """Joins the sites through the air. Hold `lock` for every call.
 
     Attributes:
-        clock: The time, in periods of a perfect sample clock.
+        clock: The streams' time, in periods of a perfect sample clock.
+        round: The round in play, as far as the lab can tell: a retry counts as one.
     """
 
     def __init__(
@@ -97,14 +107,19 @@ class Bench:
         air: Air,
         sites: list[Site],
         full_scale: float,
-        reflection: ComplexArray,
+        scene: Scene,
+        panel: Panel,
         rng: np.random.Generator,
     ) -> None:
         self.air, self._sites, self._full_scale, self._rng = air, sites, full_scale, rng
         self.lock = threading.Condition()
         self.clock = 0.0
         self.patience_s = PATIENCE_S
-        self._patterns = [(-np.inf, reflection)]
+        self.round = 1
+        self._scene, self._panel = scene, panel
+        self._medium = air.fading if isinstance(air.fading, Medium) else None
+        self._sent = self._round_ended = False
+        self._patterns = Patterns(panel.reflection(np.zeros(panel.elements, int)))
         self._outputs: list[Output] = []
         self._inputs: list[Input] = []
         self._events: list[tuple[float, int, Callable[[], object]]] = []
@@ -115,11 +130,42 @@ class Bench:
         """Whether no stream is open."""
         return not (self._outputs or self._inputs)
 
+    @property
+    def seconds(self) -> float:
+        """The lab's time since it opened, with what passed while the streams stood still."""
+        return self.clock / self.air.rate_hz + (self._medium.epoch_s if self._medium else 0.0)
+
+    def links(self) -> Taps:
+        """For scoring only: the links at this instant, at each transmitter's nominal gain."""
+        return self.air.taps_at(self.clock)
+
     def set_reflection(self, reflection: ComplexArray) -> None:
         """Change the RIS from this instant, which may be in the middle of a buffer."""
-        if self._patterns[-1][0] == self.clock:
-            self._patterns.pop()
-        self._patterns.append((self.clock, reflection))
+        self._patterns.switch(self.clock, reflection)
+        if self._medium and self._scene.fading == "room":
+            self._medium.epoch_s += self._scene.panel_write_s + self._panel.settle_s
+
+    def play(
+        self,
+        reflections: ComplexArray,
+        dwell_s: float,
+        delay_s: float = 0.0,
+        *,
+        dropped: Collection[int] = (),
+    ) -> list[float]:
+        """Play (L, M) patterns as `SoftwareChannel.play` does, from a command sent at this instant.
+
+        It takes the lock itself, for a driver to call. Returns when each is due, on `clock`.
+        """
+        playlist = Playlist(np.array(reflections, complex), dwell_s, delay_s, dropped)
+        playlist.check(self._panel.elements)
+        with self.lock:
+            timing = self.air.rate_hz, self._scene, self._panel.settle_s
+            return self._patterns.play(playlist, self.clock, *timing, self._rng)
+
+    def end_round(self) -> None:
+        """Note that a transmit gain was set."""
+        self._round_ended, self._sent = self._round_ended or self._sent, False
 
     def follow(self, site: Site) -> None:
         """Take the carrier and the sample rate from a site that was just set, if it receives."""
@@ -142,6 +188,7 @@ class Bench:
         """Put a site's samples on the air; `dac` has a row for each of its channels."""
         for transmitter, channels in site.wiring.items():
             if (own := dac[list(channels)]).any():
+                self._sent = True
                 self.air.emit(transmitter, start, own)
 
     def _hear(self, site: Site, start: float, count: int) -> ComplexArray:
@@ -154,16 +201,8 @@ class Bench:
             for transmitter, (channel, *_) in other.wiring.items():
                 level_db = other.gain_db[channel] - other.nominal_db[channel]
                 air.levels[transmitter] = heard * 10 ** (level_db / 20)
-        changes = [when for when, _ in self._patterns]
-        edges = np.clip(np.ceil((np.array(changes) - start) / site.period), 0, count).astype(int)
-        pieces = [
-            air.receive(start + low * site.period, high - low, reflection)
-            for (_, reflection), low, high in zip(
-                self._patterns, edges, [*edges[1:], count], strict=True
-            )
-            if low < high
-        ]
-        return air.digitise(np.hstack(pieces), self._full_scale * 10 ** (-site.rx_gain_db / 20))
+        signal = air.receive(start, self._patterns.pieces(start, count, site.period))
+        return air.digitise(signal, self._full_scale * 10 ** (-site.rx_gain_db / 20))
 
     def _late_start(self, site: Site) -> float:
         return self.clock + site.model.late_start(self.air.rate_hz, self._rng)
@@ -175,6 +214,10 @@ class Bench:
 
     def open_input(self, site: Site, length: int, depth: int, start: float | None = None) -> Input:
         """Add a receive stream that starts a little from now, or one timed capture at `start`."""
+        if self._round_ended:
+            self.round, self._round_ended = self.round + 1, False
+            if self._medium:
+                self._medium.begin(self.round)
         first = self._late_start(site) if start is None else start
         self._inputs.append(Input(site, length, depth, first, timed=start is not None))
         return self._inputs[-1]
@@ -262,8 +305,7 @@ class Bench:
             self._fill(stream)
         needed = min([self.clock, *(stream.time for stream in self._inputs)])
         self.air.forget(needed)
-        while len(self._patterns) > 1 and self._patterns[1][0] <= needed:
-            del self._patterns[0]
+        self._patterns.forget(needed)
         while self._events and self._events[0][0] <= self.clock:
             heapq.heappop(self._events)[2]()
 

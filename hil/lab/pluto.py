@@ -88,6 +88,8 @@ class VirtualPluto(VirtualRadio):
                 with self.bench.lock:
                     self.chip.write(_key(path), text)
                     self.bench.follow(self.site)
+                    if "OUTPUT" in path and "hardwaregain" in path:
+                        self.bench.end_round()
                 return b"%d\n" % int(size)
             case ["VERSION"]:
                 return b"0.24.virtual\n"

@@ -96,6 +96,8 @@ class VirtualUsrp(VirtualRadio):
         self._settings[name][channel] = max(low, min(float(value), high))
         self._publish()
         self.bench.follow(self.site)
+        if name == "tx_gain":
+            self.bench.end_round()
 
     def _do_source(self, which: str, source: str) -> None:
         self._sources[which] = source

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 from ...dsp.arrays import ComplexArray
 from ...firmware_ris import Panel, SimulatedDriver, threaded_controller
 from ..air import Air
+from ..draws import Draw, generator
 from ..impairments import RadioModel, check_impairments, draw_radios
 from ..radios.plan import Port, ports_of
-from ..scene import Draw, draw_channels, generator, watts
+from ..scene import draw_channels, medium_of, watts
 from ..settings import Impairments, Radio, Radios, Scene
 from .bench import Bench, Site
 from .pluto import VirtualPluto
@@ -81,8 +82,8 @@ def virtual_lab(
 ) -> Iterator[VirtualLab]:
     """Serve a virtual radio for each configured one, and a RIS, on loopback.
 
-    The impairments always apply, whatever their master switch says. The fading is that of the
-    scene's first round, and changes only by ageing, as a real room's does.
+    The impairments always apply, whatever their master switch says. Block fading is that of the
+    scene's first round, and changes only by ageing.
     """
     check_impairments(impairments, scene.devices)
     radios = _with_every_radio(scene, radios)
@@ -94,9 +95,16 @@ def virtual_lab(
     for first, *others in groups:  # One radio has one crystal.
         for index in others:
             models[index] = replace(models[index], crystal=models[first].crystal)
-    channels = draw_channels(scene, panel.elements, seed, 1)
-    channels = channels.driven(len(ports) - 1, watts(scene.power_dbm))
-    air = Air(channels, watts(scene.noise_dbm), models, radios, rng)
+    senders, power = len(ports) - 1, watts(scene.power_dbm)
+    medium = medium_of(
+        scene, impairments.model_copy(update={"enabled": True}), panel, senders, seed
+    )
+    if medium:
+        medium.padding(
+            radios.sample_rate_hz
+        )  # Refuses too long an echo before a client is waiting.
+    links = medium or draw_channels(scene, panel.elements, seed, 1).driven(senders, power)
+    air = Air(links, watts(scene.noise_dbm), models, radios, rng)
     air.warm_up()
     sites = [_site([ports[index] for index in group], models[group[-1]]) for group in groups]
 
@@ -106,7 +114,7 @@ def virtual_lab(
 
     driver = SimulatedDriver(panel, on_change)
     full_scale = math.sqrt(watts(impairments.full_scale_dbm))
-    bench = Bench(air, sites, full_scale, driver.reflection, generator(Draw.STREAMS, seed))
+    bench = Bench(air, sites, full_scale, scene, panel, generator(Draw.STREAMS, seed))
     with ExitStack() as stack:
         served: dict[int, VirtualRadio] = {}
         for group, site in zip(groups, sites, strict=True):

@@ -12,7 +12,7 @@ KINDS = ["pluto", "usrp"]
 
 
 def links_of(lab, reflection=1):
-    return lab.bench.air.channels.through(reflection * np.ones(16))
+    return lab.bench.air.channels_at(0).through(reflection * np.ones(16))
 
 
 @pytest.mark.parametrize("lockstep", [True, False])
