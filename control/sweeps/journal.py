@@ -37,7 +37,8 @@ def settings_digest(kind: str, config: Config, history: bool) -> str:
         settings[table][name] = digest
     if config.ris.panel_file:
         panel = load_panel(config.ris.panel_file).to_dict()
-        settings["ris"]["panel_file"] = [panel[key] for key in ("elements", "states", "dead")]
+        shape = ("rows", "settle_s") if config.scene.fading == "room" else ()
+        settings["ris"]["panel_file"] = [panel[k] for k in ("elements", "states", "dead", *shape)]
     text = json.dumps([kind, history, settings], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import correlate
 
+from airfl.dsp.frame import CARRIERS
 from airfl.firmware_ris import Panel
 from airfl.hil import Burst, Impairments, RadioError, Radios, Scene
 from airfl.hil.lab.virtual import virtual_lab
@@ -41,6 +42,31 @@ def waveform(rng):
         return (samples / np.sqrt(np.sum(np.abs(samples) ** 2) / count)).astype(np.complex64)
 
     return make
+
+
+@pytest.fixture(scope="session")
+def response():
+    """Measure a software channel's link from antenna 0, on the frame's carriers: (48, rx)."""
+
+    def measure(channel, transmitter=0):
+        spectrum = np.zeros(64, complex)
+        spectrum[CARRIERS] = np.exp(1j * np.pi * CARRIERS**2 / 48)
+        samples = np.zeros((channel.truth()["H_d"].shape[2], 320), complex)
+        samples[0] = np.tile(np.fft.ifft(spectrum), 5)
+        now = channel.now() + 2 * channel.rig.uncertainty
+        first, late = divmod(channel.arrival(transmitter, now), 1)
+        iq = channel.exchange({transmitter: Burst(now, samples)}, int(first) + 192, 64).iq
+        sent = spectrum[CARRIERS] * np.exp(-2j * np.pi * CARRIERS / 64 * late)
+        return (np.fft.fft(iq)[:, CARRIERS] / sent).T
+
+    return measure
+
+
+@pytest.fixture(scope="session")
+def error_db():
+    """Return the power of the difference over that of what was expected."""
+    norm = np.linalg.norm
+    return lambda found, expected: 20 * np.log10(norm(found - expected) / norm(expected) + 1e-30)
 
 
 @pytest.fixture
