@@ -104,7 +104,7 @@ def replay(
 
 def init(
     source: Annotated[
-        str, typer.Argument(metavar="[PRESET]", help="demo, paper, pluto or usrp.")
+        str, typer.Argument(metavar="[PRESET]", help="demo, paper, room, pluto or usrp.")
     ] = "demo",
     path: Annotated[
         Path | None,

@@ -65,6 +65,8 @@ class Experiment:
             turn = Turn(self.config, 1, Carryover(self.trainer.initial(), standings))
         else:
             turn = Turn(self.config, previous.result.round + 1, previous.after)
+            if isinstance(self.front_end, SoftwareChannel):
+                self.front_end.resume(previous.radios)
         truth = previous.truth if previous else None
         for number, device in enumerate(self.devices):
             assert device.learner is not None

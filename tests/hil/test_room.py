@@ -5,6 +5,7 @@ import pytest
 from pydantic import ValidationError
 from scipy.special import j0
 
+from airfl.control import run
 from airfl.control.config import dump_config, load_config
 from airfl.dsp.frame import CARRIERS
 from airfl.firmware_ris import Panel
@@ -188,6 +189,15 @@ def test_a_resumed_room_equals_an_unbroken_one(impaired, waveform):
     assert not np.array_equal(play(forgetful, 4)[0], expected)
     with pytest.raises(SettingsError, match="room's clock"):
         resumed.resume({"front_end": "software"})
+
+
+def test_a_run_in_a_room_resumes_on_its_clock(tmp_path, monkeypatch):
+    monkeypatch.setattr("airfl.control.reports.page.write_report", lambda folder: None)
+    small = {"ris.elements": 0, "learning.images_per_device": 32, "learning.hidden_units": 2}
+    first, both = (load_config("room", {**small, "rounds": rounds}) for rounds in (1, 2))
+    run(first, tmp_path)
+    resumed, unbroken = run(both, tmp_path, resume=True), run(both)
+    assert resumed.rounds[1].mse_measured == unbroken.rounds[1].mse_measured > 0
 
 
 def test_the_error_model_puts_its_error_on_the_air_of_a_room(response, error_db):
