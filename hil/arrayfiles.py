@@ -1,6 +1,7 @@
 """Named arrays of numbers from an .npz, HDF5 or MATLAB file."""
 
 import math
+import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -82,7 +83,8 @@ def _hdf5(path: Path, names: tuple[str, ...], admit: _Admit) -> _Found:
             _need_numbers(name, isinstance(item, h5py.Dataset) and item.shape is not None)
             kind, parts = item.attrs.get("MATLAB_class"), item.dtype.names
             paired = parts in (("real", "imag"), ("re", "im"))
-            _need_numbers(name, (paired or item.dtype.kind in "iufc") and kind != b"char")
+            plain = kind is None or re.search(r"\b(double|single|u?int\d+)\b", str(kind))
+            _need_numbers(name, bool(plain) and (paired or item.dtype.kind in "iufc"))
             admit(name, item.shape)
             values = np.zeros(0) if item.attrs.get("MATLAB_empty") else np.asarray(item[()])
             if paired:

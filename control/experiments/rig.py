@@ -60,7 +60,5 @@ def check_rig(config: Config) -> None:
 
 def open_radios(config: Config, surface: Surface) -> AbstractContextManager[FrontEnd]:
     """Open the configured front end, which in software sees this surface's acknowledged states."""
-    elements = surface.panel.elements
-    return open_front_end(
-        config.scene, config.impairments, config.radios, elements, surface.reflection, config.seed
-    )
+    settings, panel = (config.scene, config.impairments, config.radios), surface.panel
+    return open_front_end(*settings, panel.elements, surface.reflection, config.seed, panel)

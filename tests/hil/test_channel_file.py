@@ -148,6 +148,22 @@ def test_a_file_that_is_cut_short_is_called_damaged(tmp_path, rng, kind):
         opened(path, np.ones(4))
 
 
+@pytest.mark.parametrize("name", ["matlab-strings-v7.mat", "matlab-times-v7.mat"])
+def test_links_are_found_behind_objects_that_matlab_wrote(tmp_path, rng, shared, name):
+    arrays = links(rng)
+    path = write(tmp_path / "h.mat", "v5", arrays)
+    path.write_bytes((shared / "real" / name).read_bytes() + path.read_bytes()[128:])
+    np.testing.assert_allclose(opened(path, np.ones(4)).truth()["G"], arrays["G"])
+
+
+def test_the_integers_that_stand_for_a_matlab_object_are_not_taken_for_a_link(tmp_path, rng):
+    path = write(tmp_path / "h.mat", "v7.3", links(rng) | {"G": np.ones((4, 2), np.uint32)})
+    with h5py.File(path, "r+") as file:
+        file["G"].attrs["MATLAB_class"] = np.bytes_("table")
+    with pytest.raises(SettingsError, match="G that is not a full array"):
+        opened(path, np.ones(4))
+
+
 def test_other_bad_files_are_refused(tmp_path, rng):
     (tmp_path / "text").write_text("re,im\n")
     with h5py.File(tmp_path / "huge", "w") as file:
