@@ -36,8 +36,8 @@ _DELAYS, _SHARES = _profile()
 
 
 @dataclass(frozen=True)
-class _Link:
-    """One device's link, or G.
+class _Scatterers:
+    """The line of sight and the scatterers of one device's link, or of G.
 
     Attributes:
         sight: Shape (a, b).
@@ -57,7 +57,7 @@ class _Link:
         factor: float,
         doppler_hz: float,
         rng: np.random.Generator,
-    ) -> "_Link":
+    ) -> "_Scatterers":
         steps = np.arange(_SCATTERERS)[:, None] + rng.uniform(size=(_TAPS, 1, 1))
         spread = np.sqrt(power / (factor + 1) * _SHARES / _SCATTERERS)[:, None, None]
         gains = spread * gaussian(rng, (_TAPS, sight.size, _SCATTERERS))
@@ -116,12 +116,14 @@ class Room:
         self._direct, self._to_ris = [], []
         for k, doppler_hz in enumerate(self._dopplers_hz):
             direct = sight.H_d[k], sight.power_d[k], direct_factor(scene)
-            self._direct.append(_Link.drawn(*direct, doppler_hz, rng(Draw.DIRECT, k, k)))
+            self._direct.append(_Scatterers.drawn(*direct, doppler_hz, rng(Draw.DIRECT, k, k)))
             to_ris = sight.H_r[k], sight.power_r[k], scene.device_ris_rician_factor
-            self._to_ris.append(_Link.drawn(*to_ris, doppler_hz, rng(Draw.TO_RIS, k, k, "panel")))
+            self._to_ris.append(
+                _Scatterers.drawn(*to_ris, doppler_hz, rng(Draw.TO_RIS, k, k, "panel"))
+            )
         # The wave passes through G^H, so G holds the conjugate of its phases.
         from_ris = sight.G.conj(), sight.power_g, scene.ris_base_rician_factor
-        self._G = _Link.drawn(*from_ris, 0.0, rng(Draw.FROM_RIS, 0, "panel")).at(0.0)
+        self._G = _Scatterers.drawn(*from_ris, 0.0, rng(Draw.FROM_RIS, 0, "panel")).at(0.0)
         echoing = self._delays.any(axis=1) * bool(sight.G.size)
         self._delays_r = self._delays + (echoing * places.detours_s(scene))[:, None]
         self._done = done

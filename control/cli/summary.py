@@ -52,8 +52,13 @@ def describe_scene(config: "Config") -> str:
         else f"{scene.direct_fading.title()} direct path"
     )
     blocked = f"{scene.blockage_db:g} dB down" if scene.blockage_db else "not blocked"
+    links = f"{direct}, {blocked}"
+    if scene.channel_file:
+        links = f"links from {scene.channel_file}"
+    elif scene.fading == "room":
+        links = f"a room at {config.impairments.doppler_hz:g} Hz, {links}"
     faults = f"impaired radios, {radios.mode}" if config.impairments.enabled else "ideal radios"
-    return f"{sizes}; software channel, {direct}, {blocked}; {faults}."
+    return f"{sizes}; software channel, {links}; {faults}."
 
 
 def _verdicts(result: "RoundResult") -> str:

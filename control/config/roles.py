@@ -70,8 +70,8 @@ def idle_settings(config: Config, named: Collection[str] = ()) -> dict[str, str]
             simulated world stand beside real radios, as they also describe the virtual lab.
 
     >>> from airfl.control import load_config
-    >>> idle_settings(load_config("demo", {"impairments.doppler_hz": 5}))["impairments.doppler_hz"]
-    'impairments.doppler_hz has no effect while impairments.enabled is false.'
+    >>> idle_settings(load_config("demo", {"impairments.iq_gain_db": 1}))["impairments.iq_gain_db"]
+    'impairments.iq_gain_db has no effect while impairments.enabled is false.'
     """
     found, asked = {}, tuple(f"{without_indices(key)}." for key in named)
     for key, _, is_default, when in _entries(config):

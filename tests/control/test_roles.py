@@ -78,7 +78,8 @@ def test_a_sweep_names_an_axis_that_is_switched_off_or_changes_nothing(tmp_path)
     grid = {"impairments.doppler_hz": [0.002, 2], "radios.retries": [1, 2], "ris.bits": [0]}
     result = sweep({"kind": "run", "base": "demo", "set": fixed, "grid": grid}, tmp_path, workers=1)
     assert result.warnings[:2] == (
-        "impairments.doppler_hz has no effect while impairments.enabled is false.",
+        "impairments.doppler_hz has no effect while impairments.enabled is false and "
+        'scene.fading is "block".',
         "Every value of radios.retries gave the same results.",
     )
 

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -6,7 +7,9 @@ from pydantic import ValidationError
 from scipy.special import j0
 
 from airfl.control import run
+from airfl.control.cli.summary import describe_scene
 from airfl.control.config import dump_config, load_config
+from airfl.control.config.roles import idle_settings
 from airfl.dsp.frame import CARRIERS
 from airfl.firmware_ris import Panel
 from airfl.hil import (
@@ -235,6 +238,15 @@ def test_a_room_past_its_limits_is_refused():
         room(Impairments(delay_spread_s=2e-6), rate_hz=6e7)
     with pytest.raises(SettingsError, match="the panel has 6"):
         room(Impairments(), panel=Panel(2, 3))
+
+
+def test_a_run_names_its_room_or_its_file_and_what_the_file_turns_off():
+    config = load_config("room")
+    assert "a room at 0.5 Hz" in describe_scene(config)
+    assert not idle_settings(config)
+    config = load_config("room", {"scene.channel_file": "h.npz"})
+    assert re.search(r"channel, links from \S*h.npz; ideal", describe_scene(config))
+    assert {"scene.snr_db", "impairments.doppler_hz"} < set(idle_settings(config))
 
 
 def test_moves_survive_a_configuration_file(tmp_path):
