@@ -5,7 +5,7 @@
 [0, 1, 1, 0]
 """
 
-from .client import Applied, RisClient
+from .client import Applied, Played, RisClient
 from .drivers.base import Driver
 from .drivers.simulated import SimulatedDriver
 from .errors import BusyError, PanelFaultError, RisError, RisInputError, StateLostError
@@ -20,6 +20,7 @@ __all__ = [
     "Driver",
     "Panel",
     "PanelFaultError",
+    "Played",
     "RisClient",
     "RisError",
     "RisInputError",

@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import struct
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,13 +11,24 @@ from os import PathLike
 from typing import Any, NoReturn, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .errors import BusyError, PanelFaultError, RisError, RisInputError, StateLostError
 from .hold import GRACE_S
 from .link import Reply, Requester
 from .panel import Codes, Panel, Pattern, Reflection, whole_number
-from .protocol import CODE, MAX_CODEBOOK_ENTRIES, MAX_MESSAGE_BYTES, PHASE, REQUEST, Command, Status
+from .protocol import (
+    CODE,
+    MAX_CODEBOOK_ENTRIES,
+    MAX_MESSAGE_BYTES,
+    MAX_PLAY_S,
+    PHASE,
+    REQUEST,
+    SECONDS,
+    TIMING,
+    Command,
+    Status,
+)
 
 _ERRORS: dict[int, type[Exception]] = {
     Status.BAD_REQUEST: RisInputError,
@@ -25,6 +37,8 @@ _ERRORS: dict[int, type[Exception]] = {
     Status.NO_CODEBOOK: StateLostError,
     Status.PANEL_FAULT: PanelFaultError,
     Status.UNKNOWN_STATE: StateLostError,
+    Status.NOT_YET: BusyError,
+    Status.NOT_PLAYED: StateLostError,
 }
 
 
@@ -45,6 +59,19 @@ class Applied:
     sequence: int
     time: float
     boot: int
+
+
+@dataclass(frozen=True, eq=False)
+class Played:
+    """A codebook that the panel played, confirming each row.
+
+    Attributes:
+        reflections: The complex value of each element in each row, shape (L, M).
+        times_s: When each row began, on the player's own timer, from the start of the delay.
+    """
+
+    reflections: Reflection
+    times_s: NDArray[np.float64]
 
 
 class RisClient:
@@ -80,7 +107,8 @@ class RisClient:
         self._hold_boot = 0  # The run that issued the ticket.
         self._last: Applied | None = None
         self._trusted = False  # Whether the caller has had no reason to doubt `last`.
-        self._loaded = False
+        self._codebook: Pattern | None = None
+        self._playing: Pattern | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -164,7 +192,7 @@ class RisClient:
     def load_codebook(
         self, *, phases: ArrayLike | None = None, codes: ArrayLike | None = None
     ) -> Reflection:
-        """Store L configurations for `step`, as radians or as codes, shape (L, M).
+        """Store L configurations for `step` or `play`, as radians or as codes, shape (L, M).
 
         The panel does not change. Returns the reflection that each step will apply, shape (L, M).
         """
@@ -183,34 +211,88 @@ class RisClient:
                 f"This codebook takes {book.nbytes:,} bytes, and a message at most "
                 f"{MAX_MESSAGE_BYTES:,}. A code takes 1 byte and a phase 8."
             )
-        self._loaded = False  # If this fails, either codebook may be the one in place.
+        self._codebook = None  # If this fails, either codebook may be the one in place.
         reply = self._change(command, book.tobytes(), len(book), 0.0)
-        stored = self._pattern(reply, panel, book.size).reshape(book.shape)
-        self._loaded = True
-        return panel.reflection(stored)
+        self._codebook = self._pattern(reply, panel, book.size).reshape(book.shape)
+        return panel.reflection(self._codebook)
 
     def step(self, index: int) -> Applied:
         """Apply one configuration of the codebook, counted from 0."""
         index = whole_number("A codebook index", index, 0, MAX_CODEBOOK_ENTRIES - 1)
-        if self._panel is None or not self._loaded:
+        return self._set(Command.STEP, b"", index, self._loaded()[0])
+
+    def shortest_dwell_s(self, rows: int = 1) -> float | None:
+        """Return the least dwell that `play` takes, which includes the panel's settling time.
+
+        It is None if the controller or its driver cannot play that many rows. Use `step` then.
+        """
+        status = self.status()
+        if status.get("playable_rows", 0) < max(rows, 1):
+            return None
+        return float(status["shortest_dwell_s"])
+
+    def play(self, dwell_s: float, delay_s: float = 0.0) -> None:
+        """Have each row of the codebook shown in turn for `dwell_s`, from `delay_s` after now.
+
+        It returns as the delay begins: at once, unless the codebook must first go to a Pico. The
+        last row stays. Any other change or load ends the play, and so does `close`.
+        """
+        codebook = self._loaded()[1]
+        try:
+            body = TIMING.pack(dwell_s, delay_s)
+        except struct.error:
+            raise RisInputError(
+                f"The dwell and the delay must be seconds, not {dwell_s!r} and {delay_s!r}."
+            ) from None
+        before = self._last if self._trusted else None
+        reply = self._change(Command.PLAY, body, 0, 0.0)
+        self._trusted, self._playing = False, None
+        self._check_follows(before, reply)
+        self._playing = codebook
+
+    def played(self) -> Played:
+        """Wait for the end of the play, and return what the panel confirmed.
+
+        Raises:
+            StateLostError: It did not confirm every row, or the play was cut short.
+        """
+        panel, codebook, self._playing = self._panel, self._playing, None
+        if panel is None or codebook is None:
+            raise StateLostError(f"{self._name} has no play from this client. Start one.")
+        reply = self._change(Command.PLAYED, b"", 0, 0.0)
+        if len(reply.body) != len(codebook) * SECONDS.itemsize:
+            raise RisError(f"{self._name} sent {len(reply.body)} bytes for {len(codebook)} times.")
+        self._last = self._applied(reply._replace(body=codebook[-1].tobytes()), panel)
+        self._trusted = True
+        return Played(panel.reflection(codebook), np.frombuffer(reply.body, SECONDS))
+
+    def _loaded(self) -> tuple[Panel, Pattern]:
+        if self._panel is None or self._codebook is None:
             raise StateLostError(f"{self._name} has no codebook from this client. Load one.")
-        return self._set(Command.STEP, b"", index, self._panel)
+        return self._panel, self._codebook
 
     def _set(self, command: int, body: bytes, argument: int, panel: Panel) -> Applied:
         before = self._last if self._trusted else None
         reply = self._change(command, body, argument, panel.settle_s)
         applied = self._last = self._applied(reply, panel)
         self._trusted = True
+        self._check_follows(before, reply)
+        return applied
+
+    def _check_follows(self, before: Applied | None, reply: Reply) -> None:
         if before is not None and reply.sequence != before.sequence + 1:
             self._trusted = False
             raise StateLostError(f"{self._name} reports that the panel had lost the last pattern.")
-        return applied
 
     def _change(self, command: int, body: bytes, argument: int, settle_s: float) -> Reply:
         trusted, self._trusted = self._trusted, False  # It stays so if this call raises.
         if not self._ticket:
             self._take_hold()
         reply = self._link.ask(command, self._ticket, body, argument, settle_s)
+        deadline = time.monotonic() + 2 * MAX_PLAY_S
+        while reply.status == Status.NOT_YET and time.monotonic() < deadline:
+            # The controller waits a little before each such answer, so this does not spin.
+            reply = self._link.ask(command, self._ticket, body, argument, settle_s)
         if not reply.status:
             self._trusted = trusted
             return reply

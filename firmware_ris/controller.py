@@ -3,22 +3,28 @@
 import json
 import logging
 import struct
+import threading
 import time
 from collections.abc import Callable
 
 import numpy as np
 
 from .drivers.base import Driver
+from .drivers.timing import Ability, Player, Schedule, Storing
 from .errors import PanelFaultError, RisInputError
 from .hold import GRACE_S, Hold
 from .panel import Pattern
+from .playback import Playback
 from .protocol import (
     CODE,
     MAGIC,
     MAX_CODEBOOK_ENTRIES,
+    MAX_PLAY_S,
     PHASE,
     REPLY,
     REQUEST,
+    SECONDS,
+    TIMING,
     VERSION,
     Command,
     Status,
@@ -27,6 +33,8 @@ from .protocol import (
 
 log = logging.getLogger(__name__)
 log.addHandler(logging.NullHandler())
+
+_LINGER_S = 0.02  # The wait for a driver's work to end, before the answer that it has not.
 
 
 class _RefusedError(Exception):
@@ -40,6 +48,7 @@ class Controller:
 
     The sequence number rises whenever the panel's state changes or falls into doubt. A client
     that sees the same boot and sequence numbers twice knows that nothing happened in between.
+    A whole play counts as one change, at its start.
 
     Args:
         connected: Tells whether a peer's connection is still open.
@@ -60,12 +69,17 @@ class Controller:
         self._fault: str | None = None
         self._faults = 0
         self._hold: Hold | None = None
+        self._playback: Playback | None = None
+        self._store_failed: str | None = None  # Why, until the next request to play is told.
+        self._ability: Ability | None = None
         self._changes: dict[int, Callable[[Hold, int, bytes], bytes]] = {
             Command.SET_PHASES: lambda _hold, _n, body: self._apply(self._phases(body, 1)),
             Command.SET_CODES: lambda _hold, _n, body: self._apply(self._codes(body, 1)),
             Command.LOAD_PHASES: lambda hold, n, body: self._load(hold, n, body, self._phases),
             Command.LOAD_CODES: lambda hold, n, body: self._load(hold, n, body, self._codes),
             Command.STEP: self._step,
+            Command.PLAY: self._play,
+            Command.PLAYED: self._played,
             Command.RELEASE: self._release,
         }
         self._look()
@@ -80,6 +94,7 @@ class Controller:
             return self._reply(Status.BAD_REQUEST, 0, reason.encode())
         _, command, argument, client, request, ticket = REQUEST.unpack_from(message)
         body = message[REQUEST.size :]
+        self._occupied()
         hold = self._hold
         if hold is not None and (hold.client != client or hold.ticket != ticket):
             hold = None
@@ -106,6 +121,12 @@ class Controller:
             hold.reply, hold.sequence = reply, self._sequence
         return reply
 
+    def stop_playing(self) -> None:
+        """Take the driver back from a play or from storing one, if either is under way."""
+        if self._playback is not None:
+            self._playback.stop()
+            self._occupied()
+
     def _reply(self, status: int, request: int, body: bytes) -> bytes:
         return REPLY.pack(MAGIC, status, request, self._boot, self._sequence, self._time) + body
 
@@ -130,6 +151,8 @@ class Controller:
         self._look()
         if command == Command.STATUS:
             return json.dumps(self._status()).encode()
+        if self._playback is not None:
+            raise _RefusedError(Status.NOT_YET, "The panel is busy with playing a codebook.")
         if self._state is not None:
             return self._state
         if self._fault is not None:
@@ -141,6 +164,7 @@ class Controller:
         if hold is not None and hold.absent_s(self._connected) is not None:
             hold = None
         state = None if self._state is None else np.frombuffer(self._state, self._kind).tolist()
+        ability = self._ability
         return {
             "protocol": VERSION,
             "driver": getattr(self._driver, "name", type(self._driver).__name__),
@@ -152,6 +176,9 @@ class Controller:
             "holder": None if hold is None else hold.label,
             "held_since": None if hold is None else hold.since,
             "codebook": 0 if hold is None or hold.codebook is None else len(hold.codebook),
+            "playing": self._playback is not None,
+            "shortest_dwell_s": ability and ability.switch_s + self._panel.settle_s,
+            "playable_rows": 0 if ability is None else ability.rows or MAX_CODEBOOK_ENTRIES,
             "fault": self._fault,
             "faults": self._faults,
             "codes": state if self._kind is CODE else None,
@@ -169,6 +196,7 @@ class Controller:
                 raise _RefusedError(Status.WAIT, f"{hold.label} has gone, but may reconnect.")
             hold = None
         if hold is None:
+            self.stop_playing()
             text = "".join(c for c in label[:100].decode(errors="replace") if c.isprintable())
             hold = self._hold = Hold(client, text or "A client", peer, request)
             log.info("%s holds the panel", hold.label)
@@ -179,6 +207,7 @@ class Controller:
 
     def _release(self, hold: Hold, _argument: int, body: bytes) -> bytes:
         _expect_empty(body)
+        self.stop_playing()
         self._hold = None
         log.info("%s released the panel", hold.label)
         return b""
@@ -220,19 +249,72 @@ class Controller:
         if not 1 <= count <= MAX_CODEBOOK_ENTRIES:
             raise RisInputError(f"A codebook has 1 to {MAX_CODEBOOK_ENTRIES} entries, not {count}.")
         hold.codebook = parse(body, count).reshape(count, self._elements)
+        self.stop_playing()
         return hold.codebook.tobytes()
 
     def _step(self, hold: Hold, index: int, body: bytes) -> bytes:
         _expect_empty(body)
-        if hold.codebook is None:
-            raise _RefusedError(Status.NO_CODEBOOK, "No codebook is loaded.")
-        if index >= len(hold.codebook):
-            raise RisInputError(
-                f"The codebook has entries 0 to {len(hold.codebook) - 1}, not {index}."
-            )
-        return self._apply(hold.codebook[index])
+        codebook = _codebook(hold)
+        if index >= len(codebook):
+            raise RisInputError(f"The codebook has entries 0 to {len(codebook) - 1}, not {index}.")
+        return self._apply(codebook[index])
+
+    def _play(self, hold: Hold, _argument: int, body: bytes) -> bytes:
+        driver, codebook = self._driver, _codebook(hold)
+        if self._ability is None or not isinstance(driver, Player):
+            raise RisInputError("This panel's driver cannot play a codebook. Step through it.")
+        dwell_s, delay_s = _timing(body, len(codebook), self._ability, self._panel.settle_s)
+        if self._playback is not None and self._playback.codebook is not None:
+            self.stop_playing()
+        if self._ability.rows and isinstance(driver, Storing):
+            self._await_stored(driver, codebook)
+        schedule = Schedule(dwell_s, delay_s)
+        try:
+            times = driver.play(codebook, schedule)
+        except Exception as error:
+            raise _RefusedError(Status.PANEL_FAULT, self._fail(error)) from None
+        self._record(None)
+        self._playback = Playback(lambda: times, schedule.stop, codebook, self._panel.settle_s)
+        return b""
+
+    def _await_stored(self, driver: Storing, codebook: Pattern) -> None:
+        """Refuse, for now, to play a codebook that has yet to reach the panel's own memory."""
+        if not (self._store_failed or self._playback or driver.has_stored(codebook)):
+            stop = threading.Event()
+            self._playback = Playback(lambda: driver.store(codebook, stop), stop)
+        if self._occupied(_LINGER_S):
+            raise _RefusedError(Status.NOT_YET, "The codebook is on its way to the panel.")
+        if failed := self._store_failed:
+            self._store_failed = None
+            raise _RefusedError(Status.PANEL_FAULT, failed)
+
+    def _played(self, hold: Hold, _argument: int, body: bytes) -> bytes:
+        _expect_empty(body)
+        if self._occupied(_LINGER_S):
+            raise _RefusedError(Status.NOT_YET, "The codebook is still playing.")
+        if hold.played is not None and hold.played[0] == self._sequence:
+            return hold.played[1]
+        if self._fault is not None:
+            raise _RefusedError(Status.PANEL_FAULT, self._fault)
+        raise _RefusedError(Status.NOT_PLAYED, "The panel's last change was not a whole play.")
+
+    def _occupied(self, wait_s: float = 0.0) -> bool:
+        """Tell whether a playback has the driver, and enter one that has ended in the record."""
+        playback = self._playback
+        if playback is None or not playback.ended(wait_s):
+            return playback is not None
+        self._playback = None
+        codebook = playback.codebook
+        if playback.error is not None:
+            reason = self._fail(playback.error)
+            self._store_failed = reason if codebook is None else None
+        elif codebook is not None and len(playback.times) == len(codebook) and self._hold:
+            self._state, self._fault = codebook[-1].tobytes(), None
+            self._hold.played = self._sequence, np.array(playback.times, SECONDS).tobytes()
+        return False
 
     def _apply(self, pattern: Pattern) -> bytes:
+        self.stop_playing()
         try:
             self._driver.write(pattern)
         except Exception as error:
@@ -245,8 +327,12 @@ class Controller:
 
     def _look(self) -> None:
         """Bring the record into line with what the panel itself reports."""
+        if self._playback is not None:
+            return
         try:
             pattern = self._driver.read()
+            if isinstance(self._driver, Player):
+                self._ability = self._driver.ability()
         except Exception as error:
             self._fail(error)
             return
@@ -276,6 +362,29 @@ class Controller:
         self._faults += 1
         self._record(None)
         return reason
+
+
+def _codebook(hold: Hold) -> Pattern:
+    if hold.codebook is None:
+        raise _RefusedError(Status.NO_CODEBOOK, "No codebook is loaded.")
+    return hold.codebook
+
+
+def _timing(body: bytes, rows: int, ability: Ability, settle_s: float) -> tuple[float, float]:
+    """Return the dwell and the delay of a request to play, if the panel can keep to them."""
+    if len(body) != TIMING.size:
+        raise RisInputError(f"Expected a dwell and a delay in 16 bytes, but {len(body)} came.")
+    dwell_s, delay_s = TIMING.unpack(body)
+    if rows > (ability.rows or rows):
+        raise RisInputError(f"This panel plays at most {ability.rows} rows, not {rows}.")
+    shortest_s = max(ability.switch_s + settle_s, 1e-6)
+    if not dwell_s >= shortest_s:
+        raise RisInputError(f"This panel's dwell is at least {shortest_s:g} s, not {dwell_s:g}.")
+    if not delay_s >= 0:
+        raise RisInputError(f"The delay must be 0 s or more, not {delay_s:g}.")
+    if (total_s := delay_s + rows * dwell_s) > MAX_PLAY_S:
+        raise RisInputError(f"A play lasts at most {MAX_PLAY_S:g} s, and this one {total_s:g}.")
+    return dwell_s, delay_s
 
 
 def _expect_empty(body: bytes) -> None:

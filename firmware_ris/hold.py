@@ -25,6 +25,7 @@ class Hold:
         request: The holder's highest request number. Lower ones are late duplicates.
         reply: The answer to that request, sent again if the request is.
         sequence: The panel's sequence number when that answer was made.
+        played: The sequence number and the switch times of the last play that came to its end.
     """
 
     client: int
@@ -36,6 +37,7 @@ class Hold:
     reply: bytes | None = None
     sequence: int = 0
     codebook: Pattern | None = None
+    played: tuple[int, bytes] | None = None
     _missed_at: float | None = None
 
     def heard(self, peer: bytes) -> None:

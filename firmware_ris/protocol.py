@@ -13,14 +13,18 @@ MAGIC = b"RIS\x01"
 VERSION = MAGIC[3]
 MAX_MESSAGE_BYTES = 16 << 20
 MAX_CODEBOOK_ENTRIES = 65_536
+MAX_PLAY_S = 60.0
 
 # magic, command, argument, client, request, ticket
 REQUEST = struct.Struct("<4sII4xQQQ")
 # magic, status, request, boot, sequence, time
 REPLY = struct.Struct("<4sIQQQd")
+# dwell, delay
+TIMING = struct.Struct("<dd")
 
 CODE = np.dtype("u1")
 PHASE = np.dtype("<f8")
+SECONDS = np.dtype("<f8")
 
 # Sent to learn whether the holder is still connected. A REQ socket takes these frames for the
 # reply to some other request and drops them; at any other shape it would disconnect.
@@ -38,6 +42,8 @@ class Command(IntEnum):
     LOAD_PHASES = 8
     LOAD_CODES = 9
     STEP = 10
+    PLAY = 11
+    PLAYED = 12
 
 
 class Status(IntEnum):
@@ -51,6 +57,8 @@ class Status(IntEnum):
     NO_CODEBOOK = 7
     PANEL_FAULT = 8
     UNKNOWN_STATE = 9
+    NOT_YET = 10
+    NOT_PLAYED = 11
 
 
 def random_id() -> int:

@@ -112,6 +112,7 @@ class Server:
                 raise RisError(f"The controller cannot listen on {endpoint}: {reason}.") from None
             self.endpoint = self._socket.get_string(zmq.LAST_ENDPOINT)
             self._controller = Controller(driver, self._connected)
+            stack.callback(self._controller.stop_playing)
             self._resources = stack.pop_all()
 
     def __enter__(self) -> Self:
