@@ -126,6 +126,7 @@ class Controller:
         if self._playback is not None:
             self._playback.stop()
             self._occupied()
+        self._store_failed = None
 
     def _reply(self, status: int, request: int, body: bytes) -> bytes:
         return REPLY.pack(MAGIC, status, request, self._boot, self._sequence, self._time) + body

@@ -3,6 +3,7 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from itertools import islice
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from airfl.firmware_ris import Panel, PanelFaultError, RisInputError
 from airfl.firmware_ris.drivers.openris import OpenRisDriver
 from airfl.firmware_ris.drivers.spi import SpiDriver
+from airfl.firmware_ris.drivers.timing import Schedule
 
 ONE_BIT = np.array([1, -1])
 
@@ -167,3 +169,15 @@ def test_spi_without_a_return_wire_works_only_when_told_and_says_so(chain):
 def test_spi_names_a_missing_device(chain):
     with pytest.raises(PanelFaultError, match=r"spidev1\.0 .* SPI is enabled"):
         SpiDriver(Panel.ideal(16, 1), "/dev/spidev1.0").read()
+
+
+def test_spi_plays_each_row_and_checks_it_as_the_next_goes_in(chain):
+    driver, book = SpiDriver(Panel.ideal(16, 1), "/dev/spidev0.0"), np.eye(16, dtype=np.uint8)[:4]
+    shown = [chain.outputs.index("1") for _ in driver.play(book, Schedule(1e-4, 0))]
+    assert shown == [0, 1, 2, 3]
+    for rows_shown in (2, 4):
+        playing = driver.play(book, Schedule(1e-4, 0))
+        assert len(list(islice(playing, rows_shown))) == rows_shown
+        chain.registers = [0, 0]
+        with pytest.raises(PanelFaultError, match="lost its last pattern"):
+            next(playing)

@@ -14,8 +14,9 @@ import pytest
 import serial
 
 from airfl import firmware_ris
-from airfl.firmware_ris import Panel, PanelFaultError
+from airfl.firmware_ris import Panel, PanelFaultError, RisClient, threaded_controller
 from airfl.firmware_ris.drivers.opensourceris import OpenSourceRisDriver
+from airfl.firmware_ris.drivers.timing import Schedule
 
 FIRMWARE = Path(firmware_ris.__file__).with_name("micropython") / "main.py"
 
@@ -97,3 +98,58 @@ def test_a_cut_chain_or_a_brownout_is_reported_and_recovered_from(pico):
         driver.read()
     pico.fault("")
     assert not driver.read().any()
+
+
+def as_text(patterns):
+    return ["".join(map(str, codes)) for codes in patterns]
+
+
+@pytest.fixture
+def ris(pico, stack):
+    endpoint = stack.enter_context(threaded_controller(pico.driver(Panel.ideal(256, 1))))
+    return stack.enter_context(RisClient(endpoint, timeout_s=10))
+
+
+def test_it_plays_from_its_own_memory_and_never_early(pico, ris, rng, monkeypatch):
+    monkeypatch.setattr(Schedule, "paced", None)  # The controller's timer takes no part.
+    dwell_s = ris.shortest_dwell_s(1200)
+    assert ris.shortest_dwell_s(1201) is None
+    books = rng.integers(0, 2, (6, 256)), rng.integers(0, 2, (3, 256))
+    for book in books:
+        ris.load_codebook(codes=book)
+        ris.play(dwell_s, 0.02)
+        times_s = ris.played().times_s
+        assert (times_s > 0.0199 + dwell_s * np.arange(len(book))).all()
+        ris.verify()
+    assert pico.outputs() == ["0" * 256, *as_text(books[0]), *as_text(books[1])]
+
+
+def test_a_change_ends_its_play_and_is_not_overwritten(pico, ris):
+    ris.load_codebook(codes=np.ones((2, 256)))
+    ris.play(10, 20)
+    assert ris.set_codes(np.eye(256)[3]).codes[3] == 1
+    ris.verify()
+    assert pico.outputs() == ["0" * 256, *as_text(np.eye(256, dtype=int)[3:4])]
+
+
+def test_a_chain_that_is_cut_during_a_play_is_reported(pico, ris):
+    book = np.eye(256, dtype=int)[:5]
+    ris.load_codebook(codes=book)
+    dwell_s = ris.shortest_dwell_s()
+    pico.fault("cut after 2")
+    ris.play(dwell_s)
+    with pytest.raises(PanelFaultError, match="do not return what was sent"):
+        ris.played()
+    assert pico.outputs() == ["0" * 256, *as_text(book[:2])]
+
+
+def test_bad_codebook_commands_get_no_reply_and_play_nothing(pico):
+    row = b"AB" * 32
+    bad = [b"!Row 2 " + row, b"!Row -1 " + row, b"!Row 0 AB", b"!Row x " + row, b"!Row", b"! "]
+    bad += [b"!Play 2 1000 0", b"!Play 1 0 0", b"!Play 1 1000 -1", b"!Play 1 9999999999 0"]
+    with serial.Serial(pico.port, timeout=10) as line:
+        line.write(b"!Row 0 " + row + b"\n")
+        assert line.read_until(row + b"\n").endswith(b"#ROW 0 " + row + b"\n")
+        line.write(b"\n".join([*bad, b"?Vext\n"]))
+        assert line.readline() == b"#05.00 V\n"
+    assert pico.outputs() == ["0" * 256]

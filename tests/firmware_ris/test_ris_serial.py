@@ -122,3 +122,35 @@ def test_two_controllers_cannot_share_a_port(open_driver):
     open_driver().read()
     with pytest.raises(PanelFaultError, match="no other program"):
         open_driver().read()
+
+
+@pytest.fixture
+def player(open_driver, stack, rng):
+    """A client that has loaded five rows, and the dwell that it was told."""
+    endpoint = stack.enter_context(threaded_controller(open_driver(timeout_s=0.2)))
+    ris = stack.enter_context(RisClient(endpoint))
+    ris.load_codebook(codes=np.eye(256)[:5])
+    return ris, ris.shortest_dwell_s()
+
+
+def test_a_panel_without_a_memory_is_played_at_the_lines_rate(serial_panel, player):
+    ris, dwell_s = player
+    assert dwell_s > 0.999 / 160
+    ris.play(dwell_s)
+    assert len(ris.played().times_s) == 5
+    assert [int(digits, 16) for digits in serial_panel.latched] == [2**255 >> n for n in range(5)]
+
+
+@pytest.mark.parametrize(
+    ("change", "rows", "words"),
+    [(lambda line: line[:-1], 1, "did not answer"), (flip_a_digit, 5, "another pattern")],
+)
+def test_a_play_that_the_panel_dropped_or_misread_is_not_acknowledged(
+    serial_panel, player, change, rows, words
+):
+    ris, dwell_s = player
+    spoil(serial_panel, change, rows)
+    ris.play(dwell_s)
+    with pytest.raises(PanelFaultError, match=words):
+        ris.played()
+    assert ris.last is None
