@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.ndimage
+import scipy.special
 
 from .arrays import ComplexArray, IntArray, RealArray
 from .detection import FrameError, match, peak
@@ -104,3 +105,8 @@ class Steps:
             turn = np.sum(channel.conj() * step, axis=1).imag ** 2 / power
             parts += [turn, np.maximum(np.sum(np.abs(step) ** 2, axis=1) - turn, 0)]
         return np.asarray(np.stack(parts, axis=1) / (1 / (b - a) + 1 / (d - c))[:, None])
+
+    def noise(self, energy: RealArray) -> RealArray:
+        """Return each part's noise for one real number, from steps of which few are switches."""
+        middle = 2 * scipy.special.gammaincinv(self.sizes / 2, 0.5)
+        return np.asarray(np.median(energy, axis=0) / middle)

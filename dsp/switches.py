@@ -25,10 +25,11 @@ _BINS = 12  # Sections are pooled while the steady part of a dwell has this many
 _JITTER = 0.1  # The mean size that is expected, as a share of the steady part of a dwell.
 _ONE_SWITCH = 6.0  # The most evidence that a single switch may lend to the labels.
 _LABELS = 10.0  # What each end's markers must give against any other labels.
-_EXTRA = 20.0  # The evidence at which a step inside a dwell is a switch.
-_FALSE_ALARM = 2e-3  # At worst, the share of good soundings that seem to have missed a switch.
+_EXTRA = 12.0  # The evidence at which a step inside a dwell is a switch.
+# The share of good soundings that may seem to have missed a switch: always, and if noise needs it.
+_FALSE_ALARMS = 1e-3, 0.02
 _FAINT = 0.03  # An unplanned step with less than this share of a switch's energy is let pass.
-_FLOOR = 1e-3  # The share of a switch's energy that is taken as noise, however strong the link.
+_FLOOR = 1e-4  # The share of a switch's energy that is taken as noise, however strong the link.
 
 
 @dataclass(frozen=True)
@@ -58,11 +59,10 @@ class _Judge:
     shape: float
 
     @classmethod
-    def learn(cls, quiet: RealArray, switched: RealArray, sizes: IntArray) -> "_Judge":
-        """Fit energies (steps, parts) of each kind, of which a few may be of the other."""
+    def learn(cls, noise: RealArray, switched: RealArray, sizes: IntArray) -> "_Judge":
+        """Fit the energies (steps, parts) of switches, given each part's noise for one number."""
         total = switched.mean(axis=0) / sizes
-        noise = np.median(quiet, axis=0) / (2 * scipy.special.gammaincinv(sizes / 2, 0.5))
-        noise += _FLOOR * total + 1e-12 * total.max() + 1e-300
+        noise = noise + _FLOOR * total + 1e-12 * total.max() + 1e-300
         weights = np.maximum(1 / noise - 1 / np.maximum(total, noise), 1e-3 / noise)
         low, middle, high = np.quantile(np.cbrt(switched @ weights), [0.16, 0.5, 0.84])
         # The cube root of a gamma variable is nearly normal, with variance 1 / (9 shape).
@@ -169,17 +169,14 @@ def find_switches(
     times = (np.asarray(times_s, float) - times_s[0]) / bin_s
     steps = Steps(pilots, tx, dwell)
     first, last = _steady_bins(steps, timetable, times, dwell, settle)
-
-    checked = slice(rows.start - 1, rows.stop + 1)
-    first, last = first[checked], last[checked]
     if (short := (last - first) * pool < max(frame.sections, 2 * pool)).any():
         raise FrameError(
-            f"timed sounding has no steady frame at configuration {max(short.argmax(), 1)}, "
+            f"timed sounding has no steady frame in row {short.argmax() + 1}, "
             "as two switches came too close together"
         )
-    switches = _changes(timetable.codebook)[0][checked]
-    each_seen = _check_rows(steps, first, last, switches, _run(dwell - settle))
-    starts = origin + section * (((first + last)[1:-1] * pool - frame.sections) // 2)
+    each_seen = _check_rows(steps, first, last, timetable, _run(dwell - settle))
+    middles = (first + last)[rows.start - 1 : rows.stop - 1] * pool
+    starts = origin + section * ((middles - frame.sections) // 2)
     # The burst is periodic, so a frame's length from any section on holds each section once.
     places = np.arange(-_MARGIN, frame.samples + _MARGIN) + origin - starts[:, None]
     return Cuts(
@@ -190,7 +187,7 @@ def find_switches(
 def _steady_bins(
     steps: Steps, timetable: Timetable, times: RealArray, dwell: float, settle: int
 ) -> tuple[IntArray, IntArray]:
-    """Return the bins [first, last) in which each row but the last should have been steady."""
+    """Return the bins [first, last) in which each row should be steady, but the outer two."""
     switches, holds = _changes(timetable.codebook)
     rows, run = timetable.configurations, _run(dwell - settle)
     at = np.arange(run, steps.bins - settle - run + 1)
@@ -201,42 +198,48 @@ def _steady_bins(
     # Labels that are some rows off will do for learning what a switch looks like.
     rough = np.log1p(parts / (np.quantile(parts, 0.25, axis=0) + 1e-300)) @ np.sqrt(steps.sizes)
     due = np.clip(_align(rough - rough.mean(), times, switches), 0, len(at) - 1)
-    judge = _Judge.learn(parts[(due[1:] + due[:-1]) // 2], parts[due[switches]], steps.sizes)
-    where, evidence = _nearest(parts @ judge.weights, judge, dwell - settle)
+    noise = steps.noise(parts[(due[1:] + due[:-1]) // 2])
+    judge = _Judge.learn(noise, parts[due[switches]], steps.sizes)
+    energy = parts @ judge.weights
+    where, evidence = _nearest(energy, judge, dwell - settle)
 
-    due = _align(np.maximum(evidence, -_ONE_SWITCH), times, switches)
+    # Evidence is at its limit all around a clear switch, so the energy breaks the tie.
+    score = np.maximum(evidence, -_ONE_SWITCH) + 3 * np.minimum(energy / judge.switched, 2)
+    due = _align(score, times, switches)
     beyond = np.rint(dwell * np.arange(1, rows.start + 1)).astype(int)
     around = np.r_[due[0] - beyond[::-1], due, due[-1] + beyond]
     inside = (around >= 0) & (around < len(at))
     _check_labels(evidence.take(around, mode="clip") * inside, switches, rows.start)
-    if due[rows.start - 1] < 0 or due[rows.stop + 1] >= len(at):
+    if due[1] < 0 or due[-1] >= len(at):
         raise FrameError("timed sounding was cut off: the play began too early or too late")
     edges = at[0] + np.where(holds, due, where.take(due, mode="clip"))
-    return edges[:-1] + settle + 1, edges[1:] - 1
+    return edges[1:-1] + settle + 1, edges[2:] - 1
 
 
 def _check_rows(
-    steps: Steps, first: IntArray, last: IntArray, switches: BoolArray, run: int
+    steps: Steps, first: IntArray, last: IntArray, timetable: Timetable, run: int
 ) -> bool:
-    """Raise if a row is like the one before it, or unlike itself. Return `Cuts.each_seen`.
-
-    The rows are the configurations, with one marker either side.
-    """
+    """Raise if a row is unlike itself, or like the one before it. Return `Cuts.each_seen`."""
+    switches, holds = (kind[2:-1] for kind in _changes(timetable.codebook))
     row = np.repeat(np.arange(len(first)), last - first - 1)
     cut = first[row] + 1 + np.arange(len(row)) - row.searchsorted(row)
     before, after = np.maximum(cut - run, first[row]), np.minimum(cut + run, last[row])
     within = steps.energy(before, cut, cut, after)
     across = steps.energy(first[:-1], last[:-1], first[1:], last[1:])
-    judge = _Judge.learn(within, across[switches[1:]], steps.sizes)
 
+    noise = steps.noise(within)
+    judge = _Judge.learn(noise, across[switches], steps.sizes)
     energy = within @ judge.weights
     extra = (judge.evidence(energy) > _EXTRA) & (energy > _FAINT * judge.switched)
     if extra.any():
-        raise FrameError(
-            f"timed sounding saw an unplanned switch near configuration {row[extra][0]}"
-        )
-    least = judge.quantile(judge.switched, _FALSE_ALARM / len(across))
-    missed = switches[1:] & (across @ judge.weights < min(least, 10 * judge.quiet))
+        raise FrameError(f"timed sounding saw an unplanned switch in row {row[extra][0] + 1}")
+
+    # Oscillators and the room move further from dwell to dwell. The held markers show how far.
+    noise = np.maximum(noise, across[holds].mean(axis=0) / steps.sizes)
+    judge = _Judge.learn(noise, across[switches], steps.sizes)
+    rare, least = (judge.quantile(judge.switched, p / switches.sum()) for p in _FALSE_ALARMS)
+    unmoved = judge.quantile(judge.quiet, 1 - 1e-4)
+    missed = switches & (across @ judge.weights < np.clip(unmoved, rare, least))
     if missed.any():
-        raise FrameError(f"timed sounding saw no switch before configuration {missed.argmax() + 1}")
-    return least > judge.quantile(judge.quiet, 0.999)
+        raise FrameError(f"timed sounding saw no switch to row {missed.argmax() + 2}")
+    return unmoved < least
