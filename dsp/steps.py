@@ -49,6 +49,8 @@ def pooled_pilots(
     parts = []
     for first in range(0, end, chunk):
         frames = iq[strongest, first : min(first + chunk, end)].reshape(-1, frame.samples)
+        if not np.isfinite(frames).all():
+            raise FrameError("timed sounding has NaN or infinity in its capture")
         raw = demodulate(frames, frame, 0)[0][:, :, list(streams)]
         raw = raw.reshape(rx, -1, *raw.shape[2:])
         bins = raw.shape[1] // pool

@@ -28,7 +28,7 @@ _LABELS = 10.0  # What each end's markers must give against any other labels.
 _EXTRA = 12.0  # The evidence at which a step inside a dwell is a switch.
 # The share of good soundings that may seem to have missed a switch: always, and if noise needs it.
 _FALSE_ALARMS = 1e-3, 0.02
-_FAINT = 0.03  # An unplanned step with less than this share of a switch's energy is let pass.
+_FAINT = 0.015  # An unplanned step with less than this share of a switch's energy is let pass.
 _FLOOR = 1e-4  # The share of a switch's energy that is taken as noise, however strong the link.
 
 
@@ -39,9 +39,10 @@ class Cuts:
     Attributes:
         iq: Shape (L, rx, n), for `observe`.
         times: The sample of the long capture at which each cut begins, shape (L,).
-        each_seen: Whether a single missed switch would have been noticed. If not, the link is too
-            weak or has too few paths to tell one from two configurations that happen to look
-            alike, and each row rests on the panel's confirmation, as in a stepped sounding.
+        each_seen: Whether a row that never showed would have been noticed. If not, the link is
+            too weak or has too few paths to tell that from two rows that happen to look alike.
+            The labels are still checked, but each row rests on the panel's confirmation, as in a
+            stepped sounding.
     """
 
     iq: ComplexArray
@@ -143,7 +144,8 @@ def find_switches(
     """Find the switches in a capture of the long burst, and cut a frame from between each two.
 
     Args:
-        iq: Shape (rx, n). It may be longer than the burst, which can then lie anywhere in it.
+        iq: Shape (rx, n). The burst may lie anywhere in it, so as many samples as it is longer
+            are dropped from each end of the burst. Count them in the plan's uncertainty.
         times_s: When each row of the codebook began, by the controller's clock and from any origin.
 
     Raises:
@@ -153,6 +155,8 @@ def find_switches(
     frame, rate_hz, rows = timetable.frame, timetable.sample_rate_hz, timetable.configurations
     if np.shape(times_s) != (len(timetable.codebook),) or not (np.diff(times_s) > 0).all():
         raise ValueError(f"expected {len(timetable.codebook)} rising times, one for each row")
+    if not len(devices):
+        raise ValueError("a timed sounding needs at least one device")
     spare = iq.shape[1] - timetable.samples
     if spare < 0 or 2 * spare > timetable.samples:
         raise FrameError(
@@ -164,7 +168,7 @@ def find_switches(
     section = frame.period * SYMBOL
     pool = max(1, int((timetable.dwell_s - timetable.settle_s) * rate_hz / section / _BINS))
     bin_s = pool * section / rate_hz
-    dwell, settle = timetable.dwell_s / bin_s, math.ceil(timetable.settle_s / bin_s)
+    dwell, settle = timetable.dwell_s / bin_s, round(timetable.settle_s / bin_s)
     pilots = pooled_pilots(iq[:, origin : timetable.samples], frame, streams, pool)
     times = (np.asarray(times_s, float) - times_s[0]) / bin_s
     steps = Steps(pilots, tx, dwell)
@@ -229,10 +233,15 @@ def _check_rows(
 
     noise = steps.noise(within)
     judge = _Judge.learn(noise, across[switches], steps.sizes)
-    energy = within @ judge.weights
+    # One switch spoils only one end of the gap between two rows. Two close ones spoil both.
+    ends, starts = last[:-1], first[1:]
+    early = steps.energy(np.maximum(ends - run, first[:-1]), ends, ends, ends + 1)
+    late = steps.energy(starts - 1, starts, starts, np.minimum(starts + run, last[1:]))
+    energy = np.r_[within @ judge.weights, np.minimum(early @ judge.weights, late @ judge.weights)]
     extra = (judge.evidence(energy) > _EXTRA) & (energy > _FAINT * judge.switched)
     if extra.any():
-        raise FrameError(f"timed sounding saw an unplanned switch in row {row[extra][0] + 1}")
+        culprit = np.r_[row, 1 : len(first)][extra][0] + 1
+        raise FrameError(f"timed sounding saw an unplanned switch in row {culprit}")
 
     # Oscillators and the room move further from dwell to dwell. The held markers show how far.
     noise = np.maximum(noise, across[holds].mean(axis=0) / steps.sizes)
@@ -242,4 +251,4 @@ def _check_rows(
     missed = switches & (across @ judge.weights < np.clip(unmoved, rare, least))
     if missed.any():
         raise FrameError(f"timed sounding saw no switch to row {missed.argmax() + 2}")
-    return unmoved < least
+    return bool(unmoved < least and (switches | holds).all())
