@@ -39,10 +39,9 @@ class Cuts:
     Attributes:
         iq: Shape (L, rx, n), for `observe`.
         times: The sample of the long capture at which each cut begins, shape (L,).
-        each_seen: Whether a row that never showed would have been noticed. If not, the link is
-            too weak or has too few paths to tell that from two rows that happen to look alike.
-            The labels are still checked, but each row rests on the panel's confirmation, as in a
-            stepped sounding.
+        each_seen: Whether one wrong row would have been noticed. If not, the link is too weak or
+            has too few paths for that, as two rows can then look alike by chance. The labels are
+            still checked, but each row rests on the panel's confirmation, as when it is stepped.
     """
 
     iq: ComplexArray
@@ -242,6 +241,8 @@ def _check_rows(
     if extra.any():
         culprit = np.r_[row, 1 : len(first)][extra][0] + 1
         raise FrameError(f"timed sounding saw an unplanned switch in row {culprit}")
+    # Runs within a dwell are short, which leaves about a quarter of a switch's energy.
+    sees_extra = judge.evidence(np.array(judge.quantile(judge.switched / 4, 0.01))) > _EXTRA
 
     # Oscillators and the room move further from dwell to dwell. The held markers show how far.
     noise = np.maximum(noise, across[holds].mean(axis=0) / steps.sizes)
@@ -251,4 +252,4 @@ def _check_rows(
     missed = switches & (across @ judge.weights < np.clip(unmoved, rare, least))
     if missed.any():
         raise FrameError(f"timed sounding saw no switch to row {missed.argmax() + 2}")
-    return bool(unmoved < least and (switches | holds).all())
+    return bool(sees_extra and unmoved < least and (switches | holds).all())
