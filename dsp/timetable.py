@@ -63,7 +63,7 @@ def _markers(label: str, beside: ComplexArray) -> ComplexArray:
     """Return rows that lead away from a configuration: patterns of signs, then their negatives."""
     rows = [beside]
     for count in range(len(_HOLDS)):
-        fresh = -rows[-1] if count % 2 else signs(f"{label} {count}", len(beside))
+        fresh = -rows[-1] if count % 2 else signs(f"{label} {count}", len(beside)).astype(complex)
         rows.append(-fresh if np.vdot(rows[-1], fresh).real > 0 else fresh)
     return np.repeat(np.array(rows[1:], np.complex128), _HOLDS, axis=0)
 
