@@ -203,12 +203,11 @@ def test_a_panel_that_strays_from_the_timetable_is_noticed(draw, changes, fault,
 
 
 def test_two_switches_in_one_gap_between_rows_are_noticed(draw):
-    sounding = draw(settle_s=3.2e-4, jitter_s=0)
-    sounding.room = replace(sounding.room, settle_s=0)  # It is quicker than its description says.
+    sounding = draw()
     section_s = sounding.frame.samples / 2e6
-    sounding.times = section_s * (100 + 8 * sounding.rows)
-    sounding.times[25] -= 1.5 * section_s
-    add(sounding, 3 / 8)
+    sounding.times = section_s * (100 + 6 * sounding.rows)
+    sounding.times[25] -= 0.5 * section_s
+    add(sounding, 1 / 6)
     with pytest.raises(FrameError, match="unplanned"):
         sounding.find()
 
