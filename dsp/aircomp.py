@@ -100,5 +100,5 @@ def soft_estimates(frame: Tracked, amplitudes: RealArray) -> Soft:
 
 
 def designed_sum(frame: Tracked, b: ComplexArray) -> ComplexArray:
-    """Return b^H y for each data symbol, as the paper does."""
+    """Return b^H y for each data symbol, as the paper does; b is (rx,) or (WIDTH, rx)."""
     return np.asarray(serialise(frame.weights(b) @ frame.data)[0])

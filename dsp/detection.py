@@ -1,18 +1,23 @@
 """Finding a known waveform in a capture."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 import scipy.special
+from numpy.lib.stride_tricks import sliding_window_view
 
-from .arrays import ComplexArray, RealArray
-from .frame import SYMBOL, Frame, modulate
+from .arrays import ComplexArray, IntArray, RealArray
+from .delays import BASIS, TERMS
+from .frame import PREFIX, REACH, SYMBOL, WIDTH, Frame, demodulate, modulate
 
 _FALSE_ALARM = 1e-7
 _SECTIONS = 4
 _PAD = 24
+_WIDE_PAD = 128  # Echoes fill many lags, and the threshold needs more than those to go by.
 
 
 class FrameError(RuntimeError):
@@ -72,13 +77,78 @@ def peak(score: RealArray, terms: int, antennas: int) -> int | None:
 @lru_cache(maxsize=8)
 def _templates(frame: Frame) -> ComplexArray:
     """Return the first pilot sections in time, shape (sections, streams, samples)."""
-    packed = Frame(frame.streams, frame.pilot_symbols, 0, min(frame.sections, _SECTIONS))
+    packed = replace(frame, block_symbols=0, sections=min(frame.sections, _SECTIONS))
     waves = np.stack([modulate(packed, stream) for stream in range(frame.streams)])
     return waves.reshape(frame.streams, packed.sections, -1).transpose(1, 0, 2)
 
 
+def scores(
+    rows: ComplexArray, frame: Frame, streams: Sequence[int], pad: int, sections: int = _SECTIONS
+) -> RealArray:
+    """Return `match` for each start of the frame, from -pad to `pad` past the last whole one."""
+    templates = _templates(frame)[:sections, list(streams)]
+    score = np.zeros(rows.shape[1] - frame.samples + 2 * pad + 1)
+    for section, waves in enumerate(templates):
+        first = section * frame.period * SYMBOL - pad
+        last = first + len(score) + waves.shape[1] - 1
+        window = rows[:, max(first, 0) : last]
+        window = window - window.mean(axis=1, keepdims=True)
+        window = np.pad(window, ((0, 0), (max(-first, 0), max(last - rows.shape[1], 0))))
+        score += match(window, waves)
+    return score / len(templates)
+
+
+def _rows(iq: ComplexArray, frame: Frame) -> ComplexArray:
+    if iq.shape[-1] < frame.samples:
+        raise FrameError(
+            f"found no frame: the capture has {iq.shape[-1]} samples, "
+            f"and a frame has {frame.samples}"
+        )
+    return iq.reshape(-1, iq.shape[-1])
+
+
+def find_echoes(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> int:
+    """Return the start of a frame's strongest path, or a start among paths that only show together.
+
+    Raises:
+        FrameError: There is no frame.
+    """
+    rows = _rows(iq, frame)
+    score = scores(rows, frame, streams, _WIDE_PAD)
+    terms = min(frame.sections, _SECTIONS) * len(streams)
+    for width in (1, PREFIX // 4, PREFIX):
+        pooled = scipy.ndimage.uniform_filter1d(score, width)
+        if (lag := peak(pooled, terms * max(width // 2, 1), len(rows))) is not None:
+            return lag - _WIDE_PAD
+    raise FrameError("found no frame in the capture")
+
+
+def _fitting_starts(rows: ComplexArray, frame: Frame, near: int) -> IntArray:
+    """Return the starts around `near` that keep every stream's echoes inside the prefix.
+
+    An echo outside it leaves the basis and disturbs the next symbol. Both add to what the basis
+    misses of the pilots, which otherwise is noise.
+    """
+    head = replace(frame, sections=min(frame.sections, -(-12 // frame.pilot_symbols)))
+    span = PREFIX + REACH
+    first, last = near - span, near + head.samples + span
+    cut = rows[:, max(first, 0) : last]
+    cut = cut[np.argsort(cut.var(axis=1), kind="stable")[-4:]]
+    cut = np.pad(cut, ((0, 0), (max(-first, 0), max(last - rows.shape[1], 0))))
+    shifted = sliding_window_view(cut, head.samples, axis=1).swapaxes(0, 1)
+    raw = demodulate(shifted.reshape(-1, head.samples), head, 0)[0].reshape(len(shifted), -1, WIDTH)
+    basis = BASIS.astype(np.complex64)
+    missed = np.mean(np.abs(raw - raw @ basis.T @ basis) ** 2, axis=(1, 2))
+    chance = 3 / np.sqrt(raw.shape[1] * (WIDTH - TERMS))
+    allowed = missed.min() * (1 + chance) + 1e-5 * np.mean(np.abs(raw[span]) ** 2)
+    return first + np.flatnonzero(missed <= allowed)
+
+
 def find_frame(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> int:
     """Return the sample at which the frame starts, by matching the pilots of `streams`.
+
+    For a wideband frame it lies midway between the earliest and the latest echo of all streams,
+    which is where `demodulate` keeps them all inside the prefix.
 
     Args:
         iq: Shape (rx, n), or (captures, rx, n) for captures in which it starts at the same place.
@@ -86,26 +156,17 @@ def find_frame(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> int:
     Raises:
         FrameError: There is no frame, or its start or end is cut off.
     """
-    captures = iq.reshape(-1, *iq.shape[-2:])
-    rows = captures.reshape(-1, iq.shape[-1])
+    rows = _rows(iq, frame)
     slack = rows.shape[1] - frame.samples
-    if slack < 0:
-        raise FrameError(
-            f"found no frame: the capture has {rows.shape[1]} samples, "
-            f"and a frame has {frame.samples}"
-        )
-    templates = _templates(frame)[:, list(streams)]
-    score = np.zeros(slack + 2 * _PAD + 1)
-    for section, waves in enumerate(templates):
-        first = section * frame.period * SYMBOL - _PAD
-        last = first + len(score) + waves.shape[1] - 1
-        window = rows[:, max(first, 0) : last]
-        window = window - window.mean(axis=1, keepdims=True)
-        window = np.pad(window, ((0, 0), (max(-first, 0), max(last - rows.shape[1], 0))))
-        score += match(window, waves)
-    lag = peak(score / len(templates), len(templates) * len(streams), len(rows))
-    if lag is None:
-        raise FrameError("found no frame in the capture")
-    if not 0 <= lag - _PAD <= slack:
+    if frame.wideband:
+        starts = _fitting_starts(rows, frame, find_echoes(rows, frame, streams))
+        start, spare = int(starts[len(starts) // 2]), REACH
+    else:
+        terms = min(frame.sections, _SECTIONS) * len(streams)
+        lag = peak(scores(rows, frame, streams, _PAD), terms, len(rows))
+        if lag is None:
+            raise FrameError("found no frame in the capture")
+        start, spare = lag - _PAD, 0
+    if not -spare <= start <= slack + spare:
         raise FrameError("found no whole frame: the capture cuts it off")
-    return lag - _PAD
+    return start

@@ -4,13 +4,19 @@
 
 Within a section each stream has subcarriers of its own, so streams stay orthogonal whatever their
 powers, phases and delays. In the data blocks all streams overlap, and the air adds them.
+
+In a flat frame a stream is a device, whose pilots pass through its beam. In a wideband frame it is
+one antenna, device * tx + antenna, with a pilot on every subcarrier in each section. Those pilots
+skip the beam, because a channel is smooth across the band and a beam for each tone need not be.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .arrays import ComplexArray, IntArray, RealArray
 from .sequences import qpsk, words
@@ -23,8 +29,8 @@ WIDTH = len(CARRIERS)
 OCCUPANCY = WIDTH / FFT_SIZE
 
 # The FFT window starts in the middle of the prefix, so a stream may be early as well as late.
-_BACK_OFF = PREFIX // 2
-_UNDO_BACK_OFF = (OCCUPANCY**0.5 * np.exp(2j * np.pi * CARRIERS * _BACK_OFF / FFT_SIZE)).astype(
+REACH = PREFIX // 2
+_UNDO_BACK_OFF = (OCCUPANCY**0.5 * np.exp(2j * np.pi * CARRIERS * REACH / FFT_SIZE)).astype(
     np.complex64
 )
 
@@ -38,24 +44,30 @@ class Frame:
         pilot_symbols: OFDM symbols in each pilot section.
         block_symbols: OFDM symbols in each data block; 0 for a frame of pilots alone.
         sections: Pilot sections, one more than the data blocks.
+        wideband: Whether the pilots are laid out for a channel with echoes.
     """
 
     streams: int
     pilot_symbols: int
     block_symbols: int
     sections: int
+    wideband: bool = False
 
     @classmethod
-    def of_pilots(cls, streams: int, sections: int) -> "Frame":
-        """Return a frame without data, in which each stream has at least 12 pilots a section."""
-        return cls(streams, max(2, -(-streams // 4)), 0, sections)
+    def of_pilots(cls, streams: int, sections: int, wideband: bool = False) -> "Frame":
+        """Return a frame without data. A stream has 12 pilots a section or more; 48 if wideband."""
+        return cls(
+            streams, max(2, streams if wideband else -(-streams // 4)), 0, sections, wideband
+        )
 
     @classmethod
-    def of_data(cls, streams: int, count: int, block_symbols: int = 16) -> "Frame":
+    def of_data(
+        cls, streams: int, count: int, block_symbols: int = 16, wideband: bool = False
+    ) -> "Frame":
         """Return a frame that just holds `count` data symbols, in blocks up to that long."""
-        pilots = cls.of_pilots(streams, 1).pilot_symbols
+        pilots = cls.of_pilots(streams, 1, wideband).pilot_symbols
         blocks = -(-count // (WIDTH * block_symbols))
-        return cls(streams, pilots, -(-count // (WIDTH * blocks)), blocks + 1)
+        return cls(streams, pilots, -(-count // (WIDTH * blocks)), blocks + 1, wideband)
 
     @property
     def period(self) -> int:
@@ -75,12 +87,12 @@ class Frame:
     @property
     def slots(self) -> IntArray:
         """Each stream's places in a section, as symbol * WIDTH + carrier; (streams, pilots)."""
-        return _slots(self.streams, self.pilot_symbols)
+        return (_wide_slots if self.wideband else _slots)(self.streams, self.pilot_symbols)
 
     @property
     def pilots(self) -> ComplexArray:
         """The pilots, shape (sections, streams, pilots), boosted to unit mean power in time."""
-        return _pilots(self.streams, self.pilot_symbols, self.sections)
+        return _pilots(self)
 
     @property
     def pilot_times(self) -> RealArray:
@@ -98,17 +110,28 @@ def _slots(streams: int, pilot_symbols: int) -> IntArray:
 
 
 @lru_cache(maxsize=16)
-def _pilots(streams: int, pilot_symbols: int, sections: int) -> ComplexArray:
-    slots = _slots(streams, pilot_symbols)
-    size = pilot_symbols * WIDTH
+def _wide_slots(streams: int, pilot_symbols: int) -> IntArray:
+    # On each carrier the streams take turns, in an order that keeps their power even in time.
+    runs = -(-WIDTH // pilot_symbols)
+    keys = words("wide slots", runs * pilot_symbols).reshape(runs, pilot_symbols)
+    first = np.argsort(keys, axis=1, kind="stable").ravel()[:WIDTH]
+    symbol = (first + np.arange(streams)[:, None]) % pilot_symbols
+    return np.asarray(symbol * WIDTH + np.arange(WIDTH))
+
+
+@lru_cache(maxsize=16)
+def _pilots(frame: Frame) -> ComplexArray:
+    slots, sections = frame.slots, frame.sections
+    size = frame.pilot_symbols * WIDTH
     values = qpsk("pilots", sections * size).reshape(sections, size)
     return np.asarray(values[:, slots] * np.float32((size / slots.shape[1]) ** 0.5))
 
 
-def modulate(frame: Frame, stream: int, data: ComplexArray | None = None) -> ComplexArray:
-    """Return one stream's samples. Data of unit power give samples of unit power."""
+def _samples(
+    frame: Frame, stream: int, data: ComplexArray | None, pilot_gain: float = 1.0
+) -> ComplexArray:
     grid = np.zeros((frame.sections, frame.period * WIDTH), np.complex64)
-    grid[:, frame.slots[stream]] = frame.pilots[:, stream]
+    grid[:, frame.slots[stream]] = frame.pilots[:, stream] * np.float32(pilot_gain)
     if data is not None:
         filled = np.pad(data, (0, frame.capacity - len(data)))
         grid[:-1, frame.pilot_symbols * WIDTH :] = filled.reshape(frame.sections - 1, -1)
@@ -118,10 +141,40 @@ def modulate(frame: Frame, stream: int, data: ComplexArray | None = None) -> Com
     return np.concatenate([body[:, -PREFIX:], body], axis=1).ravel()
 
 
+def modulate(frame: Frame, stream: int, data: ComplexArray | None = None) -> ComplexArray:
+    """Return one stream's samples. Data of unit power give samples of unit power."""
+    return _samples(frame, stream, data)
+
+
+def beamformed(
+    frame: Frame, device: int, beam: ComplexArray, data: ComplexArray | None = None
+) -> ComplexArray:
+    """Return a device's burst, shape (tx, n).
+
+    Args:
+        beam: Shape (tx,) for a flat frame. Shape (WIDTH, tx) for a wideband one, whose pilots
+            share unit power between the antennas whatever the beam is.
+    """
+    if beam.shape[:-1] != ((WIDTH,) if frame.wideband else ()):
+        wanted = f"({WIDTH}, tx)" if frame.wideband else "(tx,)"
+        raise ValueError(f"this frame needs a beam of shape {wanted}, not {beam.shape}")
+    if not frame.wideband:
+        return np.outer(beam.astype(np.complex64), modulate(frame, device, data))
+    tx = beam.shape[1]
+    rows = [None if data is None else data * np.resize(a, len(data)) for a in beam.T]
+    return np.stack([_samples(frame, device * tx + i, rows[i], tx**-0.5) for i in range(tx)])
+
+
+def antenna_streams(devices: Sequence[int], tx: int) -> list[int]:
+    """Return the streams of `devices` in a frame that has one for each antenna."""
+    return [device * tx + antenna for device in devices for antenna in range(tx)]
+
+
 def demodulate(iq: ComplexArray, frame: Frame, start: int) -> tuple[ComplexArray, ComplexArray]:
     """Return the pilots and the data of the frame that begins at sample `start`.
 
-    White noise of power N in `iq` has power OCCUPANCY * N in the data.
+    White noise of power N in `iq` has power OCCUPANCY * N in the data. Paths that arrive within
+    REACH samples of `start` stay inside the prefix, and that much of each end is not read.
 
     Args:
         iq: Shape (rx, n).
@@ -130,8 +183,10 @@ def demodulate(iq: ComplexArray, frame: Frame, start: int) -> tuple[ComplexArray
         Raw channel estimates, each a received pilot over the sent one, shaped
         (rx, sections, streams, pilots); and data shaped (blocks, WIDTH, rx, block_symbols).
     """
-    symbols = iq[:, start : start + frame.samples].reshape(len(iq), -1, SYMBOL)
-    bins = scipy.fft.fft(symbols[..., _BACK_OFF : _BACK_OFF + FFT_SIZE], norm="ortho")
+    read = iq[:, max(start + REACH, 0) : start + frame.samples - REACH]
+    if read.shape[1] != frame.samples - PREFIX:
+        raise ValueError(f"a frame at sample {start} does not fit in {iq.shape[1]} samples")
+    bins = scipy.fft.fft(sliding_window_view(read, FFT_SIZE, axis=1)[:, ::SYMBOL], norm="ortho")
     grid = np.zeros((len(iq), frame.sections * frame.period, WIDTH), np.complex64)
     half, used = WIDTH // 2, grid[:, : bins.shape[1]]
     np.multiply(bins[..., -half:], _UNDO_BACK_OFF[:half], out=used[..., :half])

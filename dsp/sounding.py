@@ -8,10 +8,11 @@ from functools import cache
 import numpy as np
 
 from .arrays import BoolArray, ComplexArray, IntArray
+from .delays import BASIS, TERMS, path
 from .detection import FrameError, find_frame
-from .frame import WIDTH, Frame, demodulate, modulate
+from .frame import PREFIX, REACH, WIDTH, Frame, antenna_streams, demodulate, modulate
 from .sequences import signs
-from .tracking import fit_pilots
+from .tracking import check_steady, fit_pilots
 
 
 def _is_paley(order: int) -> bool:
@@ -96,14 +97,17 @@ class Observed:
     """The channel under each configuration.
 
     Attributes:
-        channels: Shape (bursts, K, rx, tx).
+        channels: Shape (bursts, K, rx, tx). From wideband frames, (bursts, K, rx, tx, TERMS):
+            coefficients of `delays.BASIS`, with independent errors.
         variance: Of the error in one entry.
         noise: Noise power of a data symbol on one antenna.
+        start: The sample of each capture from which delays count.
     """
 
     channels: ComplexArray
     variance: float
     noise: float
+    start: int = 0
 
 
 def _find(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> int:
@@ -115,31 +119,71 @@ def _find(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> int:
         raise FrameError(f"sounding {error}; the pilots are missing or too weak") from None
 
 
-def observe(iq: ComplexArray, frame: Frame, devices: Sequence[int], tx: int) -> Observed:
+def _check_bursts(damaged: BoolArray) -> None:
+    if damaged.any():
+        raise FrameError(f"sounding burst {damaged.argmax() + 1} is damaged, as by lost samples")
+
+
+def _slipped(fit: ComplexArray) -> BoolArray:
+    """Mark the burst from which on all echoes are shifted, given (bursts, entries, TERMS).
+
+    The panel changes each echo's gain, but not its delay.
+    """
+    lags = np.arange(-REACH, REACH + 0.1, 0.5)
+    profiles = (np.abs(fit @ (BASIS @ path(-lags).T)) ** 2).sum(axis=1)
+    before = np.cumsum(profiles, axis=0)[:-1]
+    before, after = (
+        part / (np.linalg.norm(part, axis=1, keepdims=True) + 1e-200)
+        for part in (before, profiles.sum(axis=0) - before)
+    )
+    steps = np.r_[-PREFIX:-1, 2 : PREFIX + 1]
+    moved = np.array([np.sum((np.roll(before, n, 1) - after) ** 2, axis=1) for n in steps])
+    still = np.sum((before - after) ** 2, axis=1)
+    # Fading alone can move a profile that is the mean of few draws.
+    fewest = np.minimum(np.arange(1, len(fit)), np.arange(len(fit) - 1, 0, -1)) * fit.shape[1]
+    evidence = np.where(fewest >= 4, still - (3 + 40 / fewest) * moved.min(axis=0) - 0.02, 0)
+    return np.r_[False, (evidence > 0) & (evidence == evidence.max(initial=0))]
+
+
+def observe(
+    iq: ComplexArray, frame: Frame, devices: Sequence[int], tx: int, start: int | None = None
+) -> Observed:
     """Measure the channels of `devices` in captures shaped (bursts, rx, n).
 
     The frame must start at the same place in each, as it does while the streams run unbroken. So
     a configuration under which the signal fades away does no harm.
 
+    Args:
+        start: That place, if it is known from an earlier `Observed`.
+
     Raises:
         FrameError: There is no frame, or a burst is damaged.
     """
     bursts, rx, _ = iq.shape
-    streams = [device * tx + antenna for device in devices for antenna in range(tx)]
-    start = _find(iq, frame, streams)
+    streams = antenna_streams(devices, tx)
+    start = _find(iq, frame, streams) if start is None else start
     fit, noise = fit_pilots(demodulate(iq.reshape(bursts * rx, -1), frame, start)[0], frame)
     fit = fit[streams].astype(np.complex128)
     power = (
         (np.abs(fit) ** 2).reshape(len(streams), bursts, rx, -1, fit.shape[-1]).mean(axis=(2, 3))
     )
-    noise = noise.mean(axis=0).reshape(bursts, -1)
-    typical = max(float(np.median(noise.mean(axis=1))), 1e-12 * float(power.mean()))
+    noise = noise.mean(axis=0).reshape(bursts, -1).mean(axis=1)
+    typical = max(float(np.median(noise)), 1e-12 * float(power.mean()))
     variance = typical / (frame.pilot_symbols * WIDTH)
-    # A slip of one sample tilts the channel across the band; a longer one scrambles the pilots.
-    flat, tilted = power[..., 0].sum(axis=0), power[..., 1:].sum(axis=(0, 2))
-    tilted_too_far = tilted > flat / 2 + 3 * np.median(tilted) + 20 * variance
-    damaged = tilted_too_far | (noise.mean(axis=1) > 3 * noise.mean(axis=1).min() + 0.02 * flat)
-    if damaged.any():
-        raise FrameError(f"sounding burst {damaged.argmax() + 1} is damaged, as by lost samples")
-    mean = fit[..., 0].mean(axis=2).reshape(len(devices), tx, bursts, rx) * tx**0.5
-    return Observed(mean.transpose(2, 0, 3, 1), variance * tx / frame.sections, typical)
+    if not frame.wideband:
+        # A slip of one sample tilts the channel across the band; a longer one scrambles the pilots.
+        flat, tilted = power[..., 0].sum(axis=0), power[..., 1:].sum(axis=(0, 2))
+        tilted_too_far = tilted > flat / 2 + 3 * np.median(tilted) + 20 * variance
+        _check_bursts(tilted_too_far | (noise > 3 * noise.min() + 0.02 * flat))
+        mean = fit[..., 0].mean(axis=2).reshape(len(devices), tx, bursts, rx) * tx**0.5
+        return Observed(mean.transpose(2, 0, 3, 1), variance * tx / frame.sections, typical, start)
+
+    _check_bursts(noise > 3 * noise.min() + 0.02 * power.sum(axis=(0, 2)))
+    if power.mean() < variance * (1 + 5 / np.sqrt(fit.size)):
+        raise FrameError("sounding found no frame; the pilots are missing or too weak")
+    fit = fit.reshape(len(devices), tx, bursts, rx, -1, TERMS).transpose(2, 0, 4, 3, 1, 5)
+    for burst, level in zip(fit, np.maximum(noise / typical, 1) * variance, strict=True):
+        check_steady(burst.reshape(*burst.shape[:2], -1) / np.sqrt(level + 1e-200), devices)
+    mean = fit.mean(axis=2) * (tx * WIDTH) ** 0.5
+    _check_bursts(_slipped(mean.reshape(bursts, -1, TERMS)))
+    return Observed(mean, variance * tx * WIDTH / frame.sections, typical, start)

@@ -3,14 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import BoolArray, ComplexArray, RealArray
+from .delays import BASIS, TERMS, best_delay, denoise
 from .detection import FrameError, find_frame
-from .frame import CARRIERS, WIDTH, Frame, demodulate
+from .frame import CARRIERS, WIDTH, Frame, antenna_streams, demodulate
 
 _ORDERS = 3  # A parabola across the band covers mild multipath and a residual delay.
+_STILL = 5.0  # The log odds that a channel does not change within a frame, but for its phase.
 
 
 @lru_cache(maxsize=16)
@@ -30,6 +33,8 @@ def _bases(streams: int, pilot_symbols: int) -> tuple[RealArray, RealArray]:
 def fit_pilots(raw: ComplexArray, frame: Frame) -> tuple[ComplexArray, RealArray]:
     """Fit a parabola in frequency to each stream's pilots in each section.
 
+    A wideband frame is fitted with sqrt(WIDTH) times the rows of `delays.BASIS` instead.
+
     Args:
         raw: From `demodulate`, shape (rx, sections, streams, pilots).
 
@@ -38,14 +43,17 @@ def fit_pilots(raw: ComplexArray, frame: Frame) -> tuple[ComplexArray, RealArray
         noise power of a data symbol, (streams, rx, sections), from what the fit leaves. A
         coefficient's variance is that power over pilot_symbols * WIDTH.
     """
-    basis = _bases(frame.streams, frame.pilot_symbols)[0].astype(np.complex64)
+    if frame.wideband:
+        basis = (WIDTH**0.5 * BASIS.T[None]).astype(np.complex64)
+    else:
+        basis = _bases(frame.streams, frame.pilot_symbols)[0].astype(np.complex64)
     rx, sections, streams, pilots = raw.shape
     seen = raw.transpose(2, 0, 1, 3).reshape(streams, -1, pilots)
     fit = seen @ basis / np.float32(pilots)
     left = np.abs(seen - fit @ basis.transpose(0, 2, 1)) ** 2
     boost = frame.pilot_symbols * WIDTH / pilots
-    noise = left.sum(axis=2, dtype=np.float64) * boost / (pilots - _ORDERS)
-    return fit.reshape(streams, rx, sections, _ORDERS), noise.reshape(streams, rx, sections)
+    noise = left.sum(axis=2, dtype=np.float64) * boost / (pilots - basis.shape[-1])
+    return fit.reshape(streams, rx, sections, -1), noise.reshape(streams, rx, sections)
 
 
 @dataclass(frozen=True)
@@ -55,12 +63,13 @@ class Tracked:
     Each antenna is scaled so that the noise has unit power.
 
     Attributes:
-        streams: Which streams were heard; the K axes below follow this order.
+        streams: Which devices were heard; the K axes below follow this order.
         data: Shape (blocks, WIDTH, rx, block_symbols).
         gains: Shape (blocks, WIDTH, rx, K).
         turn: Each stream's phase drift, of modulus 1; shape (blocks, 1, K, block_symbols).
         error_var: Variance of one entry of `gains`, shape (K,).
         noise: Each antenna's noise power before it was scaled, shape (rx,).
+        start: The sample of the capture from which the delays in `gains` count.
     """
 
     frame: Frame
@@ -70,10 +79,34 @@ class Tracked:
     turn: ComplexArray
     error_var: RealArray
     noise: RealArray
+    start: int = 0
 
     def weights(self, combiner: ComplexArray) -> ComplexArray:
-        """Return the row that does to `data` what combiner^H does to the unscaled antennas."""
-        return np.asarray(combiner.conj() * np.sqrt(self.noise), np.complex64)[None]
+        """Return the row that does to `data` what combiner^H does to the unscaled antennas.
+
+        Args:
+            combiner: Shape (rx,), or (WIDTH, rx) for one on each tone.
+        """
+        return np.asarray(combiner.conj() * np.sqrt(self.noise), np.complex64)[..., None, :]
+
+    def lag(self, expected: ComplexArray) -> float:
+        """Return how many samples later the channels are here than in an earlier estimate.
+
+        A combiner b that was made for that estimate becomes b * delays.path(lag)[:, None].
+
+        Args:
+            expected: The estimate of H_k(n) a_k(n), shape (WIDTH, K, rx).
+        """
+        gains = self.gains.mean(axis=0) * np.sqrt(self.noise)[:, None]
+        return best_delay(np.einsum("nkr,nrk->kn", expected.conj(), gains))
+
+
+def _report_breaks(culprits: Sequence[int], together: bool, count: int) -> None:
+    if culprits or together:
+        raise FrameError(
+            "the frame's pilots break off part-way, so samples were lost",
+            culprits if len(culprits) < count else (),
+        )
 
 
 def _check_unbroken(energy: RealArray, rx: int, streams: Sequence[int]) -> None:
@@ -89,11 +122,27 @@ def _check_unbroken(energy: RealArray, rx: int, streams: Sequence[int]) -> None:
         return bool(values.min() - terms < half - 5 * np.sqrt(terms + 2 * half))
 
     culprits = [stream for stream, row in zip(streams, energy, strict=True) if broken(row, rx)]
-    if culprits or broken(energy.sum(axis=0), rx * len(streams)):
-        raise FrameError(
-            "the frame's pilots break off part-way, so samples were lost",
-            culprits if len(culprits) < len(streams) else (),
-        )
+    _report_breaks(culprits, broken(energy.sum(axis=0), rx * len(streams)), len(streams))
+
+
+def check_steady(values: ComplexArray, devices: Sequence[int]) -> None:
+    """Raise if a channel jumps between two sections, as lost samples make it do.
+
+    Args:
+        values: Shape (K, sections, entries), in noise of unit variance.
+    """
+    energy = (np.abs(values) ** 2).sum(axis=2)
+    both = energy[:, 1:] + energy[:, :-1]
+    step = both / 2 - np.abs((values[:, 1:] * values[:, :-1].conj()).sum(axis=2))
+
+    def jumps(step: RealArray, both: RealArray, terms: int) -> bool:
+        # A slip of one sample makes the step a third of the two sections' energy.
+        return bool((step - terms > 0.1 * (both - 2 * terms) + 6 * np.sqrt(terms)).any())
+
+    terms = values.shape[2]
+    culprits = [k for k, *own in zip(devices, step, both, strict=True) if jumps(*own, terms)]
+    together = jumps(step.sum(axis=0), both.sum(axis=0), terms * len(devices))
+    _report_breaks(culprits, together, len(devices))
 
 
 def _in_step(
@@ -123,34 +172,31 @@ def _shrink(values: ComplexArray, variance: float) -> tuple[ComplexArray, RealAr
     return values * weight, variance * weight.sum(axis=(1, 2, 3))
 
 
-def track(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> Tracked:
-    """Find a data frame and follow the channels of `streams` through it.
+class _Followed(NamedTuple):
+    """The devices that were heard, their gains (blocks, WIDTH, rx, K), phases and variances."""
 
-    A channel is allowed to vary in time and frequency only as far as its pilots show more
-    variation than noise would, so a still, flat channel is averaged over the whole frame.
+    devices: list[int]
+    gains: ComplexArray
+    phase: RealArray
+    error_var: RealArray
 
-    Raises:
-        FrameError: There is no frame, or samples were lost in it.
-    """
-    raw, data = demodulate(iq, frame, find_frame(iq, frame, streams))
-    fit, misfit = fit_pilots(raw, frame)
-    by_section = misfit.mean(axis=0)
-    fit = fit[list(streams)]
-    # The floor keeps a dead antenna or a noiseless capture within single precision.
-    floor = 1e-8 * float(np.mean(np.abs(fit[..., 0]).astype(np.float64) ** 2))
-    noise = np.maximum(by_section.mean(axis=1), floor)
-    scale = (noise**-0.5).astype(np.float32)
-    fit = fit * scale[:, None, None]
-    variance = 1 / (frame.pilot_symbols * WIDTH)
 
-    quietest = max(float((by_section / noise[:, None]).mean(axis=0).min()), 1e-3)
-    energy = (np.abs(fit[..., 0]) ** 2).sum(axis=1) / variance
-    _check_unbroken(energy / quietest, len(iq), streams)
-    heard = energy.mean(axis=1) > len(iq) + 6 * np.sqrt(len(iq) / frame.sections)
-    heard &= _in_step(fit, misfit / noise[:, None], streams, frame)
+def _heard(devices: Sequence[int], heard: BoolArray) -> list[int]:
     if not heard.any():
         raise FrameError("found no frame in the capture")
-    fit, kept = fit[heard], [stream for stream, yes in zip(streams, heard, strict=True) if yes]
+    return [device for device, yes in zip(devices, heard, strict=True) if yes]
+
+
+def _follow_flat(
+    fit: ComplexArray, misfit: RealArray, quietest: float, frame: Frame, streams: Sequence[int]
+) -> _Followed:
+    """Follow the results of `fit_pilots`, scaled to unit noise; `fit` holds only `streams`."""
+    rx, variance = fit.shape[1], 1 / (frame.pilot_symbols * WIDTH)
+    energy = (np.abs(fit[..., 0]) ** 2).sum(axis=1) / variance
+    _check_unbroken(energy / quietest, rx, streams)
+    heard = energy.mean(axis=1) > rx + 6 * np.sqrt(rx / frame.sections)
+    heard &= _in_step(fit, misfit, streams, frame)
+    fit, kept = fit[heard], _heard(streams, heard)
 
     phase = _drift(fit[..., 0])
     fit *= np.exp(-1j * phase)[:, None, :, None]
@@ -161,6 +207,102 @@ def track(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> Tracked:
     basis = _bases(frame.streams, frame.pilot_symbols)[1][kept]
     gains = blocks.reshape(len(kept), -1, _ORDERS) @ basis.transpose(0, 2, 1)
     gains = gains.reshape(*blocks.shape[:3], WIDTH).transpose(2, 3, 1, 0)
+    return _Followed(kept, gains, phase, steady_var + varying_var / 2)
+
+
+def _wide_drift(values: ComplexArray) -> tuple[RealArray, RealArray]:
+    """Return each device's phase in each section, and its error variance.
+
+    Args:
+        values: Shape (K, sections, entries), in noise of unit variance.
+    """
+    _, sections, entries = values.shape
+    phase = np.unwrap(np.angle(np.linalg.svd(values, full_matrices=False)[0][..., 0]))
+    mean = (values * np.exp(-1j * phase)[..., None]).mean(axis=1)
+    blur = entries / sections
+    energy = np.maximum((np.abs(mean) ** 2).sum(axis=1) - blur, 1.0)
+    jitter = (1 + blur / energy) / (2 * energy)
+    middle = phase.mean(axis=1, keepdims=True)
+    weight = np.maximum(1 - jitter / (phase.var(axis=1, ddof=1) + 1e-30), 0)
+    return middle + weight[:, None] * (phase - middle), weight * jitter
+
+
+def _follow_wide(
+    fit: ComplexArray,
+    misfit: RealArray,
+    quietest: float,
+    frame: Frame,
+    devices: Sequence[int],
+    beams: ComplexArray,
+) -> _Followed:
+    """Do as `_follow_flat` does, for each antenna's channel, and then apply the beams."""
+    count, _, tx = beams.shape
+    _, rx, sections, _ = fit.shape
+    variance = tx / frame.pilot_symbols  # Of a coefficient of H, and of a raw pilot.
+    fit = fit.reshape(count, tx, rx, sections, TERMS).transpose(0, 3, 1, 2, 4)
+    values = fit.reshape(count, sections, -1) * np.sqrt(WIDTH * frame.pilot_symbols)
+    # Echoes beyond the prefix raise a device's own misfit above that of the others.
+    left = misfit.mean(axis=(1, 2))
+    own = left[antenna_streams(devices, tx)].reshape(count, tx).mean(axis=1)
+    chance = 6 / np.sqrt(rx * sections * (WIDTH - TERMS))
+    stray = np.maximum(own - left.min() * (1 + chance), 0)
+    excess = np.mean(np.abs(values) ** 2, axis=(1, 2)) / np.maximum(own, quietest) - 1
+    heard = excess > 7 / np.sqrt(values[0].size)
+    heard &= excess * own * TERMS > 10 * stray * WIDTH
+    check_steady(values / np.sqrt(quietest + stray * ~heard)[:, None, None], devices)
+    values, beams, kept = values[heard], beams[heard], _heard(devices, heard)
+
+    phase, phase_var = _wide_drift(values)
+    values = values * (variance**0.5 * np.exp(-1j * phase))[..., None]
+    values = values.reshape(len(kept), sections, tx, rx, TERMS)
+    mean = values.mean(axis=1, keepdims=True)
+    steady, steady_var = denoise(mean, variance / sections)
+    varying, varying_var = denoise(values - mean, variance * (1 - 1 / sections), doubt=_STILL)
+    blocks = steady + (varying[:, 1:] + varying[:, :-1]) / 2
+    gains = np.einsum("kbtrn,knt->bnrk", blocks, beams)
+    channel_var = steady_var + varying_var / 2 + variance * stray[heard, None]
+    error_var = np.mean(channel_var * (np.abs(beams) ** 2).sum(axis=2), axis=1)
+    # Between two sections, interpolation leaves 2/3 of their phases' error.
+    error_var += 2 / 3 * phase_var * np.mean(np.abs(gains) ** 2, axis=(0, 1, 2))
+    return _Followed(kept, gains, phase, error_var)
+
+
+def track(
+    iq: ComplexArray, frame: Frame, devices: Sequence[int], beams: ComplexArray | None = None
+) -> Tracked:
+    """Find a data frame and follow the channels of `devices` through it.
+
+    A channel is allowed to vary in time and frequency only as far as its pilots show more
+    variation than noise would, so a still, flat channel is averaged over the whole frame.
+
+    Args:
+        beams: For a wideband frame, what `devices` sent through, shape (K, WIDTH, tx). None means
+            one antenna each, and 1 on every tone. A flat frame's pilots include the beams.
+
+    Raises:
+        FrameError: There is no frame, or samples were lost in it.
+    """
+    streams = list(devices)
+    beams = np.ones((len(streams), WIDTH, 1), complex) if beams is None else beams
+    if frame.wideband:
+        if beams.shape[:-1] != (len(streams), WIDTH):
+            raise ValueError(f"beams must be ({len(streams)}, {WIDTH}, tx), not {beams.shape}")
+        streams = antenna_streams(devices, beams.shape[2])
+    start = find_frame(iq, frame, streams)
+    raw, data = demodulate(iq, frame, start)
+    fit, misfit = fit_pilots(raw, frame)
+    by_section = misfit.mean(axis=0)
+    fit = fit[streams]
+    # The floor keeps a dead antenna or a noiseless capture within single precision.
+    floor = 1e-8 * float(np.mean(np.abs(fit[..., 0]).astype(np.float64) ** 2))
+    noise = np.maximum(by_section.mean(axis=1), floor)
+    scale = (noise**-0.5).astype(np.float32)
+    fit, misfit = fit * scale[:, None, None], misfit / noise[:, None]
+    quietest = max(float((by_section / noise[:, None]).mean(axis=0).min()), 1e-3)
+    if frame.wideband:
+        kept, gains, phase, error_var = _follow_wide(fit, misfit, quietest, frame, devices, beams)
+    else:
+        kept, gains, phase, error_var = _follow_flat(fit, misfit, quietest, frame, devices)
 
     share = (np.arange(frame.block_symbols) + (frame.pilot_symbols + 1) / 2) / frame.period
     turn = np.exp(1j * (phase[:, :-1, None] + np.diff(phase)[..., None] * share))
@@ -171,6 +313,7 @@ def track(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> Tracked:
         data=data,
         gains=np.ascontiguousarray(gains, np.complex64),
         turn=turn.transpose(1, 0, 2)[:, None].astype(np.complex64),
-        error_var=steady_var + varying_var / 2,
+        error_var=error_var,
         noise=noise,
+        start=start,
     )
