@@ -27,7 +27,7 @@ def _slepian_basis() -> RealArray:
     vectors = np.linalg.eigh((paths.T @ paths.conj()).real)[1][:, ::-1]
     missed = 1 - np.cumsum(np.abs(paths @ vectors) ** 2, axis=1) / WIDTH
     vectors = vectors[:, : int(np.argmax(missed.max(axis=0) < _LEAK)) + 1]
-    # Stored coefficients need more than the span to be the same everywhere, so cosines fix the axes.
+    # Only the span is well conditioned. Cosines fix the axes, on which stored coefficients rely.
     cosines = np.cos(np.pi / WIDTH * np.outer(np.arange(WIDTH) + 0.5, np.arange(vectors.shape[1])))
     left, _, right = np.linalg.svd(vectors.T @ cosines)
     return np.asarray(vectors @ left @ right).T
