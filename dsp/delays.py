@@ -63,12 +63,16 @@ def _profiles() -> tuple[ComplexArray, RealArray, RealArray]:
     return rows, np.maximum(values, 0), np.log(np.array(prior) / sum(prior))
 
 
+def _fewest_rows(rows: ComplexArray) -> ComplexArray:
+    """Return rows with the same Gram matrix, and no more of them than columns."""
+    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
+
+
 def _wiener(seen: ComplexArray, doubt: float) -> tuple[ComplexArray, RealArray]:
     """Denoise rows (count, TERMS) that share a profile, in noise of unit variance."""
     vectors, shapes, prior = _profiles()
     count = len(seen)
-    root = np.linalg.qr(seen, mode="r") if count > TERMS else seen  # It has the same covariance.
-    parts = root.conj().astype(np.complex64) @ vectors.reshape(-1, TERMS).T
+    parts = _fewest_rows(seen).conj().astype(np.complex64) @ vectors.reshape(-1, TERMS).T
     energy = (parts.real**2 + parts.imag**2).sum(axis=0).reshape(shapes.shape) / count
     norm = (shapes**2).sum(axis=1)
     # A power that is lost in the noise is not known to be nil.
@@ -134,7 +138,7 @@ def middle(rows: ComplexArray, variance: float) -> float:
     It is the mean of the shifts under which the basis holds the channel, so it moves smoothly as
     the echoes do. An echo that is 30 dB down, or under noise of this `variance`, hardly counts.
     """
-    rows = np.linalg.qr(rows, mode="r") if (count := len(rows)) > WIDTH else rows
+    count, rows = len(rows), _fewest_rows(rows)
     shifts = round(best_delay(rows)) + np.arange(-PREFIX, PREFIX + 0.1, 0.25)
     held = (np.abs((rows * path(-shifts)[:, None]) @ BASIS.T) ** 2).sum(axis=(1, 2))
     allowed = 1e-3 * held.max() + 3 * variance * np.sqrt(count * TERMS) + 1e-200

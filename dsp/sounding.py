@@ -142,7 +142,7 @@ def _slipped(fit: ComplexArray) -> BoolArray:
     # Fading alone can move a profile that is the mean of few draws.
     fewest = np.minimum(np.arange(1, len(fit)), np.arange(len(fit) - 1, 0, -1)) * fit.shape[1]
     evidence = np.where(fewest >= 4, still - (3 + 40 / fewest) * moved.min(axis=0) - 0.02, 0)
-    return np.r_[False, (evidence > 0) & (evidence == evidence.max(initial=0))]
+    return np.append(False, (evidence > 0) & (evidence == evidence.max(initial=0)))
 
 
 def observe(

@@ -140,7 +140,7 @@ def check_steady(values: ComplexArray, devices: Sequence[int]) -> None:
         return bool((step - terms > 0.1 * (both - 2 * terms) + 6 * np.sqrt(terms)).any())
 
     terms = values.shape[2]
-    culprits = [k for k, *own in zip(devices, step, both, strict=True) if jumps(*own, terms)]
+    culprits = [device for k, device in enumerate(devices) if jumps(step[k], both[k], terms)]
     together = jumps(step.sum(axis=0), both.sum(axis=0), terms * len(devices))
     _report_breaks(culprits, together, len(devices))
 
