@@ -38,12 +38,18 @@ BASIS = _slepian_basis()
 TERMS = len(BASIS)
 
 
+def by_delay(coefficients: ComplexArray) -> RealArray:
+    """Return the energy of (..., TERMS) along each path within REACH, in steps of half a sample."""
+    return np.asarray(np.abs(coefficients @ (BASIS @ path(-_GRID[::4]).T)) ** 2 / WIDTH)
+
+
 @cache
 def _profiles() -> tuple[ComplexArray, RealArray, RealArray]:
     """Return the delay profiles that `denoise` chooses from, each of unit power.
 
     At each onset there is a lone path, a path known to half a sample, and that path with an
-    exponential tail, of several lengths and shares of the power.
+    exponential tail, of several lengths and shares of the power. One more kind of tail fills the
+    whole prefix and stresses its ends, where the others would shrink an echo away.
 
     Returns:
         The eigenvectors of each one's covariance, as rows, (profiles, TERMS, TERMS); the
@@ -53,7 +59,8 @@ def _profiles() -> tuple[ComplexArray, RealArray, RealArray]:
     for onset in _GRID[::4]:
         late = _GRID - onset
         head = (np.abs(late) <= 0.25) / np.sum(np.abs(late) <= 0.25)
-        tails = [(late >= -0.25) * np.exp(-np.abs(late) / decay) for decay in (0.3, 1, 3, 30)]
+        tails = [(late >= -0.25) * np.exp(-np.abs(late) / decay) for decay in (0.3, 1, 2, 5)]
+        tails.append(1 + 15.0 * (np.abs(_GRID) == REACH))
         mixed = [(1 - x) * head + x * tail / tail.sum() for tail in tails for x in (1, 0.03, 1e-3)]
         shapes += [1.0 * (late == 0), head, *mixed]
         prior += [len(mixed) * (1.0 if onset % 1 else 4.0), 2.0, *[1.0] * len(mixed)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .arrays import ComplexArray
 from .delays import best_delay, path
-from .detection import find_echoes
+from .detection import FrameError, find_echoes
 from .frame import REACH, WIDTH, Frame, antenna_streams, demodulate
 
 _ROWS = 64  # Antennas times bursts; more would add time and no certainty.
@@ -35,20 +35,21 @@ class Echoes:
 def echoes(iq: ComplexArray, frame: Frame, devices: Sequence[int], tx: int) -> Echoes:
     """Measure the echoes in captures (bursts, rx, n) of flat sounding frames.
 
-    A delay that all devices share is not an echo.
+    A delay that all devices share is not an echo, and pilots too weak to be found show none.
 
     Raises:
-        FrameError: There is no frame.
         ValueError: The frame has one section. It takes two to tell echoes from noise.
     """
     if frame.sections < 2:
         raise ValueError("telling echoes from noise takes 2 pilot sections or more")
     streams = antenna_streams(devices, tx)
     rows = iq[:: -(-len(iq) * iq.shape[1] // _ROWS)].reshape(-1, iq.shape[2])
-    start = np.clip(
-        find_echoes(rows, frame, streams), -REACH, rows.shape[1] - frame.samples + REACH
-    )
-    raw = demodulate(rows, frame, int(start))[0][:, :, streams].transpose(2, 0, 1, 3)
+    try:
+        near = find_echoes(rows, frame, streams)
+    except FrameError:
+        return Echoes(0.0, 0.0)
+    start = min(max(near, -REACH), rows.shape[1] - frame.samples + REACH)
+    raw = demodulate(rows, frame, start)[0][:, :, streams].transpose(2, 0, 1, 3)
     tones = frame.slots[streams] % WIDTH
     by_tone = raw.mean(axis=2) @ np.eye(WIDTH)[tones]
     tried = best_delay(by_tone.reshape(-1, WIDTH)) + _TIMING

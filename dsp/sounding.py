@@ -8,9 +8,9 @@ from functools import cache
 import numpy as np
 
 from .arrays import BoolArray, ComplexArray, IntArray
-from .delays import BASIS, TERMS, path
+from .delays import TERMS, by_delay
 from .detection import FrameError, find_frame
-from .frame import PREFIX, REACH, WIDTH, Frame, antenna_streams, demodulate, modulate
+from .frame import PREFIX, WIDTH, Frame, antenna_streams, demodulate, modulate
 from .sequences import signs
 from .tracking import check_steady, fit_pilots
 
@@ -129,8 +129,7 @@ def _slipped(fit: ComplexArray) -> BoolArray:
 
     The panel changes each echo's gain, but not its delay.
     """
-    lags = np.arange(-REACH, REACH + 0.1, 0.5)
-    profiles = (np.abs(fit @ (BASIS @ path(-lags).T)) ** 2).sum(axis=1)
+    profiles = by_delay(fit).sum(axis=1)
     before = np.cumsum(profiles, axis=0)[:-1]
     before, after = (
         part / (np.linalg.norm(part, axis=1, keepdims=True) + 1e-200)

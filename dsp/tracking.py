@@ -6,13 +6,15 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
 from .arrays import BoolArray, ComplexArray, RealArray
-from .delays import BASIS, TERMS, best_delay, denoise
+from .delays import BASIS, TERMS, best_delay, by_delay, denoise
 from .detection import FrameError, find_frame
 from .frame import CARRIERS, WIDTH, Frame, antenna_streams, demodulate
 
 _ORDERS = 3  # A parabola across the band covers mild multipath and a residual delay.
+_FALSE_ALARM = 1e-6
 _STILL = 5.0  # The log odds that a channel does not change within a frame, but for its phase.
 
 
@@ -227,40 +229,57 @@ def _wide_drift(values: ComplexArray) -> tuple[RealArray, RealArray]:
     return middle + weight[:, None] * (phase - middle), weight * jitter
 
 
-def _follow_wide(
-    fit: ComplexArray,
-    misfit: RealArray,
-    quietest: float,
-    frame: Frame,
-    devices: Sequence[int],
-    beams: ComplexArray,
-) -> _Followed:
-    """Do as `_follow_flat` does, for each antenna's channel, and then apply the beams."""
-    count, _, tx = beams.shape
-    _, rx, sections, _ = fit.shape
-    variance = tx / frame.pilot_symbols  # Of a coefficient of H, and of a raw pilot.
-    fit = fit.reshape(count, tx, rx, sections, TERMS).transpose(0, 3, 1, 2, 4)
-    values = fit.reshape(count, sections, -1) * np.sqrt(WIDTH * frame.pilot_symbols)
-    # Echoes beyond the prefix raise a device's own misfit above that of the others.
-    left = misfit.mean(axis=(1, 2))
-    own = left[antenna_streams(devices, tx)].reshape(count, tx).mean(axis=1)
-    chance = 6 / np.sqrt(rx * sections * (WIDTH - TERMS))
-    stray = np.maximum(own - left.min() * (1 + chance), 0)
-    excess = np.mean(np.abs(values) ** 2, axis=(1, 2)) / np.maximum(own, quietest) - 1
-    heard = excess > 7 / np.sqrt(values[0].size)
-    heard &= excess * own * TERMS > 10 * stray * WIDTH
-    check_steady(values / np.sqrt(quietest + stray * ~heard)[:, None, None], devices)
-    values, beams, kept = values[heard], beams[heard], _heard(devices, heard)
+def _above_noise(values: ComplexArray) -> BoolArray:
+    """Return which of (K, count, TERMS) stand out of unit noise, in all or at any one delay."""
+    count = values.shape[1]
+    strongest = by_delay(values).mean(axis=1).max(axis=1)
+    total = (np.abs(values) ** 2).sum(axis=(1, 2))
+    return np.asarray(
+        (count * strongest > scipy.special.gammainccinv(count, _FALSE_ALARM / TERMS))
+        | (total > scipy.special.gammainccinv(count * TERMS, _FALSE_ALARM))
+    )
 
-    phase, phase_var = _wide_drift(values)
-    values = values * (variance**0.5 * np.exp(-1j * phase))[..., None]
-    values = values.reshape(len(kept), sections, tx, rx, TERMS)
+
+def _follow_wide(
+    raw: ComplexArray, quietest: float, frame: Frame, devices: Sequence[int], beams: ComplexArray
+) -> _Followed:
+    """Follow the channel of each antenna of `devices`, and then apply the beams.
+
+    Args:
+        raw: Their raw estimates, from antennas that are scaled to unit noise.
+    """
+    (count, _, tx), (rx, sections) = beams.shape, raw.shape[:2]
+    variance = tx / frame.pilot_symbols  # Of one raw estimate of H.
+    seen = raw.reshape(rx, sections, count, tx, WIDTH).transpose(2, 1, 3, 0, 4)
+    seen = seen.reshape(count, sections, -1, WIDTH) * np.sqrt(frame.pilot_symbols)
+    values = seen @ BASIS.T
+    phase, phase_var = _wide_drift(values.reshape(count, sections, -1))
+    back = np.exp(-1j * phase)[..., None, None]
+    values, left = values * back, (seen - values @ BASIS) * back
+
+    # What the basis misses of a channel, such as an echo beyond the prefix, recurs in each section.
+    own = np.mean(np.abs(left) ** 2, axis=(1, 2, 3)) * WIDTH / (WIDTH - TERMS)
+    chance = left.var(axis=1, ddof=1).mean(axis=(1, 2)) / sections
+    chance *= 1 + 2 / np.sqrt(tx * rx * (WIDTH - TERMS))
+    missed = np.maximum(np.mean(np.abs(left.mean(axis=1)) ** 2, axis=(1, 2)) - chance, 0)
+    level = np.sqrt(np.maximum(own, quietest))[:, None, None]
+    heard = _above_noise(values.reshape(count, -1, TERMS) / level)
+    heard &= missed < 0.25 * np.mean(np.abs(seen) ** 2, axis=(1, 2, 3))
+    level = np.sqrt(quietest + missed)[:, None, None]
+    check_steady(values.reshape(count, sections, -1) / level, devices)
+    kept = _heard(devices, heard)
+    # A loss inside the first or last section scrambles only part of it, which makes a small step.
+    rough, power = (np.mean(np.abs(x[heard]) ** 2, axis=(0, 2, 3)) for x in (left, seen))
+    _report_breaks((), rough.max() > 3 * rough.min() + 0.02 * power.mean(), count)
+
+    values = values[heard].reshape(len(kept), sections, tx, rx, TERMS) * variance**0.5
+    beams, phase, phase_var = beams[heard], phase[heard], phase_var[heard]
     mean = values.mean(axis=1, keepdims=True)
     steady, steady_var = denoise(mean, variance / sections)
     varying, varying_var = denoise(values - mean, variance * (1 - 1 / sections), doubt=_STILL)
     blocks = steady + (varying[:, 1:] + varying[:, :-1]) / 2
     gains = np.einsum("kbtrn,knt->bnrk", blocks, beams)
-    channel_var = steady_var + varying_var / 2 + variance * stray[heard, None]
+    channel_var = steady_var + varying_var / 2 + variance * missed[heard, None]
     error_var = np.mean(channel_var * (np.abs(beams) ** 2).sum(axis=2), axis=1)
     # Between two sections, interpolation leaves 2/3 of their phases' error.
     error_var += 2 / 3 * phase_var * np.mean(np.abs(gains) ** 2, axis=(0, 1, 2))
@@ -297,11 +316,12 @@ def track(
     floor = 1e-8 * float(np.mean(np.abs(fit[..., 0]).astype(np.float64) ** 2))
     noise = np.maximum(by_section.mean(axis=1), floor)
     scale = (noise**-0.5).astype(np.float32)
-    fit, misfit = fit * scale[:, None, None], misfit / noise[:, None]
     quietest = max(float((by_section / noise[:, None]).mean(axis=0).min()), 1e-3)
     if frame.wideband:
-        kept, gains, phase, error_var = _follow_wide(fit, misfit, quietest, frame, devices, beams)
+        own = raw[:, :, streams] * scale[:, None, None, None]
+        kept, gains, phase, error_var = _follow_wide(own, quietest, frame, devices, beams)
     else:
+        fit, misfit = fit * scale[:, None, None], misfit / noise[:, None]
         kept, gains, phase, error_var = _follow_flat(fit, misfit, quietest, frame, devices)
 
     share = (np.arange(frame.block_symbols) + (frame.pilot_symbols + 1) / 2) / frame.period
