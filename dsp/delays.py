@@ -48,24 +48,28 @@ def _profiles() -> tuple[ComplexArray, RealArray, RealArray]:
     """Return the delay profiles that `denoise` chooses from, each of unit power.
 
     At each onset there is a lone path, a path known to half a sample, and that path with an
-    exponential tail, of several lengths and shares of the power. One more kind of tail fills the
-    whole prefix and stresses its ends, where the others would shrink an echo away.
+    exponential tail, of several lengths and shares of the power. One more kind of tail is white in
+    the basis, for echoes at the ends of the prefix, which the others would shrink away.
 
     Returns:
         The eigenvectors of each one's covariance, as rows, (profiles, TERMS, TERMS); the
         eigenvalues; and the logarithm of each one's prior probability.
     """
-    shapes, prior = [], []
+    paths = path(_GRID) @ BASIS.T / WIDTH**0.5
+
+    def covariance(profile: RealArray) -> ComplexArray:
+        return np.asarray((paths.T * profile) @ paths.conj() / profile.sum())
+
+    found, prior = [], []
     for onset in _GRID[::4]:
         late = _GRID - onset
-        head = (np.abs(late) <= 0.25) / np.sum(np.abs(late) <= 0.25)
-        tails = [(late >= -0.25) * np.exp(-np.abs(late) / decay) for decay in (0.3, 1, 2, 5)]
-        tails.append(1 + 15.0 * (np.abs(_GRID) == REACH))
-        mixed = [(1 - x) * head + x * tail / tail.sum() for tail in tails for x in (1, 0.03, 1e-3)]
-        shapes += [1.0 * (late == 0), head, *mixed]
+        head = covariance(1.0 * (np.abs(late) <= 0.25))
+        tails = [covariance((late >= -0.25) * np.exp(-late / decay)) for decay in (0.3, 1, 2, 5)]
+        tails.append(np.eye(TERMS, dtype=complex) / TERMS)
+        mixed = [(1 - share) * head + share * tail for tail in tails for share in (1, 0.03, 1e-3)]
+        found += [covariance(1.0 * (late == 0)), head, *mixed]
         prior += [len(mixed) * (1.0 if onset % 1 else 4.0), 2.0, *[1.0] * len(mixed)]
-    paths = path(_GRID) @ BASIS.T / WIDTH**0.5
-    values, vectors = np.linalg.eigh((paths.T * np.array(shapes)[:, None]) @ paths.conj())
+    values, vectors = np.linalg.eigh(np.array(found))
     rows = np.ascontiguousarray(vectors.swapaxes(1, 2), np.complex64)
     return rows, np.maximum(values, 0), np.log(np.array(prior) / sum(prior))
 

@@ -10,13 +10,14 @@ import scipy.ndimage
 import scipy.special
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .arrays import ComplexArray, IntArray, RealArray
+from .arrays import ComplexArray, RealArray
 from .delays import BASIS, TERMS
 from .frame import PREFIX, REACH, SYMBOL, WIDTH, Frame, demodulate, modulate
 
 _FALSE_ALARM = 1e-7
 _SECTIONS = 4
 _PAD = 24
+_GLANCE = 4  # Antennas.
 _WIDE_PAD = 128  # Echoes fill many lags, and the threshold needs more than those to go by.
 
 
@@ -123,13 +124,13 @@ def find_echoes(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> int:
     raise FrameError("found no frame in the capture")
 
 
-def _fitting_starts(rows: ComplexArray, frame: Frame, near: int) -> IntArray:
-    """Return the starts around `near` that keep every stream's echoes inside the prefix.
+def _amid_echoes(rows: ComplexArray, frame: Frame, near: int) -> int:
+    """Return the middle of the starts around `near` that keep all echoes inside the prefix.
 
     An echo outside it leaves the basis and disturbs the next symbol. Both add to what the basis
     misses of the pilots, which otherwise is noise.
     """
-    head = replace(frame, sections=min(frame.sections, -(-12 // frame.pilot_symbols)))
+    head = replace(frame, sections=min(frame.sections, -(-18 // frame.pilot_symbols)))
     span = PREFIX + REACH
     first, last = near - span, near + head.samples + span
     cut = rows[:, max(first, 0) : last]
@@ -138,10 +139,25 @@ def _fitting_starts(rows: ComplexArray, frame: Frame, near: int) -> IntArray:
     shifted = sliding_window_view(cut, head.samples, axis=1).swapaxes(0, 1)
     raw = demodulate(shifted.reshape(-1, head.samples), head, 0)[0].reshape(len(shifted), -1, WIDTH)
     basis = BASIS.astype(np.complex64)
-    missed = np.mean(np.abs(raw - raw @ basis.T @ basis) ** 2, axis=(1, 2))
-    chance = 3 / np.sqrt(raw.shape[1] * (WIDTH - TERMS))
-    allowed = missed.min() * (1 + chance) + 1e-5 * np.mean(np.abs(raw[span]) ** 2)
-    return first + np.flatnonzero(missed <= allowed)
+    missed = np.mean(np.abs(raw - raw @ basis.T @ basis) ** 2, axis=(1, 2)).astype(np.float64)
+    chance = missed.min() / np.sqrt(raw.shape[1] * (WIDTH - TERMS))
+    allowed = 2 * chance + 1e-5 * np.mean(np.abs(raw[span]) ** 2) + 1e-60
+    weights = np.exp(-(((missed - missed.min()) / allowed) ** 2))
+    return first + round(float(np.average(np.arange(len(missed)), weights=weights)))
+
+
+def _strongest(rows: ComplexArray, frame: Frame, streams: Sequence[int]) -> int:
+    """Return the start with the best score. A glance at a few antennas often leaves no doubt."""
+    if len(rows) > _GLANCE:
+        score = scores(rows[:_GLANCE], frame, streams, _PAD, sections=1)
+        runner_up, best = np.partition(score, -2)[-2:]
+        if best > 3 * runner_up and peak(score, len(streams), _GLANCE) is not None:
+            return int(score.argmax()) - _PAD
+    terms = min(frame.sections, _SECTIONS) * len(streams)
+    lag = peak(scores(rows, frame, streams, _PAD), terms, len(rows))
+    if lag is None:
+        raise FrameError("found no frame in the capture")
+    return lag - _PAD
 
 
 def find_frame(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> int:
@@ -159,14 +175,9 @@ def find_frame(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> int:
     rows = _rows(iq, frame)
     slack = rows.shape[1] - frame.samples
     if frame.wideband:
-        starts = _fitting_starts(rows, frame, find_echoes(rows, frame, streams))
-        start, spare = int(starts[len(starts) // 2]), REACH
+        start, spare = _amid_echoes(rows, frame, find_echoes(rows, frame, streams)), REACH
     else:
-        terms = min(frame.sections, _SECTIONS) * len(streams)
-        lag = peak(scores(rows, frame, streams, _PAD), terms, len(rows))
-        if lag is None:
-            raise FrameError("found no frame in the capture")
-        start, spare = lag - _PAD, 0
+        start, spare = _strongest(rows, frame, streams), 0
     if not -spare <= start <= slack + spare:
         raise FrameError("found no whole frame: the capture cuts it off")
     return start

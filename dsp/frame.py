@@ -16,7 +16,7 @@ from functools import lru_cache
 
 import numpy as np
 import scipy.fft
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 
 from .arrays import ComplexArray, IntArray, RealArray
 from .sequences import qpsk, words
@@ -27,6 +27,7 @@ SYMBOL = FFT_SIZE + PREFIX
 CARRIERS = np.r_[-24:0, 1:25]
 WIDTH = len(CARRIERS)
 OCCUPANCY = WIDTH / FFT_SIZE
+_CACHED = 1 << 15  # This many samples at a time stay in the processor's cache.
 
 # The FFT window starts in the middle of the prefix, so a stream may be early as well as late.
 REACH = PREFIX // 2
@@ -170,6 +171,18 @@ def antenna_streams(devices: Sequence[int], tx: int) -> list[int]:
     return [device * tx + antenna for device in devices for antenna in range(tx)]
 
 
+def _tones(windows: ComplexArray) -> ComplexArray:
+    """Turn FFT windows (count, FFT_SIZE, rx, symbols) into (count, WIDTH, rx, symbols)."""
+    tones = np.empty((len(windows), WIDTH, *windows.shape[2:]), np.complex64)
+    half, undo = WIDTH // 2, _UNDO_BACK_OFF[:, None, None]
+    step = max(1, _CACHED // max(windows[:1].size, 1))
+    for first in range(0, len(windows) if windows.size else 0, step):
+        bins = scipy.fft.fft(windows[first : first + step], axis=1, norm="ortho")
+        np.multiply(bins[:, -half:], undo[:half], out=tones[first : first + step, :half])
+        np.multiply(bins[:, 1 : half + 1], undo[half:], out=tones[first : first + step, half:])
+    return tones
+
+
 def demodulate(iq: ComplexArray, frame: Frame, start: int) -> tuple[ComplexArray, ComplexArray]:
     """Return the pilots and the data of the frame that begins at sample `start`.
 
@@ -186,15 +199,14 @@ def demodulate(iq: ComplexArray, frame: Frame, start: int) -> tuple[ComplexArray
     read = iq[:, max(start + REACH, 0) : start + frame.samples - REACH]
     if read.shape[1] != frame.samples - PREFIX:
         raise ValueError(f"a frame at sample {start} does not fit in {iq.shape[1]} samples")
-    bins = scipy.fft.fft(sliding_window_view(read, FFT_SIZE, axis=1)[:, ::SYMBOL], norm="ortho")
-    grid = np.zeros((len(iq), frame.sections * frame.period, WIDTH), np.complex64)
-    half, used = WIDTH // 2, grid[:, : bins.shape[1]]
-    np.multiply(bins[..., -half:], _UNDO_BACK_OFF[:half], out=used[..., :half])
-    np.multiply(bins[..., 1 : half + 1], _UNDO_BACK_OFF[half:], out=used[..., half:])
-    periods = grid.reshape(len(iq), frame.sections, frame.period, WIDTH)
-    raw = periods.reshape(len(iq), frame.sections, -1)[..., frame.slots] * (1 / frame.pilots)
-    data = periods[:, :-1, frame.pilot_symbols :].transpose(1, 3, 0, 2)
-    return raw, np.ascontiguousarray(data)
+    # Views in the order of the results let the FFT do the reordering.
+    rx, sections, pilots = len(iq), frame.sections, frame.pilot_symbols
+    (row, step), period = read.strides, frame.period * SYMBOL * read.strides[1]
+    shape, strides = (sections, FFT_SIZE, rx, pilots), (period, step, row, SYMBOL * step)
+    grid = _tones(as_strided(read, shape, strides)).transpose(2, 0, 3, 1).reshape(rx, sections, -1)
+    shape = (sections - 1, FFT_SIZE, rx, frame.block_symbols)
+    data = _tones(as_strided(read[:, pilots * SYMBOL :], shape, strides))
+    return grid[..., frame.slots] * (1 / frame.pilots), data
 
 
 def serialise(values: ComplexArray) -> ComplexArray:

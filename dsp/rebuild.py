@@ -29,10 +29,17 @@ class Rebuilt:
 def _by_direction(frame: Tracked, gains: ComplexArray, rest: ComplexArray, count: int) -> RealArray:
     """Bound each mismatch by the power that is left in that stream's own direction."""
     weights, covariance = equaliser(gains, 1e-6)
-    left = np.mean(np.abs(serialise(weights @ rest)[:, :count]) ** 2, axis=1)
+    power, noise = np.abs(serialise(weights @ rest)[:, :count]) ** 2, diagonal(covariance)
+    if frame.frame.wideband:  # One tone in a deep fade would drown all the others.
+        trust = 1 / (1 + noise) ** 2
+        each = serialise(np.broadcast_to(trust[..., None], (*noise.shape, rest.shape[-1])))
+        left = np.average(power, axis=1, weights=each[:, :count].real)
+        floor = np.average(noise, axis=(0, 1), weights=trust)
+    else:
+        left, floor = power.mean(axis=1), noise.mean(axis=(0, 1))
     # The stream's own mismatch aside, what is left leaks in through the error of the channels.
     leak = float(left.sum() * frame.error_var.max())
-    return np.asarray(left - diagonal(covariance).mean(axis=(0, 1)) * (2 + 4 * leak))
+    return np.asarray(left - floor * (2 + 4 * leak))
 
 
 def _by_gain(
@@ -49,6 +56,10 @@ def _by_gain(
     change = np.abs(inverse @ pull)
     disturbance = max(float(np.mean(np.abs(rest) ** 2)), 1.0)
     by_pilots = frame.error_var / np.mean(np.abs(frame.gains) ** 2, axis=(0, 1, 2))
+    if frame.frame.wideband:
+        # The channels' errors then vary over the tones, and alike streams can stand in for them.
+        unexplained = rest.size * frame.error_var.sum()
+        by_pilots = np.maximum(by_pilots, diagonal(inverse) * unexplained / 4)
     sure = np.maximum(change - 5 * np.sqrt(diagonal(inverse) * disturbance) - np.sqrt(by_pilots), 0)
     if gains.shape[-2] < gains.shape[-1]:
         # Honest updates resemble each other, so a false one drags their gains a little too.

@@ -326,7 +326,7 @@ def track(
 
     share = (np.arange(frame.block_symbols) + (frame.pilot_symbols + 1) / 2) / frame.period
     turn = np.exp(1j * (phase[:, :-1, None] + np.diff(phase)[..., None] * share))
-    data *= scale[:, None]
+    data.view(np.float32)[...] *= np.repeat(scale[:, None], 2 * frame.block_symbols, axis=1)
     return Tracked(
         frame=frame,
         streams=tuple(kept),
