@@ -16,8 +16,8 @@ import numpy as np
 import scipy.fft
 from threadpoolctl import threadpool_limits
 
-from airfl.control.round import audit
-from airfl.control.round.records import Heard
+from airfl.control.messages.records import FrameCapture
+from airfl.control.station import audit
 from airfl.dsp.aircomp import designed_sum, soft_estimates
 from airfl.dsp.coding import Encoder
 from airfl.dsp.delays import denoise, path
@@ -143,12 +143,12 @@ def play(paths, rng, sections, size=8000, alike=0.0, audited=True):
         first = canceller.position
         iq, tracked = heard(frame, {k: x.symbols(first, frame.capacity) for k, x in coded.items()})
         canceller.add(tracked)
-        return Heard(frame, iq, np.array(list(messages)))
+        return FrameCapture(frame, iq, np.array(list(messages)))
 
-    _, done = audit.conduct("scheduled", payload, None, codec, 80 * codec.symbol_count, request)
+    done = audit.conduct("scheduled", payload, None, codec, 80 * codec.symbol_count, request)
     decoded = {k: codec.symbols(codec.from_bits(bits)) for k, bits in done.decoded.items()}
     found["recovered"] = sum(np.array_equal(x, sent[k]) for k, x in decoded.items())
-    found["payloads"] = done.position / codec.symbol_count
+    found["payloads"] = done.symbols / codec.symbol_count
     found["mismatch"] = max(rebuild(payload, np.ones(count), decoded).mismatch.values())
     return found
 

@@ -29,7 +29,7 @@ class Echoes:
     @property
     def matter(self) -> bool:
         """Whether wideband frames would lower the error noticeably."""
-        return self.over_channel > 3e-3 and self.over_noise > 0.1
+        return self.over_channel > 0.01 and self.over_noise > 0.1
 
 
 def echoes(iq: ComplexArray, frame: Frame, devices: Sequence[int], tx: int) -> Echoes:

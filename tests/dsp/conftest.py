@@ -1,3 +1,7 @@
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -21,3 +25,20 @@ def on_air(gaussian):
         return (iq + np.sqrt(noise / OCCUPANCY) * gaussian(*iq.shape)).astype(np.complex64)
 
     return send
+
+
+@pytest.fixture(scope="session")
+def bench():
+    """The echoing channels and the whole round of benchmarks/echoes.py."""
+    return SimpleNamespace(**runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "echoes.py"))
+
+
+@pytest.fixture
+def room(bench, gaussian):
+    """Draw Rayleigh paths of equal mean power at these delays, for (devices, rx, tx) antennas."""
+
+    def draw(delays, snr_db, shape=(3, 2, 1)):
+        level = np.sqrt(10 ** (snr_db / 10) / len(delays))
+        return bench.Paths(level * gaussian(*shape, len(delays)), np.array(delays, float))
+
+    return draw
