@@ -165,9 +165,10 @@ def report(name, draw, trials):
     for sections in (1, 2, 4, 8):
         rounds = [play(room, rng, sections, audited=sections == 2) for room in rooms]
         got = {key: np.array([one[key] for one in rounds]) for key in rounds[0]}
+        over_each = db(got["tracked"] / each)
         print(
-            f"{name:12} {sections:8}  {db(got['tracked'] / each).mean():+10.1f}  "
-            f"{db(got['tracked'] / each).max():+5.1f}  {db(got['tracked'] / shared).mean():+17.1f}  "
+            f"{name:12} {sections:8}  {over_each.mean():+10.1f}  {over_each.max():+5.1f}  "
+            f"{db(got['tracked'] / shared).mean():+17.1f}  "
             f"{db(got['designed'] / shared).mean():+10.1f}  "
             f"{db(got['designed'] / got['predicted']).mean():+14.1f}"
         )

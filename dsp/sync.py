@@ -73,7 +73,8 @@ def measure(raw: ComplexArray, frame: Frame, stream: int) -> Offsets:
     """Return the maximum-likelihood delay, frequency and channel of one stream.
 
     The delay may be up to 4 samples, or 16 in a wideband frame, and the frequency half a cycle for
-    each section.
+    each section. A clock that moves by a large delay also changes phase, so the first wideband
+    measurement should set the time alone.
 
     Args:
         raw: Raw channel estimates of all streams, from `demodulate`.

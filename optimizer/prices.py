@@ -148,10 +148,8 @@ class Tones:
             each = g * share**2
             power, slope = (x.mean(axis=-2, keepdims=True) for x in (each, each * share))
             mu = mu + np.maximum(power * (np.sqrt(power) - 1), 0) / (slope + 1e-300)
-        share = 1 / (g + m + mu)
-        mse = norm * scale[..., 0, 0] + (((m + mu) ** 2 + g * m) * share**2).sum(axis=-1).mean(
-            axis=-1
-        )
+        errors = ((m + mu) ** 2 + g * m) / (g + m + mu) ** 2
+        mse = norm * scale[..., 0, 0] + errors.sum(axis=-1).mean(axis=-1)
         best = mse.argmin(axis=0)
         prices = np.take_along_axis(mu, best[None, ..., None, None], axis=0)[0, ..., 0, :]
         return b * np.sqrt(scale.ravel()[best])[..., None, None], prices + 1e-100, mse.min(axis=0)

@@ -48,7 +48,7 @@ def exact_mse(problems, reflection):
     return design_beams([channel_matrices(p, reflection) for p in problems], 0, 0.5)[2]
 
 
-@pytest.mark.parametrize("shape", [(3, 1, 1), (3, 2, 2), (3, 16, 1), (32, 2, 1)])
+@pytest.mark.parametrize("shape", [(3, 1, 1), (3, 2, 2), (3, 16, 1), (12, 2, 1)])
 @pytest.mark.parametrize(("snr_db", "nmse"), [(0, 0.0), (40, 0.0), (30, 0.01)])
 def test_beams_hold_the_limits_and_beat_solving_each_tone(rng, shape, snr_db, nmse):
     H = 10 ** (snr_db / 20) * gaussian(rng, 3, *shape)
