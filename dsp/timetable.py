@@ -20,6 +20,7 @@ RATE_ERROR = 0.01  # The most by which the panel's timer may run fast or slow.
 # Dwells for which each marker is held. Moved by any number of dwells, this rhythm puts at least
 # seven switches where there are none, or the reverse.
 _HOLDS = (3, 3, 2, 2, 1, 1)
+MARKER_ROWS = 2 * sum(_HOLDS)
 _SPARE_SECTIONS = 4  # Two are spoilt by the switches, and two allow for their jitter.
 _HEADROOM = 1.03  # Lets a driver catch up after a late switch.
 

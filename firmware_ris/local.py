@@ -19,12 +19,16 @@ class LocalController:
     """The running process behind `local_controller`, for a caller that must know if it died.
 
     A context manager, which ends the process.
+
+    Args:
+        switch_s: What a switch takes, if it is to play codebooks. A play then ends at once, as the
+            simulated world shows it on a clock of its own.
     """
 
-    def __init__(self, panel: Panel) -> None:
+    def __init__(self, panel: Panel, switch_s: float | None = None) -> None:
         self._child = Child(_serve)
         try:
-            self.endpoint: str = self._child.ask(panel.to_dict(), _START_S)
+            self.endpoint: str = self._child.ask((panel.to_dict(), switch_s), _START_S)
         except GoneError:
             status = self._child.end(1)
             raise RisError(f"The local RIS controller did not start (status {status}).") from None
@@ -55,7 +59,10 @@ def local_controller(panel: Panel) -> Iterator[str]:
 
 
 def _serve(parent: Pipes) -> None:
-    with Server(SimulatedDriver(Panel.from_dict(parent.receive()))) as server:
+    description, switch_s = parent.receive()
+    on_play = None if switch_s is None else lambda *_: None
+    driver = SimulatedDriver(Panel.from_dict(description), like=switch_s, on_play=on_play)
+    with Server(driver) as server:
         parent.send(server.endpoint)
 
         def stop_with_parent() -> None:

@@ -11,6 +11,7 @@ class Chance(IntEnum):
     DEVICE = 101
     PHASES = 102
     AUDIT = 103
+    REVISITS = 104
 
     def generator(self, seed: int, *keys: int) -> np.random.Generator:
         """Return the generator for this purpose at one place, such as a round and a device."""

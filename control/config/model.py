@@ -115,6 +115,39 @@ class SoundingSettings(Table):
         le=4096,
         description="With drifting radios, bursts between repeats of the first; 0 for none.",
     )
+    tracking: bool = setting(
+        _PILOTS,
+        default=False,
+        description="Learn what is slow over the rounds, and probe just before each payload.",
+    )
+    revisits: int = setting(
+        _PILOTS,
+        WITH_RIS,
+        one_of("sounding.tracking", True),
+        default=22,
+        ge=8,
+        le=4096,
+        description="With tracking, the configurations that a round steps through again.",
+    )
+    probes: int | None = setting(
+        _PILOTS,
+        default=None,
+        ge=1,
+        le=16,
+        description="Probes under the chosen phases. Unset: 4 with tracking, 1 with echoes, or 0.",
+    )
+    timed: bool = setting(
+        _PILOTS,
+        WITH_RIS,
+        none_of("radios.mode", "sequential"),
+        default=False,
+        description="Have the controller play the configurations during one long burst.",
+    )
+    echoes: Literal["auto", "always", "never"] = setting(
+        _PILOTS,
+        default="auto",
+        description="Estimate and send tone by tone: once the pilots show echoes, always or never.",
+    )
 
 
 class DesignSettings(Table):
@@ -369,6 +402,11 @@ class Config(Table):
                 f"free-running radios need an antenna for each device, but scene.rx_antennas is "
                 f"{scene.rx_antennas} and scene.devices is {scene.devices}. "
                 'Set radios.mode to "shared-reference" or "sequential"'
+            )
+        if self.sounding.echoes == "always" and self.receiver.sic == "paper":
+            raise ValueError(
+                'receiver.sic "paper" has one f for the whole band, so sounding.echoes cannot be '
+                '"always"'
             )
         ideal = software and not self.impairments.enabled and radios.mode != "sequential"
         if self.sounding.source == "error-model" and not ideal:

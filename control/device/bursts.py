@@ -5,7 +5,7 @@ import numpy as np
 from ...dsp import sync
 from ...dsp.arrays import ComplexArray
 from ...dsp.coding import Encoder, Message
-from ...dsp.frame import modulate
+from ...dsp.frame import beamformed, modulate
 from ...dsp.sounding import pilot_burst
 from ..messages.commands import Load, LoadBeacon, LoadPayload, LoadPilots, LoadProbe
 from .update import Update
@@ -24,18 +24,17 @@ class Modulator:
             beam = np.eye(self._antennas, dtype=np.float32)[command.antenna]
             return np.outer(beam, sync.beacon())
         if isinstance(command, LoadPilots):
-            return pilot_burst(command.frame, self._number, self._antennas)
+            return np.tile(
+                pilot_burst(command.frame, self._number, self._antennas), command.repeats
+            )
         if isinstance(command, LoadProbe):
             return np.outer(command.beam, modulate(command.frame, command.stream))
         update, frame = self.update, command.frame
         assert update is not None, "a payload or an audit comes only after training"
         if isinstance(command, LoadPayload):
-            beam, data = update.boost * command.beam, np.float32(command.amplitude) * update.symbols
-        else:
-            if (message := command.message) not in self._encoders:
-                self._encoders[message] = Encoder(message, update.codec.to_bits(update.levels))
-            beam, data = (
-                command.beam,
-                self._encoders[message].symbols(command.first, frame.capacity),
-            )
-        return np.outer(beam.astype(np.complex64), modulate(frame, self._number, data))
+            beam, data = command.beam, np.float32(command.amplitude) * update.symbols
+            return np.float32(update.boost) * beamformed(frame, self._number, beam, data)
+        if (message := command.message) not in self._encoders:
+            self._encoders[message] = Encoder(message, update.codec.to_bits(update.levels))
+        data = self._encoders[message].symbols(command.first, frame.capacity)
+        return beamformed(frame, self._number, command.beam, data)

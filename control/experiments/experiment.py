@@ -25,10 +25,11 @@ from ..messages.commands import Ready
 from ..messages.records import Carryover, Repeat, Round, Truth
 from ..screening.standing import Standing
 from ..station.bursts import MAX_CAPTURE_BYTES
+from ..station.estimating import sounding_plan
 from ..station.link import Link, payload_frame
 from ..station.planning import design_stage
 from ..station.round import Decision, Station, estimator_stage, rule_stage
-from ..station.sounding import sounding_plan
+from ..station.sounding import pilot_frame
 from ..station.surface import Surface, open_surface
 from ..station.turn import Turn
 from .ideal import ideal_round
@@ -125,13 +126,14 @@ def _error_model(channel: SoftwareChannel, nmse: float, devices: Sequence[int]) 
 
 
 def _check_size(config: Config, surface: Surface, parameters: int) -> None:
-    plan, frame = sounding_plan(config, surface.panel, drifts=True)
+    wideband = config.sounding.echoes == "always"
+    plan, frame = sounding_plan(config, surface.panel, drifts=True), pilot_frame(config, wideband)
     sounded = config.sounding.source == "pilots"
     lengths = {
         "Lower ris.elements or sounding.configurations": sounded
         * len(plan.patterns)
         * frame.samples,
-        "Use a smaller model": payload_frame(config, parameters // 2 + 1, drifts=True).samples,
+        "Use a smaller model": payload_frame(config, parameters // 2 + 1, True, wideband).samples,
     }
     for advice, samples in lengths.items():
         size = 8 * config.scene.rx_antennas * samples
@@ -161,7 +163,7 @@ def open_experiment(
     with ExitStack() as stack:
         # The matrices are small, and threads would change the last bits of the result.
         stack.enter_context(threadpool_limits(1, "blas"))
-        ris = stack.enter_context(open_surface(config.ris))
+        ris = stack.enter_context(open_surface(config.ris, config.scene.panel_write_s))
         sized = config.ris.model_copy(update={"elements": ris.panel.elements})
         config = config.model_copy(update={"ris": sized})
         _check_size(config, ris, len(trainer.initial().weights))
@@ -170,6 +172,10 @@ def open_experiment(
         else:
             radios = front_end(ris.reflection)
             stack.callback(radios.stop)
+        if isinstance(radios, SoftwareChannel):
+            ris.allow_playing(radios.play)
+        elif front_end is None:  # Real radios see what the panel does. A user's own may not.
+            ris.allow_playing(lambda *_: None)
         told = None
         if config.sounding.source == "error-model":
             if not isinstance(radios, SoftwareChannel):

@@ -8,13 +8,13 @@ from ..config import Config
 from ..config.own import OwnStage
 from ..config.roles import value_of
 from ..errors import InputError
-from ..messages.records import Round
+from ..messages.records import Knowledge, Round
 from ..screening.rules import mean
 from ..stages import Memories, Stage
 from ..station.audit import Recovery, rehear
+from ..station.estimating import estimate_from, forecast_from, with_estimates
 from ..station.receiver import Reception, assign_amplitudes, receive, receive_repeat
 from ..station.round import Decision, decide, estimator_stage, rule_stage
-from ..station.sounding import estimate_from
 from ..station.turn import Turn
 
 _OTHERWISE = "With these settings the round would have transmitted differently: "
@@ -102,11 +102,15 @@ def hear_again(played: Round, config: Config, memories: Memories | None = None) 
     uplink, turn = played.uplink, Turn(config, played.result.round, before)
     if uplink is None:
         return Decision(before, played.result)
+    devices = uplink.declared.devices.tolist()
+    if uplink.payload.frame.wideband and not turn.wideband:
+        turn.known = Knowledge(echoes=True)
     if uplink.sounding is not None and not unnamed(config, "receiver.estimator"):
-        devices, tx = uplink.declared.devices.tolist(), config.scene.tx_antennas
         stage = estimator_stage(config)
-        estimate = estimate_from(uplink.sounding, devices, tx, played.panel, stage, turn.memories)
-        uplink = replace(uplink, estimate=estimate)
+        if estimates := estimate_from(turn, uplink.sounding, devices, played.panel, stage):
+            uplink = with_estimates(uplink, estimates)
+    if uplink.probes is not None:
+        uplink = replace(uplink, forecast=forecast_from(turn, uplink.probes, devices))
     heard, follow_up = receive(uplink, turn.codec, played.panel, config), _Recorded(played, turn)
     if unnamed(config, "screening.rule"):
         stand_in = Stage("screening.rule", "outlier", mean)

@@ -34,9 +34,10 @@ class LoadBeacon:
 
 @dataclass(frozen=True)
 class LoadPilots:
-    """Build sounding pilots, with a stream for each antenna."""
+    """Build sounding pilots, with a stream for each antenna, and repeat them back to back."""
 
     frame: Frame
+    repeats: int = 1
 
 
 @dataclass(frozen=True)

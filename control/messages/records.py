@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 
 from ...dsp.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ...dsp.estimation import Estimate
+from ...dsp.forecast import Motion
 from ...dsp.frame import Frame
+from ...dsp.slow import Learnt
 from ...firmware_ris import Panel
 from ..config import Config
 from ..learning.state import ModelState
@@ -46,6 +48,7 @@ class Sounding:
         iq: Shape (bursts, rx, n).
         times: When each burst was due, in samples.
         reflections: What the RIS controller acknowledged for each, shape (bursts, M).
+        rows: With tracking, each burst's number among all configurations.
     """
 
     frame: Frame
@@ -54,6 +57,45 @@ class Sounding:
     reflections: ComplexArray
     groups: IntArray
     reference: BoolArray
+    rows: IntArray | None = None
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Pilots under the chosen phases, just before the payload.
+
+    Attributes:
+        iq: Shape (bursts, rx, n).
+        times: When each burst was due, in samples.
+        payload_at: When the payload's middle was expected.
+        start: Where the frame starts in each capture, if the closed loop put it there.
+    """
+
+    frame: Frame
+    iq: ComplexArray
+    times: IntArray
+    payload_at: float
+    start: int | None
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Each device's whole channel at the payload, as the probes foretell it.
+
+    Attributes:
+        H: Shape (tones, devices, rx, tx). A flat channel has one tone.
+        variance: Of the error in one entry, ageing included; shape (devices,).
+    """
+
+    H: ComplexArray
+    variance: RealArray
+    noise: float
+
+    def estimate(self, tone: int) -> Estimate:
+        """Return one tone as the estimate of a channel without a RIS."""
+        devices, rx, tx = self.H.shape[1:]
+        none = np.zeros((devices, 0, tx), complex), np.zeros((0, rx), complex)
+        return Estimate(self.H[tone], *none, self.variance, np.zeros(devices), 0.0, self.noise)
 
 
 @dataclass(frozen=True)
@@ -61,7 +103,9 @@ class Beams:
     """The design that went on the air.
 
     Attributes:
-        a: Shape (devices, tx), where a norm of 1 is the power limit.
+        a: Shape (devices, tx), where a norm of 1 is the power limit. With echoes it is
+            (devices, tones, tx), the limit holds for the mean over tones, and b is (tones, rx).
+        feasible: None with echoes, where no one f serves all tones.
         phases: What was asked of the RIS.
         order: Rows of `a`, first decoded first.
         reflection: What the RIS controller acknowledged, under its number `sequence`.
@@ -72,7 +116,7 @@ class Beams:
     f: ComplexArray
     phases: RealArray
     order: IntArray
-    feasible: bool
+    feasible: bool | None
     reflection: ComplexArray
     sequence: int
 
@@ -92,6 +136,8 @@ class Uplink:
 
     Attributes:
         sounding: None under the paper's error model, where `estimate` is given and not measured.
+        estimate: From the sounding; with echoes, for the middle of the band.
+        by_tone: With echoes, the estimates for tones across the band, stacked by field.
     """
 
     declared: Declarations
@@ -99,6 +145,9 @@ class Uplink:
     estimate: Estimate
     beams: Beams
     payload: FrameCapture
+    probes: Probes | None = None
+    forecast: Forecast | None = None
+    by_tone: dict[str, NDArray[Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -140,12 +189,29 @@ class Truth:
 
 
 @dataclass(frozen=True)
+class Knowledge:
+    """What the base station has learnt of the channel in earlier rounds.
+
+    Attributes:
+        echoes: The pilots have shown echoes, so it works tone by tone.
+        slow, motion: By device, what is slow in its channel, and how the rest moves.
+        visited: The last round in which each configuration was sounded.
+    """
+
+    echoes: bool = False
+    slow: dict[int, Learnt] = field(default_factory=dict)
+    motion: dict[int, Motion] = field(default_factory=dict)
+    visited: IntArray | None = None
+
+
+@dataclass(frozen=True)
 class Carryover:
     """All that the base station hands from one round to the next."""
 
     model: ModelState
     standings: tuple[Standing, ...]
     memories: Memories = field(default_factory=dict)
+    known: Knowledge = field(default_factory=Knowledge)
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from ...dsp.coding import Message, choose_bits_per_symbol
 from ...dsp.frame import Frame
 from ...dsp.payload import Codec
 from ...dsp.sic import HOPEFUL, MAX_SINR, Canceller, FixedCombiner, stage_sinrs
-from ...dsp.tracking import Tracked, track
+from ...dsp.tracking import Tracked
 from ..config import Config
 from ..config.chance import Chance
-from ..messages.records import Audit, FrameCapture
+from ..messages.records import Audit, FrameCapture, Uplink
 from ..screening.standing import Standing
 from .power import Look
-from .receiver import Reception
+from .receiver import Reception, follow
 from .stepping import needs_each_update
 from .verdict import Verdict
 
@@ -60,7 +60,7 @@ def audit_reason(
 ) -> str | None:
     """Return why to audit, if at all. No device knew of it when it sent its payload."""
     settings, design = config.audit, config.design
-    if design.sic and not heard.uplink.beams.feasible and design.on_infeasible != "audit":
+    if design.sic and heard.uplink.beams.feasible is False and design.on_infeasible != "audit":
         return None
     reasons = {
         "scheduled": settings.every and index % settings.every == 0,
@@ -114,7 +114,7 @@ def conduct(
         if left <= 0 or not senders:
             break
         count = min(math.ceil(max(senders.values())), _LONGEST_BURST, left)
-        frame = Frame.of_data(payload.frame.streams, count)
+        frame = Frame.of_data(payload.frame.streams, count, wideband=payload.frame.wideband)
         heard = request({device: messages[device] for device in senders}, frame, canceller)
         if heard is None:
             needs = {}
@@ -124,9 +124,9 @@ def conduct(
     return Recovery.of(audit, canceller, cut_short=bool(needs))
 
 
-def take(canceller: Canceller, heard: FrameCapture) -> None:
+def take(canceller: Canceller, heard: FrameCapture, uplink: Uplink) -> None:
     """Find a burst's frame and decode what it makes decodable."""
-    canceller.add(track(heard.iq, heard.frame, heard.senders.tolist()))
+    canceller.add(follow(heard, uplink))
 
 
 def rehear(audit: Audit, reception: Reception) -> Recovery:
@@ -134,5 +134,5 @@ def rehear(audit: Audit, reception: Reception) -> Recovery:
     bits = dict(zip(reception.frame.streams, audit.bits_per_symbol.tolist(), strict=True))
     canceller = Canceller(_messages(reception.codec, bits), reception.fixed)
     for heard in audit.bursts:
-        take(canceller, heard)
+        take(canceller, heard, reception.uplink)
     return Recovery.of(audit, canceller)

@@ -25,7 +25,7 @@ def send_payload(
     link: Link, ris: Surface, turn: Turn, declared: Declarations, a: ComplexArray, b: ComplexArray
 ) -> FrameCapture:
     """Have the devices send their updates at once, through the rows of `a`."""
-    frame = payload_frame(turn.config, turn.codec.symbol_count, link.drifts)
+    frame = payload_frame(turn.config, turn.codec.symbol_count, link.drifts, turn.wideband)
     rows = zip(declared.devices.tolist(), a, declared.amplitudes.tolist(), strict=True)
     bursts = {device: LoadPayload(frame, beam, amplitude) for device, beam, amplitude in rows}
     iq, _ = link.send(bursts, combiner=b)
@@ -65,7 +65,7 @@ class LiveFollowUp:
                     n: LoadRedundancy(frame, beams[n], coded[n], sic.position) for n in senders
                 }
                 capture = FrameCapture(frame, self.link.send(bursts)[0], np.array(senders))
-                take(sic, capture)
+                take(sic, capture, uplink)
                 return capture
 
             return self.attempts.until_done(burst, "An audit burst")

@@ -8,12 +8,22 @@ import numpy as np
 
 from ...dsp import sync
 from ...dsp.arrays import ComplexArray
+from ...dsp.delays import path
 from ...dsp.detection import FrameError, find_frame
 from ...dsp.frame import Frame, demodulate
+from ...dsp.tracking import track
 from ...hil.frontend import Capture, RadioError, Rig
 from ...hil.settings import Radios
 from ..config import Config
-from ..messages.commands import Devices, LoadBeacon, LoadFrame, LoadProbe, Send
+from ..messages.commands import (
+    Devices,
+    LoadBeacon,
+    LoadFrame,
+    LoadPayload,
+    LoadPilots,
+    LoadProbe,
+    Send,
+)
 
 _MARGIN = 32  # Samples captured either side of a burst that was aimed.
 _CHIRP_MARGIN = 256  # A carrier offset moves a chirp's peak by up to this.
@@ -35,10 +45,18 @@ class Receiver(Protocol):
     def describe(self) -> dict[str, Any]: ...
 
 
-def payload_frame(config: Config, count: int, drifts: bool) -> Frame:
+def data_frame(config: Config, count: int, spacing: int, wideband: bool) -> Frame:
+    """Return a frame for `count` symbols, with pilots for each device or for each antenna."""
+    scene = config.scene
+    streams = scene.devices * (scene.tx_antennas if wideband else 1)
+    return Frame.of_data(streams, count, spacing, wideband)
+
+
+def payload_frame(config: Config, count: int, drifts: bool, wideband: bool = False) -> Frame:
     """Return the frame for `count` payload symbols. Close pilots follow phase noise better."""
-    spacing = config.payload.block_symbols or (4 if drifts else 16)
-    return Frame.of_data(config.scene.devices, count, spacing)
+    pilots = data_frame(config, count, 16, wideband).pilot_symbols
+    usual = max(4 if drifts else 16, 2 * pilots * wideband)
+    return data_frame(config, count, config.payload.block_symbols or usual, wideband)
 
 
 class Link:
@@ -46,6 +64,7 @@ class Link:
 
     Attributes:
         clocks: Each transmitter's offsets. Empty on a rig that declares itself aligned.
+        wideband: The loop aims the middle of each transmitter's echoes, and not its strongest one.
         peak: The highest level of any capture that was kept, over the converter's range.
     """
 
@@ -53,7 +72,7 @@ class Link:
         self._receiver, self._devices, self._radios, self._tx = receiver, devices, radios, tx
         self._first = 0  # In sequential mode, the device that plays the one transmitter's pilots.
         self.clocks: dict[int, sync.Clock] = {}
-        self.peak = 0.0
+        self.peak, self.wideband = 0.0, False
         if self.drifts:  # Loading compiled code would make the first real burst late.
             sync.Clock(0, 0, 0, 1).precorrect(np.zeros((1, 1), np.complex64), 0)
 
@@ -61,6 +80,11 @@ class Link:
     def drifts(self) -> bool:
         """Whether the transmitters' phases can move during a round."""
         return not self._receiver.rig.aligned
+
+    @property
+    def start(self) -> int | None:
+        """The sample of a capture at which the loop makes a burst arrive; None without a loop."""
+        return _MARGIN if self.drifts else None
 
     @property
     def _sequential(self) -> bool:
@@ -96,38 +120,54 @@ class Link:
         found = [t for t in ([0] if self._sequential else devices) if t in working]
         if self.drifts:
             found = [t for t in found if self._acquire(t)]
-            if found:
-                self._lock({t: np.eye(self._tx)[0] for t in found}, None)
+            self.lock()
         return list(devices) if self._sequential and found else found
+
+    def lock(self) -> None:
+        """Measure every transmitter that was found, and correct its clock."""
+        if self.clocks:
+            self._lock({t: np.eye(self._tx)[0] for t in self.clocks}, None)
 
     def align(self, beams: Mapping[int, ComplexArray], combiner: ComplexArray | None) -> None:
         """Measure each device through its beamformer, and turn it to phase 0 after `combiner`."""
-        if self.drifts:
+        if self.drifts and not self.wideband:
             self._lock({0: np.eye(self._tx)[0]} if self._sequential else beams, combiner)
 
     def send(
-        self, bursts: Mapping[int, LoadFrame], combiner: ComplexArray | None = None
+        self,
+        bursts: Mapping[int, LoadFrame],
+        combiner: ComplexArray | None = None,
+        cue: Callable[[float], None] | None = None,
     ) -> tuple[ComplexArray, int]:
         """Have these devices send at once. Return the capture, and when the bursts were due.
 
         Args:
             combiner: Given if the bursts' phases must agree after it. In sequential mode each
                 turn's capture is then turned by its own pilots before they are added.
+            cue: Called just before the bursts are sent, with about how many seconds are left.
         """
         if not self._sequential:
-            return self._exchange(bursts)
+            return self._exchange(bursts, cue=cue)
         turns = [self._exchange({device: burst}) for device, burst in bursts.items()]
         total = np.zeros_like(turns[0][0])
         for (device, burst), (iq, _) in zip(bursts.items(), turns, strict=True):
             if combiner is not None and self.drifts:
-                seen = self._measure(iq, burst.frame, [device])[device]
-                iq = iq * np.complex64(np.exp(-1j * np.angle(np.vdot(combiner, seen.channel))))
+                turn = np.angle(np.vdot(combiner, self._arrived(iq, device, burst)))
+                iq = iq * np.complex64(np.exp(-1j * turn))
             total += iq
         return total, turns[0][1]
 
+    def _arrived(self, iq: ComplexArray, device: int, burst: LoadFrame) -> ComplexArray:
+        """Return a device's channel through its beam: (rx,), or (tones, rx) with echoes."""
+        if not (burst.frame.wideband and isinstance(burst, LoadPayload)):
+            return self._measure(iq, burst.frame, [device])[device].channel
+        seen = track(iq, burst.frame, [device], burst.beam[None])
+        gains = seen.gains[..., 0].mean(axis=0) * np.sqrt(seen.noise) * seen.turn.mean()
+        return np.asarray(gains * path(seen.start - _MARGIN)[:, None])
+
     def probe(self, beams: Mapping[int, ComplexArray]) -> tuple[dict[int, sync.Offsets], float]:
         """Send pilots from some transmitters. Return what is left of their offsets, and when."""
-        frame = Frame.of_pilots(self._receiver.rig.transmitters, sync.PROBE_SECTIONS)
+        frame = Frame.of_pilots(self._receiver.rig.transmitters, sync.PROBE_SECTIONS, self.wideband)
         bursts = {self._player(t): LoadProbe(frame, t, beam) for t, beam in beams.items()}
         iq, due = self._exchange(bursts, level=True)
         return self._measure(iq, frame, list(beams)), due + frame.samples / 2
@@ -135,10 +175,9 @@ class Link:
     def _measure(
         self, iq: ComplexArray, frame: Frame, streams: list[int]
     ) -> dict[int, sync.Offsets]:
-        start = find_frame(iq, frame, streams)
-        if self.drifts and abs(start - _MARGIN) > 2:
-            raise FrameError("a burst arrived off its time, so samples were lost")
-        raw = demodulate(iq, frame, _MARGIN if self.drifts else start)[0]
+        if self.drifts:
+            sync.check_arrival(iq, frame, streams, _MARGIN)
+        raw = demodulate(iq, frame, _MARGIN if self.drifts else find_frame(iq, frame, streams))[0]
         return {stream: sync.measure(raw, frame, stream) for stream in streams}
 
     def _levelled(self, exchange: Callable[[], Capture], raise_gain: bool) -> ComplexArray:
@@ -160,22 +199,33 @@ class Link:
         )
 
     def _exchange(
-        self, bursts: Mapping[int, LoadFrame], level: bool = False
+        self,
+        bursts: Mapping[int, LoadFrame],
+        level: bool = False,
+        cue: Callable[[float], None] | None = None,
     ) -> tuple[ComplexArray, int]:
         """Have devices build their bursts, and send them so that they arrive together."""
-        receiver, length = self._receiver, next(iter(bursts.values())).frame.samples
+        receiver, first = self._receiver, next(iter(bursts.values()))
+        length = first.frame.samples * (first.repeats if isinstance(first, LoadPilots) else 1)
         margin = _MARGIN if self.drifts else receiver.rig.uncertainty
         clocks = {device: self.clocks.get(self._transmitter(device)) for device in bursts}
-        due = 0
+        rate_hz, due = self._radios.sample_rate_hz, 0
+
+        def lead(now: float | None) -> int:
+            if not self.drifts:
+                return margin
+            offsets = (
+                one.moved(one.at if now is None else now).offset for one in clocks.values() if one
+            )
+            work = _WORK_S * rate_hz * length * self._tx * len(bursts)
+            return margin + math.ceil(max(0, *offsets) + work)
 
         def exchange() -> Capture:
             nonlocal due
+            if cue is not None:
+                cue(lead(None) / rate_hz)
             now = receiver.now()
-            due = now + margin
-            if self.drifts:
-                work = _WORK_S * self._radios.sample_rate_hz * length * self._tx * len(bursts)
-                latest = max(0, *(one.moved(now).offset for one in clocks.values() if one))
-                due += math.ceil(latest + work)
+            due = now + lead(now)
             self._devices.ask({device: Send(due, clock) for device, clock in clocks.items()})
             return receiver.capture(due - margin, length + 2 * margin)
 

@@ -1,31 +1,23 @@
 """From an estimate to a design problem, and from that to a design."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...dsp.arrays import ComplexArray, IntArray
 from ...dsp.estimation import Estimate
-from ...firmware_ris import Panel
-from ...optimizer import Design, Infeasible, Problem, solve
+from ...optimizer import Design, Problem, solve
 from ...optimizer.arrays import Complex, Indices
 from ...optimizer.completion import complete
 from ...optimizer.scoring import frozen
 from ..config import Config
-from ..config.chance import Chance
 from ..config.model import DesignSettings
 from ..stages import Memories, Stage
-from .sounding import basis_of
 
 _POWER_GAP = 0.05  # The paper's. As f can be rescaled, any positive value asks the same.
-_POLICIES = {
-    "aggregate": "aggregated without an audit",
-    "skip": "skipped",
-    "audit": "designed for aggregation alone",
-}
 _ROUNDING = 1e-6  # What single precision can add to a power or a state.
 
 
@@ -141,54 +133,3 @@ def choose_design(
         return found
     values = np.ones(len(groups), complex) if fixed is None else fixed
     return replace(found, phases=np.angle(values) % (2 * np.pi), reflection=values, codes=codes)
-
-
-class Planned(NamedTuple):
-    """A round's design, or None if it is to be skipped; and why it misses the SIC constraints."""
-
-    design: Design | None
-    shortfall: str | None = None
-
-
-def _shortfall(device: int, sinr: float, settings: DesignSettings) -> str:
-    sinr_db = 10 * np.log10(max(sinr, 1e-12))
-    cause = (
-        f"device {device} limits the SINR to {sinr_db:.1f} dB, and design.min_sinr_db is "
-        f"{settings.min_sinr_db:g}"
-        if sinr_db < settings.min_sinr_db
-        else "no f gives each device more power than all that are decoded after it"
-    )
-    return f"No feasible design: {cause}. The round was {_POLICIES[settings.on_infeasible]}."
-
-
-def plan_round(
-    stage: Stage,
-    memories: Memories,
-    estimate: Estimate,
-    groups: IntArray,
-    devices: Sequence[int],
-    panel: Panel,
-    config: Config,
-    index: int,
-) -> Planned:
-    """Design, and follow `design.on_infeasible` if the SIC constraints do not hold."""
-    settings, skip = config.design, config.design.on_infeasible == "skip"
-    problem = problem_from(estimate, settings)
-    states = None if panel.states is None else basis_of(config, panel).values(panel.states)
-    rng = Chance.PHASES.generator(config.seed, index)
-    try:
-        design = choose_design(stage, memories, problem, settings, states, groups, rng)
-    except Infeasible as error:
-        shortfall = _shortfall(devices[error.device], error.min_sinr, settings)
-        if skip:
-            return Planned(None, shortfall)
-        if not (stage.takes("sic") and settings.sic):
-            shortfall += f" {stage.name} raised Infeasible, so fast designed without SIC for it."
-            stage = Stage(stage.key, "fast", solvers(settings)["fast"])
-        alone = settings.model_copy(update={"sic": False})
-        design = choose_design(stage, memories, problem, alone, states, groups, rng)
-        return Planned(replace(design, feasible=False), shortfall)
-    if design.feasible or not settings.sic:
-        return Planned(design)
-    shortfall = _shortfall(devices[int(design.sinr.argmin())], design.sinr.min(), settings)
-    return Planned(None if skip else design, shortfall)

@@ -17,11 +17,16 @@ _CONFIDENCE = 0.99
 _MEDIAN_DEVIATION = 0.6745  # Of a standard normal variable.
 
 
+def _rms(gains: ComplexArray, axes: tuple[int, ...]) -> ComplexArray:
+    return np.asarray(np.sqrt(np.mean(np.abs(gains) ** 2, axis=axes)), complex)
+
+
 class Look(NamedTuple):
     """Some devices' channels through their beams, at one time.
 
     Attributes:
-        vectors: Shape (devices, rx).
+        vectors: Shape (devices, rx). With echoes each tone has its own phase, so these hold each
+            antenna's RMS over the tones.
         error_var: Variance of one entry of each.
     """
 
@@ -32,10 +37,16 @@ class Look(NamedTuple):
     def of(cls, frame: Tracked, blocks: slice = slice(None)) -> "Look":
         """Return what a frame's pilots show: the mean direction, at the RMS length."""
         gains = frame.gains[blocks]
-        vectors = gains.mean(axis=(0, 1)).T * np.sqrt(frame.noise)
+        mean = _rms(gains, (0, 1)) if frame.frame.wideband else gains.mean(axis=(0, 1))
+        vectors = mean.T * np.sqrt(frame.noise)
         power = frame.noise @ np.mean(np.abs(gains) ** 2, axis=(0, 1))
         stretch = np.sqrt(power) / (np.linalg.norm(vectors, axis=1) + 1e-60)
         return cls(vectors * stretch[:, None], frame.noise.mean() * frame.error_var)
+
+    @classmethod
+    def expected(cls, gains: ComplexArray, error_var: RealArray) -> "Look":
+        """Return what an estimate (tones, devices, rx) foretells."""
+        return cls(gains[0] if len(gains) == 1 else _rms(gains, (0,)), error_var)
 
     def of_rows(self, rows: list[int]) -> "Look":
         """Return the look at some of the devices."""

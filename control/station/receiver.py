@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ... import optimizer
 from ...dsp.aircomp import Soft, designed_sum, equaliser, soft_estimates
 from ...dsp.arrays import ComplexArray, IntArray, RealArray
 from ...dsp.detection import FrameError
@@ -14,14 +12,13 @@ from ...dsp.payload import Codec
 from ...dsp.sic import FixedCombiner, stage_sinrs
 from ...dsp.tracking import Tracked, track
 from ...firmware_ris import Panel
-from ...optimizer.scoring import error_power
 from ..config import Config
-from ..messages.records import Declarations, Repeat, Uplink
+from ..errors import InputError
+from ..messages.records import Declarations, FrameCapture, Repeat, Uplink
 from ..screening.effort import Effort
 from ..screening.outliers import scale_ratios
-from .planning import as_designed_for, problem_from
+from .expectation import expectation
 from .power import Excess, Look, excess_power
-from .sounding import basis_of
 from .turn import Turn
 
 
@@ -81,14 +78,13 @@ class Reception:
     power_ratios: Excess
 
 
-def _power_ratios(
-    frame: Tracked,
-    problem: optimizer.Problem,
-    a: NDArray[np.complex128],
-    values: NDArray[np.complex128],
-) -> Excess:
-    expected = Look(optimizer.channels(problem, a, values), error_power(problem, a, values))
-    return excess_power(Look.of(frame), expected)
+
+
+def follow(capture: FrameCapture, uplink: Uplink) -> Tracked:
+    """Find a data frame that was sent through the round's beams, and follow its channels."""
+    rows = np.isin(uplink.declared.devices, capture.senders)
+    beams = uplink.beams.a[rows] if capture.frame.wideband else None
+    return track(capture.iq, capture.frame, capture.senders.tolist(), beams)
 
 
 def _leaks(frame: Tracked, amplitudes: RealArray) -> RealArray:
@@ -105,17 +101,18 @@ def receive(uplink: Uplink, codec: Codec, panel: Panel, config: Config) -> Recep
     """
     beams, amplitudes = uplink.beams, uplink.declared.amplitudes
     devices = uplink.declared.devices.tolist()
-    frame = track(uplink.payload.iq, uplink.payload.frame, devices)
+    frame = follow(uplink.payload, uplink)
     if silent := [device for device in devices if device not in frame.streams]:
         raise FrameError(f"device {silent[0]} is missing from the payload, or out of step", silent)
-    problem = problem_from(uplink.estimate, config.design)
-    a = beams.a.astype(np.complex128)
-    values = basis_of(config, panel).values(beams.reflection).astype(np.complex128)
-    b = optimizer.combiner(as_designed_for(problem, config.design), a, values)
+    expected = expectation(uplink, panel, config)
     soft = soft_estimates(frame, amplitudes)
     tracked = config.receiver.combiner == "tracked"
-    total = amplitudes @ soft.symbols if tracked else designed_sum(frame, b)
+    total = amplitudes @ soft.symbols if tracked else designed_sum(frame, expected.combiner(frame))
     fixed = None
+    if config.receiver.sic == "paper" and frame.frame.wideband:
+        raise InputError(
+            'The round was sent tone by tone, so it has no f for receiver.sic "paper".'
+        )
     if config.receiver.sic == "paper":
         fixed = FixedCombiner(beams.f, tuple(devices[row] for row in beams.order))
     return Reception(
@@ -125,10 +122,10 @@ def receive(uplink: Uplink, codec: Codec, panel: Panel, config: Config) -> Recep
         soft=soft,
         leaks=_leaks(frame, amplitudes),
         total=total[: codec.symbol_count],
-        mse_predicted=float(optimizer.mse(problem, a, b, values)),
+        mse_predicted=expected.mse,
         fixed=fixed,
         sinrs=stage_sinrs(frame, fixed),
-        power_ratios=_power_ratios(frame, problem, a, values),
+        power_ratios=excess_power(Look.of(frame), Look.expected(expected.gains, expected.error)),
     )
 
 
@@ -139,5 +136,9 @@ def receive_repeat(first: Reception, repeat: Repeat, panel: Panel, config: Confi
     own = {name: getattr(estimate, name)[rows] for name in ("H_d", "H_r", "var_d", "var_r")}
     order = np.searchsorted(rows, [row for row in uplink.beams.order if row in rows])
     beams = replace(uplink.beams, a=uplink.beams.a[rows], order=order)
-    again = Uplink(repeat.declared, None, replace(estimate, **own), beams, repeat.payload)
+    ahead = uplink.forecast
+    ahead = ahead and replace(ahead, H=ahead.H[:, rows], variance=ahead.variance[rows])
+    again = Uplink(
+        repeat.declared, None, replace(estimate, **own), beams, repeat.payload, None, ahead
+    )
     return receive(again, first.codec, panel, config)

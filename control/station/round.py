@@ -1,9 +1,10 @@
 """The base station's round.
 
-    train -> synchronise -> sound -> estimate -> design -> configure -> transmit -> aggregate
-          -> screen -> audit -> step
+    train -> synchronise -> sound -> estimate -> design the phases -> configure
+          -> probe -> design the beams -> transmit -> aggregate -> screen -> audit -> step
 
-`Station._attempt` is the first line from its second word on, and `decide` is the second line.
+`Station.play` is the whole: `_attempt` up to the aggregate, and `decide` from there. Without
+probes, the phases and the beams are designed together.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -17,7 +18,16 @@ from ...dsp.detection import FrameError
 from ...dsp.estimation import Estimate
 from ..config import Config
 from ..messages.commands import Devices, Ready, Train
-from ..messages.records import Carryover, Declarations, Sounding, Uplink
+from ..messages.records import (
+    Beams,
+    Carryover,
+    Declarations,
+    Forecast,
+    Knowledge,
+    Probes,
+    Sounding,
+    Uplink,
+)
 from ..messages.results import RoundResult
 from ..screening.rules import RULES
 from ..stages import Stage
@@ -25,12 +35,13 @@ from .attempts import Attempts
 from .audit import Recovery, audit_reason
 from .bursts import LiveFollowUp, send_payload
 from .conclusion import conclude, idle_result
+from .designing import Choice, Designer
+from .estimating import ESTIMATORS, estimate_from, forecast_from, sounding_plan, with_estimates
 from .link import Link
-from .planning import plan_round
 from .receiver import Reception, assign_amplitudes, receive
-from .sounding import ESTIMATORS, estimate_from, sound, sounding_plan
+from .sounding import EchoesError, probe, sound
 from .stepping import needs_repeat, take_step
-from .surface import Surface
+from .surface import Surface, live_elements
 from .turn import Turn
 from .verdict import screen, screen_again
 
@@ -78,7 +89,7 @@ def decide(turn: Turn, heard: Reception, follow_up: FollowUp, rule: Stage) -> De
     with turn.timed("step"):
         step = take_step(before.model, base, heard, repeat, verdict, rule, turn.memories, rules)
         standings, result = conclude(index, before, heard, recovery, verdict, step, rules)
-    after = Carryover(step.model, standings, dict(turn.memories))
+    after = Carryover(step.model, standings, turn.memories, turn.known)
     return Decision(after, result, heard, recovery, repeat)
 
 
@@ -139,32 +150,21 @@ class Station:
         """Return the payload as it was received, or None if the design skips the round."""
         config, link, ris = turn.config, self.link, self.ris
         turn.rewind()
-        with turn.timed("synchronise"):
-            senders = self._synchronise(turn, attempts.trusted(list(ready)), attempts.number)
-        sounding, estimate, groups = self._learn(turn, senders)
-        with turn.timed("design"):
-            design, shortfall = plan_round(
-                self.designer,
-                turn.memories,
-                estimate,
-                groups,
-                senders,
-                ris.panel,
-                config,
-                turn.index,
-            )
+        senders = self._synchronise(turn, attempts.trusted(list(ready)), attempts.number)
+        sounding, estimates, groups = self._learn(turn, senders, attempts.number)
+        designer = Designer(self.designer, turn, senders, ris.panel)
+        beams, probes, ahead = self._design(designer, estimates, groups)
         heard = None
-        if design is not None:
-            with turn.timed("configure"):
-                beams = ris.configure(design)
+        if beams is not None:
             with turn.timed("transmit"):
                 declared = _declared(senders, ready, turn)
-                link.align(dict(zip(senders, beams.a, strict=True)), beams.b)
+                if probes is None:  # Beams from a forecast have each device's phase in them.
+                    link.align(dict(zip(senders, beams.a, strict=True)), beams.b)
                 payload = send_payload(link, ris, turn, declared, beams.a, beams.b)
             with turn.timed("aggregate"):
-                uplink = Uplink(declared, sounding, estimate, beams, payload)
-                heard = receive(uplink, turn.codec, ris.panel, config)
-        turn.warnings.extend([shortfall] if shortfall else [])
+                uplink = Uplink(declared, sounding, estimates[0], beams, payload, probes, ahead)
+                heard = receive(with_estimates(uplink, estimates), turn.codec, ris.panel, config)
+        turn.warnings.extend(filter(None, [designer.shortfall]))
         turn.warnings.extend(
             f"Device {k} could not be heard, and missed the round."
             for k in ready
@@ -174,27 +174,64 @@ class Station:
 
     def _synchronise(self, turn: Turn, devices: list[int], attempt: int) -> list[int]:
         """Start the streams, and return the devices that can be heard."""
-        plan, _ = sounding_plan(turn.config, self.ris.panel, self.link.drifts)
-        if self.ris.revive():
-            turn.warnings.append("The run's own RIS controller had died, and was started again.")
-        self.ris.load(plan.patterns)
-        self.ris.step(attempt % len(plan.patterns))
-        if senders := self.link.open(turn.index, attempt, devices):
-            return senders
+        with turn.timed("synchronise"):
+            if self.ris.revive():
+                turn.warnings.append(
+                    "The run's own RIS controller had died, and was started again."
+                )
+            patterns = sounding_plan(turn.config, self.ris.panel, self.link.drifts).patterns
+            self.ris.load(patterns[[attempt % len(patterns)]])
+            self.ris.step(0)
+            self.link.wideband = turn.wideband
+            if senders := self.link.open(turn.index, attempt, devices):
+                return senders
         raise FrameError("found no frame from any device; check the cables, gains and frequency")
 
-    def _learn(self, turn: Turn, senders: list[int]) -> tuple[Sounding | None, Estimate, IntArray]:
+    def _learn(
+        self, turn: Turn, senders: list[int], attempt: int
+    ) -> tuple[Sounding | None, list[Estimate], IntArray]:
         """Sound and estimate. Also return which elements must switch together."""
-        panel, tx = self.ris.panel, turn.config.scene.tx_antennas
-        plan, frame = sounding_plan(turn.config, panel, self.link.drifts)
         if self.told is not None:
-            singly = np.where(plan.groups < 0, -1, np.arange(len(plan.groups)))
-            return None, self.told(senders), singly
-        with turn.timed("sound"):
-            sounding = sound(self.link, self.ris, senders, plan, frame)
-        with turn.timed("estimate"):
-            estimate = estimate_from(sounding, senders, tx, panel, self.estimator, turn.memories)
-        return sounding, estimate, plan.groups
+            live = live_elements(self.ris.panel)
+            return None, [self.told(senders)], np.where(live, np.arange(len(live)), -1)
+        estimates, whole = list[Estimate](), False
+        while not estimates:
+            try:
+                with turn.timed("sound"):
+                    sounding = sound(self.link, self.ris, turn, senders, whole, attempt)
+            except EchoesError:
+                turn.known, self.link.wideband = Knowledge(echoes=True), True
+                self.link.lock()
+                continue
+            with turn.timed("estimate"):
+                estimates = estimate_from(turn, sounding, senders, self.ris.panel, self.estimator)
+            whole = True
+        return sounding, estimates, sounding.groups
+
+    def _design(
+        self, designer: Designer, estimates: list[Estimate], groups: IntArray
+    ) -> tuple[Beams | None, Probes | None, Forecast | None]:
+        """Set the panel, and choose the beams. There are none if the round is skipped."""
+        turn, probes, ahead = designer.turn, None, None
+        with turn.timed("design"):
+            if turn.probes:
+                setting = designer.phases(estimates, groups)
+            elif design := designer.whole(estimates[0], groups):
+                setting, choice = (design.phases, design.codes), Choice.of(design)
+            else:
+                return None, None, None
+        with turn.timed("configure"):
+            phases, reflection, sequence = self.ris.configure(*setting)
+        if turn.probes:
+            with turn.timed("probe"):
+                probes = probe(self.link, turn, designer.devices)
+            with turn.timed("beams"):
+                ahead = forecast_from(turn, probes, designer.devices)
+                if (fresh := designer.beams(ahead)) is None:
+                    return None, None, None
+                choice = fresh
+        a, b, f, order, feasible = choice
+        return Beams(a, b, f, phases, order, feasible, reflection, sequence), probes, ahead
 
 
 def _declared(senders: list[int], ready: Mapping[int, Ready], turn: Turn) -> Declarations:
@@ -210,7 +247,9 @@ def _idle(turn: Turn, trained: bool, fault: Exception | None) -> Decision:
     before = turn.before
     if trained and fault is None:
         result = idle_result(turn.index, before, "skipped").model_copy(update={"feasible": False})
-        return Decision(Carryover(before.model, before.standings, dict(turn.memories)), result)
+        return Decision(
+            Carryover(before.model, before.standings, turn.memories, turn.known), result
+        )
     suspended = all(one.suspended(turn.index) for one in before.standings)
     turn.warnings.extend(["Every device is suspended."] * suspended)
     result = idle_result(turn.index, before, "skipped" if suspended else "failed")

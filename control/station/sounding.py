@@ -1,102 +1,188 @@
-"""Learning the channel: pilots under the RIS's configurations, and the estimate from them."""
+"""Pilots on the air: under the RIS's configurations, stepped or timed, and under the chosen one."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import astuple
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from ...dsp.arrays import ComplexArray, IntArray
-from ...dsp.drift import remove_drift
-from ...dsp.estimation import Estimate, estimate_channels
+from ...dsp.arrays import BoolArray, ComplexArray, IntArray
+from ...dsp.detection import FrameError
+from ...dsp.flatness import echoes
 from ...dsp.frame import Frame
-from ...dsp.sounding import Observed, Plan, observe, plan_sounding
-from ...firmware_ris import Panel
+from ...dsp.switches import find_switches
+from ...dsp.timetable import MARKER_ROWS, Timetable, plan_timetable
 from ..config import Config
+from ..config.chance import Chance
 from ..messages.commands import LoadPilots
-from ..messages.records import Sounding
-from ..stages import Memories, Stage
-from .link import Link
-from .surface import Basis, Surface, live_elements
+from ..messages.records import Probes, Sounding
+from .estimating import sounding_plan, tracks
+from .link import Link, payload_frame
+from .surface import Surface
+from .turn import Turn
+
+_FIRST_LOOK = 8  # Bursts after which a stepped sounding looks for echoes.
+_MILD_ECHOES = 0.02  # Of a channel's power. With an antenna for each device, pilots follow these.
+_PROBE_SECTIONS = 4
+_QUICK_S = 0.75  # A timed sounding that is shorter than this is made whole in every round.
+_MOST_TIMED_BYTES = 1 << 29
+_COMMAND_S = 0.005  # What a command may take to reach the controller.
 
 
-def _estimator(
-    channels: ComplexArray, patterns: ComplexArray, variance: float, groups: IntArray, shrink: bool
-) -> tuple[Any, ...]:
-    observed = Observed(channels, variance, noise=0.0)
-    return astuple(estimate_channels(observed, patterns, groups, shrink))[:-1]
+class EchoesError(Exception):
+    """Flat pilots have shown echoes, so the sounding must begin again with wideband ones."""
 
 
-ESTIMATORS: dict[str, Callable[..., tuple[Any, ...]]] = {
-    "mmse": partial(_estimator, shrink=True),
-    "least-squares": partial(_estimator, shrink=False),
-}
+def pilot_frame(config: Config, wideband: bool, least_sections: int = 1) -> Frame:
+    """Return the frame in which each antenna sends pilots."""
+    streams = config.scene.devices * config.scene.tx_antennas
+    return Frame.of_pilots(streams, max(config.sounding.pilot_sections, least_sections), wideband)
 
 
-def basis_of(config: Config, panel: Panel) -> Basis:
-    """Return the terms in which the estimate describes the panel."""
-    return Basis.of(panel) if config.sounding.source == "pilots" else Basis()
-
-
-def sounding_plan(config: Config, panel: Panel, drifts: bool) -> tuple[Plan, Frame]:
-    """Return the configurations to sound, and the frame that is sent under each."""
-    settings, scene = config.sounding, config.scene
-    plan = plan_sounding(
-        live_elements(panel),
-        settings.configurations,
-        binary=panel.states is not None,
-        reference_every=settings.reference_every if drifts else 0,
+def _look_for_echoes(turn: Turn, iq: ComplexArray, frame: Frame, devices: Sequence[int]) -> None:
+    config, scene = turn.config, turn.config.scene
+    if frame.wideband or config.sounding.echoes == "never" or frame.sections < 2:
+        return
+    found = echoes(iq, frame, devices, scene.tx_antennas)
+    followed = scene.rx_antennas >= len(devices) and config.receiver.combiner == "tracked"
+    if not found.matter or (followed and found.over_channel < _MILD_ECHOES):
+        return
+    seen = f"Echoes hold {found.over_channel:.1%} of the channel's power"
+    if config.receiver.sic == "paper":
+        turn.warnings.append(f'{seen}, but receiver.sic = "paper" treats it as flat.')
+        return
+    turn.warnings.append(
+        f"{seen}, so from now on each tone has its own beams, without the SIC constraints."
     )
-    return plan, Frame.of_pilots(scene.devices * scene.tx_antennas, settings.pilot_sections)
+    raise EchoesError
 
 
-def sound(link: Link, ris: Surface, devices: Sequence[int], plan: Plan, frame: Frame) -> Sounding:
-    """Capture the devices' pilots under each configuration of the plan, which the RIS holds."""
+def _stepped(
+    link: Link,
+    ris: Surface,
+    turn: Turn,
+    devices: Sequence[int],
+    patterns: ComplexArray,
+    frame: Frame,
+) -> tuple[ComplexArray, IntArray, ComplexArray]:
+    """Make an exchange under each pattern. Return the captures, their times and the reflections."""
+    ris.load(patterns)
     reflections, captures = [], []
-    for index in range(len(plan.patterns)):
+    for index in range(len(patterns)):
         reflections.append(ris.step(index))
         captures.append(link.send(dict.fromkeys(devices, LoadPilots(frame))))
+        if len(captures) == min(_FIRST_LOOK, len(patterns)):
+            _look_for_echoes(turn, np.array([iq for iq, _ in captures]), frame, devices)
     ris.verify()
     iq, times = (np.array(column) for column in zip(*captures, strict=True))
-    return Sounding(frame, iq, times, np.array(reflections), plan.groups, plan.reference)
+    return iq, times, np.array(reflections)
 
 
-def estimate_from(
-    sounding: Sounding,
-    devices: Sequence[int],
-    tx: int,
-    panel: Panel,
-    stage: Stage,
-    memories: Memories,
-) -> Estimate:
-    """Estimate the channels of `devices` from the captures and the acknowledged RIS states."""
-    observed = observe(sounding.iq, sounding.frame, devices, tx)
-    observed = remove_drift(observed, sounding.times.astype(float), sounding.reference)
-    patterns = Basis.of(panel).values(sounding.reflections)
-    answer = stage(
-        memories,
-        observed.channels,
-        patterns,
-        observed.variance,
-        groups=sounding.groups,
-        devices=np.array(devices),
-    )
-    (_, K, rx, _), M = observed.channels.shape, panel.elements
-    H_d, H_r, G, *variances = stage.parts(answer, "H_d", "H_r", "G", "var_d", "var_r", "var_g")
-    var_d, var_r = (
-        stage.numbers(name, [value] * K if np.isscalar(value) else value, float, K)
-        for name, value in zip(("var_d", "var_r"), variances, strict=False)
-    )
-    var_g = float(stage.numbers("var_g", variances[2], float))
-    if min(var_d.min(), var_r.min(), var_g) < 0:
-        raise stage.fault("returned a variance below 0")
-    return Estimate(
-        H_d=stage.numbers("H_d", H_d, complex, K, rx, tx),
-        H_r=stage.numbers("H_r", H_r, complex, K, M, tx),
-        G=stage.numbers("G", G, complex, M, rx),
-        var_d=var_d,
-        var_r=var_r,
-        var_g=var_g,
-        noise=observed.noise,
+def _radio_delay_s(config: Config) -> float:
+    """Return about how long after `now()` its index is on the air, which may be off by as much."""
+    radios = config.radios
+    return radios.lead_s + radios.buffer_s if radios.front_end == "hardware" else 0.0
+
+
+def _timetable(
+    ris: Surface, config: Config, patterns: ComplexArray, frame: Frame
+) -> Timetable | str:
+    """Return the plan of a timed sounding, or why there can be none."""
+    dwell_s = ris.shortest_dwell_s(len(patterns) + MARKER_ROWS)
+    if dwell_s is None:
+        return "this controller, panel or front end cannot play so long a codebook"
+    doubt_s = _COMMAND_S + _radio_delay_s(config)
+    rate_hz, settle_s = config.radios.sample_rate_hz, ris.panel.settle_s
+    table = plan_timetable(patterns, frame, rate_hz, dwell_s, doubt_s, settle_s)
+    streams = max(config.scene.rx_antennas, frame.streams)
+    if 8 * streams * table.samples > _MOST_TIMED_BYTES:
+        return f"its burst would pass the limit of {_MOST_TIMED_BYTES >> 20} MiB"
+    return table
+
+
+def _timed(
+    link: Link, ris: Surface, turn: Turn, devices: Sequence[int], table: Timetable
+) -> tuple[ComplexArray, IntArray, ComplexArray]:
+    """Have the panel play its codebook during one burst. Return what `_stepped` would."""
+    codebook, config = ris.load(table.codebook), turn.config
+
+    def cue(left_s: float) -> None:
+        ris.play(codebook, table.dwell_s, left_s + _radio_delay_s(config) + table.lead_s)
+
+    iq, due = link.send(dict.fromkeys(devices, LoadPilots(table.frame, table.repeats)), cue=cue)
+    reflections, times_s = ris.played()
+    cuts = find_switches(iq, table, times_s, devices, config.scene.tx_antennas)
+    _look_for_echoes(turn, cuts.iq[:_FIRST_LOOK], table.frame, devices)
+    if not cuts.each_seen and turn.index == 1:
+        turn.warnings.append(
+            "The pilots are too alike to show a single missed switch of a timed sounding, so each "
+            "configuration rests on the panel's confirmation, as in a stepped one."
+        )
+    return cuts.iq, due + cuts.times, reflections[table.configurations]
+
+
+def _tracked_rows(
+    turn: Turn, count: int, revisits: int, drifts: bool
+) -> tuple[IntArray, BoolArray]:
+    """Return the configurations that have waited longest, in a new order, and any references."""
+    config, visited = turn.config, turn.known.visited
+    rng = Chance.REVISITS.generator(config.seed, turn.index)
+    waited = rng.random(count) + (0 if visited is None else visited)
+    rows = rng.permutation(np.argsort(waited)[:revisits])
+    # On a shared reference the phases hold, and a reference would only follow the room.
+    every = config.sounding.reference_every
+    if not (drifts and every and config.radios.mode != "shared-reference"):
+        return rows, np.zeros(len(rows), bool)
+    rows = np.append(np.insert(rows, np.arange(1, len(rows), every)[1:], rows[0]), rows[0])
+    return rows, rows == rows[0]
+
+
+def sound(
+    link: Link, ris: Surface, turn: Turn, devices: Sequence[int], whole: bool, attempt: int
+) -> Sounding:
+    """Capture the devices' pilots under the RIS's configurations.
+
+    Args:
+        whole: Sound them all, also if the tracker knows every device.
+        attempt: Only the first is timed, as a long burst asks more of the radios.
+
+    Raises:
+        EchoesError: The frames are flat, and the channel is not.
+    """
+    config, settings = turn.config, turn.config.sounding
+    plan, frame = sounding_plan(config, ris.panel, link.drifts), pilot_frame(config, turn.wideband)
+    count, tracking = len(plan.patterns), tracks(config, ris.panel)
+    whole = whole or not tracking or not turn.known.slow.keys() >= set(devices)
+
+    def chosen(number: int) -> tuple[IntArray, BoolArray]:
+        if tracking:
+            return _tracked_rows(turn, count, number, link.drifts)
+        return np.arange(count), plan.reference
+
+    def record(found: tuple[ComplexArray, IntArray, ComplexArray]) -> Sounding:
+        return Sounding(frame, *found, plan.groups, reference, rows if tracking else None)
+
+    rows, reference = chosen(count)
+    if settings.timed and not attempt and count > 1 and config.radios.mode != "sequential":
+        table = _timetable(ris, config, plan.patterns[rows], frame)
+        if isinstance(table, str):
+            first = turn.index == 1 or (whole and tracking)
+            turn.warnings.extend([f"The sounding is stepped, not timed: {table}."] * first)
+        elif whole or table.samples < _QUICK_S * config.radios.sample_rate_hz:
+            try:
+                return record(_timed(link, ris, turn, devices, table))
+            except FrameError as error:
+                turn.warnings.append(f"The sounding was made again, stepped, as {error}.")
+    rows, reference = chosen(count if whole else settings.revisits)
+    return record(_stepped(link, ris, turn, devices, plan.patterns[rows], frame))
+
+
+def probe(link: Link, turn: Turn, devices: Sequence[int]) -> Probes:
+    """Capture the devices' pilots a few times under the phases that the payload will have."""
+    config = turn.config
+    frame = pilot_frame(config, turn.wideband, _PROBE_SECTIONS)
+    captures = [link.send(dict.fromkeys(devices, LoadPilots(frame))) for _ in range(turn.probes)]
+    iq, times = (np.array(column) for column in zip(*captures, strict=True))
+    payload = payload_frame(config, turn.codec.symbol_count, link.drifts, turn.wideband)
+    gap = float(np.diff(times).mean()) if len(times) > 1 else frame.samples
+    return Probes(
+        frame, iq, times, times[-1] + gap + (payload.samples - frame.samples) / 2, link.start
     )

@@ -10,12 +10,12 @@ import numpy as np
 from ...dsp.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ...firmware_ris import Panel, RisClient, load_panel
 from ...firmware_ris.local import LocalController
-from ...optimizer import Design
 from ..config.model import MAX_ELEMENTS, RisSettings
 from ..errors import InputError
-from ..messages.records import Beams
 
 _PAUSE_S = 1.0
+
+PlayListener = Callable[[ComplexArray, float, float], None]
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,7 @@ class Surface:
         revive: Callable[[], RisClient | None] | None = None,
     ) -> None:
         self.panel, self._client, self._revive = panel, client, revive
+        self._shown: PlayListener | None = None
 
     def revive(self) -> bool:
         """Start the run's own controller anew if it has died, and return whether it had."""
@@ -83,14 +84,35 @@ class Surface:
             return np.zeros(0, np.complex128)
         return (self._client.last or self._client.read()).reflection
 
-    def load(self, patterns: ComplexArray) -> None:
-        """Store the sounding's configurations, given as values, in the controller."""
-        if self._client and self.panel.states is None:
-            self._client.load_codebook(phases=np.angle(patterns))
-        elif self._client:
-            self._client.load_codebook(
-                codes=np.where(patterns.real > 0, *Basis.of(self.panel).pair)
-            )
+    def load(self, patterns: ComplexArray) -> ComplexArray:
+        """Store configurations, given as values, in the controller. Return their reflections."""
+        if self._client is None:
+            return np.zeros(patterns.shape, complex)
+        if self.panel.states is None:
+            return self._client.load_codebook(phases=np.angle(patterns))
+        codes = np.where(patterns.real > 0, *Basis.of(self.panel).pair)
+        return self._client.load_codebook(codes=codes)
+
+    def allow_playing(self, shown: PlayListener) -> None:
+        """Say that the radios will see a codebook being played, and whom to tell as it begins."""
+        self._shown = shown
+
+    def shortest_dwell_s(self, rows: int) -> float | None:
+        """Return how fast this many configurations can be played; None if they cannot be."""
+        return self._client.shortest_dwell_s(rows) if self._client and self._shown else None
+
+    def play(self, reflections: ComplexArray, dwell_s: float, delay_s: float) -> None:
+        """Start playing what `load` has stored and returned, after `delay_s`."""
+        assert self._client is not None
+        assert self._shown is not None
+        self._shown(reflections, dwell_s, delay_s)
+        self._client.play(dwell_s, delay_s)
+
+    def played(self) -> tuple[ComplexArray, RealArray]:
+        """Wait for the play's end. Return the confirmed reflections, and when each began."""
+        assert self._client is not None
+        done = self._client.played()
+        return done.reflections, done.times_s
 
     def step(self, index: int) -> ComplexArray:
         """Apply a stored configuration, and return what was acknowledged."""
@@ -105,15 +127,13 @@ class Surface:
         )
         return applied.reflection, applied.sequence
 
-    def configure(self, design: Design) -> Beams:
-        """Apply a design, and return it as it goes on the air."""
-        phases, states = design.phases, self.panel.states
-        if states is not None and design.codes is not None:
-            phases = np.angle(states[design.codes]) % (2 * np.pi)
-        acknowledged = self.apply(phases, design.codes)
-        return Beams(
-            design.a, design.b, design.f, phases, design.order, design.feasible, *acknowledged
-        )
+    def configure(
+        self, phases: RealArray, codes: IntArray | None
+    ) -> tuple[RealArray, ComplexArray, int]:
+        """Apply a design. Return the phases that were asked for, and what `apply` does."""
+        if self.panel.states is not None and codes is not None:
+            phases = np.angle(self.panel.states[codes]) % (2 * np.pi)
+        return phases, *self.apply(phases, codes)
 
     def verify(self) -> None:
         """Raise `StateLostError` unless the panel has kept the acknowledged state."""
@@ -144,8 +164,12 @@ def simulated_panel(settings: RisSettings) -> Panel:
 
 
 @contextmanager
-def open_surface(settings: RisSettings) -> Iterator[Surface]:
-    """Connect to the configured controller, or start one in its own process on loopback."""
+def open_surface(settings: RisSettings, switch_s: float | None = None) -> Iterator[Surface]:
+    """Connect to the configured controller, or start one in its own process on loopback.
+
+    Args:
+        switch_s: What a switch of the simulated panel takes, if it is to play codebooks.
+    """
     with ExitStack() as stack:
         if settings.endpoint is not None:
             client = RisClient(
@@ -165,7 +189,7 @@ def open_surface(settings: RisSettings) -> Iterator[Surface]:
                 if own is not None and own.alive:
                     return None
                 stack.close()
-                own = stack.enter_context(LocalController(panel))
+                own = stack.enter_context(LocalController(panel, switch_s))
                 # This controller is slow only when the computer is busy, so it gets more patience.
                 timeout_s = max(settings.timeout_s, 5.0)
                 return stack.enter_context(RisClient(own.endpoint, timeout_s=timeout_s))

@@ -11,16 +11,16 @@ from ...dsp.arrays import RealArray
 from ...dsp.payload import Codec
 from ..config import Config
 from ..messages.commands import codec_for
-from ..messages.records import Carryover
+from ..messages.records import Carryover, Knowledge
 from ..stages import Memories
 
 
-@dataclass(frozen=True)
+@dataclass
 class Turn:
     """One round under way: what it starts from, and the notes that are kept on it.
 
     Attributes:
-        memories: What the stages will leave to the next round.
+        memories, known: What the stages and the tracker will leave to the next round.
         warnings: What went wrong on the way, for the trace and the user.
         stage_s: The time spent in each stage.
     """
@@ -29,6 +29,7 @@ class Turn:
     index: int
     before: Carryover
     memories: Memories = field(default_factory=dict)
+    known: Knowledge = field(default_factory=Knowledge)
     warnings: list[str] = field(default_factory=list)
     stage_s: dict[str, float] = field(default_factory=dict)
 
@@ -36,9 +37,26 @@ class Turn:
         self.rewind()
 
     def rewind(self) -> None:
-        """Make the stages forget an attempt that failed."""
-        self.memories.clear()
-        self.memories.update(self.before.memories)
+        """Forget an attempt that failed, but for any echoes that it found."""
+        self.memories = dict(self.before.memories)
+        if self.known.echoes and not self.before.known.echoes:
+            self.known = Knowledge(echoes=True)
+        else:
+            self.known = self.before.known
+
+    @property
+    def wideband(self) -> bool:
+        """Whether the round works tone by tone."""
+        settings = self.config.sounding
+        return self.known.echoes or (settings.echoes == "always" and settings.source == "pilots")
+
+    @property
+    def probes(self) -> int:
+        """How many probes come before the payload."""
+        settings = self.config.sounding
+        if settings.source != "pilots":
+            return 0
+        return settings.probes or (4 if settings.tracking else int(self.wideband))
 
     @property
     def codec(self) -> Codec:

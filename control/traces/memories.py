@@ -1,10 +1,14 @@
-"""Stages' memories in a round file: a tree in JSON, and its arrays beside it. No code is stored."""
+"""What stages and the tracker remember, in a round file: a tree in JSON, and arrays beside it."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from ...dsp.forecast import Motion
+from ...dsp.slow import Learnt
+from ..messages.records import Knowledge
 from .storage import Hdf5, TraceError
 
 _SEQUENCES = {"list": list, "tuple": tuple}
@@ -44,3 +48,18 @@ def read_memories(file: Hdf5, group: str) -> dict[Any, Any]:
         return _SEQUENCES[kind](map(unpack, content))
 
     return dict(unpack(file.json(f"{group}/tree"))) if file.has(f"{group}/tree") else {}
+
+
+def knowledge_datasets(group: str, known: Knowledge) -> dict[str, Any]:
+    """Return the datasets that hold what the tracker knows; none if it knows nothing."""
+    blank = not (known.echoes or known.slow or known.motion)
+    return {} if blank else memory_datasets(group, asdict(known))
+
+
+def read_knowledge(file: Hdf5, group: str) -> Knowledge:
+    """Undo `knowledge_datasets`."""
+    if not (tree := read_memories(file, group)):
+        return Knowledge()
+    slow = {device: Learnt(**one) for device, one in tree["slow"].items()}
+    motion = {device: Motion(**one) for device, one in tree["motion"].items()}
+    return Knowledge(bool(tree["echoes"]), slow, motion, tree["visited"])

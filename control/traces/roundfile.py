@@ -14,7 +14,7 @@ import numpy as np
 from ... import __version__
 from ...dsp.arrays import ComplexArray, IntArray
 from ...dsp.estimation import Estimate
-from ...dsp.frame import Frame
+from ...dsp.frame import WIDTH, Frame
 from ...firmware_ris import Panel
 from ..config.loading import as_recorded
 from ..learning.state import ModelState
@@ -23,7 +23,9 @@ from ..messages.records import (
     Beams,
     Carryover,
     Declarations,
+    Forecast,
     FrameCapture,
+    Probes,
     Repeat,
     Round,
     Sounding,
@@ -32,7 +34,7 @@ from ..messages.records import (
 )
 from ..messages.results import RoundResult
 from ..screening.standing import Standing
-from .memories import memory_datasets, read_memories
+from .memories import knowledge_datasets, memory_datasets, read_knowledge, read_memories
 from .storage import Hdf5, TraceError, open_hdf5, write_hdf5
 
 FORMAT = "airfl-round"
@@ -58,9 +60,10 @@ def _air(played: Round, uplink: Uplink) -> Iterator[dict[str, Any]]:
         "sounding": asdict(uplink.sounding.frame) if uplink.sounding else None,
         "payload": asdict(uplink.payload.frame),
         "audit": [asdict(heard.frame) for heard in bursts],
+        "probes": asdict(uplink.probes.frame) if uplink.probes else None,
         "repeat": asdict(repeat.payload.frame) if repeat else None,
     }
-    numbers = {
+    numbers: dict[str, Any] = {
         "unit": uplink.declared.unit,
         "var_g": estimate.var_g,
         "noise": estimate.noise,
@@ -69,7 +72,15 @@ def _air(played: Round, uplink: Uplink) -> Iterator[dict[str, Any]]:
         "audit_reason": audit.reason if audit else None,
         "repeat_unit": repeat.declared.unit if repeat else None,
     }
+    if (probes := uplink.probes) and (ahead := uplink.forecast):
+        numbers["probes"] = {
+            "payload_at": probes.payload_at,
+            "start": probes.start,
+            "noise": ahead.noise,
+        }
+        yield _arrays("probes", probes) | _arrays("forecast", ahead)
     yield {"plan": plan, "uplink": numbers}
+    yield {f"estimate/by_tone/{name}": value for name, value in uplink.by_tone.items()}
     yield _arrays("messages", uplink.declared)
     yield _arrays("estimate", estimate)
     yield _arrays("design", beams)
@@ -116,6 +127,8 @@ def write_round(path: Path, played: Round) -> None:
         **_arrays("model/after", played.after.model),
         **memory_datasets("memories/before", played.before.memories),
         **memory_datasets("memories/after", played.after.memories),
+        **knowledge_datasets("known/before", played.before.known),
+        **knowledge_datasets("known/after", played.after.known),
         **{f"constellations/device-{k}": shown for k, shown in played.constellations.items()},
     }
     for part in _air(played, played.uplink) if played.uplink else ():
@@ -155,7 +168,12 @@ class _Reader:
         if len(standings) != self._scene.devices:
             raise TraceError("/standings does not have one entry for each device")
         memories = read_memories(self._file, f"memories/{when}")
-        return Carryover(self.model(f"model/{when}", like), standings, memories)
+        return Carryover(
+            self.model(f"model/{when}", like),
+            standings,
+            memories,
+            read_knowledge(self._file, f"known/{when}"),
+        )
 
     def _iq(self, group: str, *leading: int) -> ComplexArray:
         rx = self._scene.rx_antennas
@@ -170,33 +188,50 @@ class _Reader:
             raise TraceError(f"/{name} should hold different numbers from 0 to {limit - 1}")
         return numbers
 
-    def _frame(self, values: dict[str, int], streams: int) -> Frame:
-        frame = Frame(**{name: int(value) for name, value in values.items()})
-        least = Frame.of_pilots(streams, 1)
+    def _frame(self, values: dict[str, int], by_antenna: bool) -> Frame:
+        sizes: dict[str, Any] = {name: int(value) for name, value in values.items()}
+        frame = Frame(**sizes | {"wideband": bool(values.get("wideband"))})
+        antennas = self._scene.tx_antennas if by_antenna or frame.wideband else 1
+        streams = self._scene.devices * antennas
+        least = Frame.of_pilots(streams, 1, frame.wideband)
         sound = frame.streams == streams and frame.pilot_symbols >= least.pilot_symbols
         if not (sound and frame.block_symbols >= 0 and frame.sections >= 1):
             raise TraceError(f"/plan holds an impossible frame, {values}")
         return frame
 
     def _heard(self, group: str, plan: dict[str, int], least: int) -> FrameCapture:
-        frame = self._frame(plan, self._scene.devices)
+        frame = self._frame(plan, by_antenna=False)
         if frame.capacity < least:
             raise TraceError(f"/plan gives /{group} too short a frame")
         return FrameCapture(
-            frame, self._iq(group), self._numbers(f"{group}/senders", frame.streams)
+            frame, self._iq(group), self._numbers(f"{group}/senders", self._scene.devices)
         )
 
     def _sounding(self, plan: dict[str, int]) -> Sounding:
         array, elements = self._file.array, self.panel.elements
         times = array("sounding/times", int, None)
         return Sounding(
-            frame=self._frame(plan, self._scene.devices * self._scene.tx_antennas),
+            frame=self._frame(plan, by_antenna=True),
             iq=self._iq("sounding", len(times)),
             times=times,
             reflections=array("sounding/reflections", complex, len(times), elements),
             groups=array("sounding/groups", int, elements),
             reference=array("sounding/reference", bool, len(times)),
+            rows=array("sounding/rows", int, len(times))
+            if self._file.has("sounding/rows")
+            else None,
         )
+
+    def _probes(
+        self, plan: dict[str, int], numbers: dict[str, Any], K: int
+    ) -> tuple[Probes, Forecast]:
+        array, frame, start = self._file.array, self._frame(plan, by_antenna=True), numbers["start"]
+        times = array("probes/times", int, None)
+        iq, at = self._iq("probes", len(times)), float(numbers["payload_at"])
+        shape = WIDTH if frame.wideband else 1, K, self._scene.rx_antennas, self._scene.tx_antennas
+        H, variance = array("forecast/H", complex, *shape), array("forecast/variance", float, K)
+        probes = Probes(frame, iq, times, at, None if start is None else int(start))
+        return probes, Forecast(H, variance, float(numbers["noise"]))
 
     def _declared(self, group: str, unit: float, model: ModelState) -> Declarations:
         array, devices = self._file.array, self._numbers(f"{group}/devices", self._scene.devices)
@@ -234,19 +269,27 @@ class _Reader:
             var_g=float(numbers["var_g"]),
             noise=float(numbers["noise"]),
         )
+        payload = self._heard("payload", plan["payload"], -(-len(model.weights) // 2))
+        tones = [WIDTH] * payload.frame.wideband
         beams = Beams(
-            a=array("design/a", complex, K, tx),
-            b=array("design/b", complex, rx),
+            a=array("design/a", complex, K, *tones, tx),
+            b=array("design/b", complex, *tones, rx),
             f=array("design/f", complex, rx),
             phases=array("design/phases", float, M),
             order=self._numbers("design/order", K, K),
-            feasible=bool(numbers["feasible"]),
+            feasible=None if tones else bool(numbers["feasible"]),
             reflection=array("design/reflection", complex, M),
             sequence=int(numbers["ris_sequence"]),
         )
         sounding = self._sounding(plan["sounding"]) if plan["sounding"] else None
-        payload = self._heard("payload", plan["payload"], -(-len(model.weights) // 2))
-        return Uplink(declared, sounding, estimate, beams, payload)
+        probes, ahead = (
+            self._probes(plan["probes"], numbers["probes"], K)
+            if plan.get("probes")
+            else (None, None)
+        )
+        names = (name for name in self._file.datasets if name.startswith("estimate/by_tone/"))
+        by_tone = {name.rpartition("/")[2]: self._file.read(name) for name in names}
+        return Uplink(declared, sounding, estimate, beams, payload, probes, ahead, by_tone)
 
     def audit(self, senders: int) -> Audit | None:
         reason = self._file.json("uplink")["audit_reason"]

@@ -112,7 +112,9 @@ def virtual_lab(
         with bench.lock:
             bench.set_reflection(reflection)
 
-    driver = SimulatedDriver(panel, on_change)
+    driver = SimulatedDriver(
+        panel, on_change, like=scene.panel_write_s, on_play=lambda *play: bench.play(*play)
+    )
     full_scale = math.sqrt(watts(impairments.full_scale_dbm))
     bench = Bench(air, sites, full_scale, scene, panel, generator(Draw.STREAMS, seed))
     with ExitStack() as stack:

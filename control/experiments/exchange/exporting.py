@@ -15,8 +15,8 @@ from ....dsp.frame import Frame
 from ....firmware_ris import Panel
 from ...errors import InputError, RunError
 from ...messages.records import FrameCapture, Round, Sounding, Uplink
+from ...station.estimating import basis_of
 from ...station.planning import problem_from
-from ...station.sounding import basis_of
 from ...station.surface import live_elements
 from ...traces.exchange.sigmf_files import Segment, write_sigmf
 from ...traces.roundfile import read_round

@@ -5,14 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from .... import optimizer
 from ....dsp.arrays import ComplexArray
 from ....dsp.detection import FrameError, find_frame
 from ....dsp.frame import demodulate
 from ....dsp.tracking import fit_pilots
 from ...messages.records import FrameCapture, Round, Uplink
-from ...station.planning import problem_from
-from ...station.sounding import basis_of
+from ...station.expectation import expectation
 from ...traces.exchange.search import Found
 
 _SAME_CHANNEL = 0.8
@@ -46,11 +44,8 @@ def _reference(played: Round, uplink: Uplink, heard: FrameCapture) -> tuple[Comp
     try:
         start = find_frame(heard.iq, heard.frame, heard.senders.tolist())
     except FrameError:
-        values = basis_of(played.config, played.panel).values(uplink.beams.reflection)
-        problem = problem_from(uplink.estimate, played.config.design)
         rows = [uplink.declared.devices.tolist().index(sender) for sender in heard.senders]
-        a = uplink.beams.a.astype(np.complex128)
-        expected = optimizer.channels(problem, a, values.astype(np.complex128))[rows]
+        expected = expectation(uplink, played.panel, played.config).gains[0, rows]
         return np.repeat(expected[..., None], heard.frame.sections, axis=2), "recorded-estimate"
     return _channels(heard.iq, start, heard), "recorded-pilots"
 
