@@ -65,7 +65,7 @@ def _profiles() -> tuple[ComplexArray, RealArray, RealArray]:
         late = _GRID - onset
         head = covariance(1.0 * (np.abs(late) <= 0.25))
         tails = [covariance((late >= -0.25) * np.exp(-late / decay)) for decay in (0.3, 1, 2, 5)]
-        tails.append(np.eye(TERMS, dtype=complex) / TERMS)
+        tails.append(np.asarray(np.eye(TERMS) / TERMS, complex))
         mixed = [(1 - share) * head + share * tail for tail in tails for share in (1, 0.03, 1e-3)]
         found += [covariance(1.0 * (late == 0)), head, *mixed]
         prior += [len(mixed) * (1.0 if onset % 1 else 4.0), 2.0, *[1.0] * len(mixed)]

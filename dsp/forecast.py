@@ -62,6 +62,15 @@ def _belief(motion: Motion, models: RealArray) -> tuple[RealArray, RealArray]:
     return scipy.special.softmax(-motion.weight * misfit), scale
 
 
+def in_phase(probes: ComplexArray, together: bool) -> ComplexArray:
+    """Turn probes (devices, count, ...) to the last one's phase: each device's, or all by one."""
+    flat = probes.reshape(*probes.shape[:2], -1)
+    overlap = np.einsum("kpn,kn->kp", flat, flat[:, -1].conj())
+    if together:
+        overlap = (overlap / (np.abs(overlap) + 1e-300)).sum(axis=0, keepdims=True)
+    return np.asarray(flat * np.exp(-1j * np.angle(overlap))[..., None]).reshape(probes.shape)
+
+
 def observed_motion(
     probes: ComplexArray, times: RealArray, noise: float, earlier: Motion | None
 ) -> Motion:

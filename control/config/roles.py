@@ -1,7 +1,7 @@
 """What follows from the roles that the settings declare."""
 
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -57,27 +57,37 @@ def _holds(config: Config, switch: Switch) -> bool:
     return any((value_of(config, key) in values) == wanted for key, values, wanted in switch.terms)
 
 
-def _state(config: Config, key: str) -> str:
-    value = value_of(config, key)
-    return f"{key} is {'unset' if value is None else json.dumps(value, default=str)}"
+def _why_off(config: Config, switch: Switch) -> str:
+    values = {key: value_of(config, key) for key, _, _ in switch.terms}
+    given = [
+        f"{key} is {json.dumps(x, default=str)}" for key, x in values.items() if x not in (None, ())
+    ]
+    return " and ".join(given or [f"{key} is unset" for key in values])
 
 
 def idle_settings(config: Config, named: Collection[str] = ()) -> dict[str, str]:
-    """Return a sentence for each setting that is not at its default and yet has no effect.
+    """Return each setting that is not at its default and yet has no effect, with the cause.
 
     Args:
         named: Keys that the user has just given. Only these count when the settings of the
             simulated world stand beside real radios, as they also describe the virtual lab.
-
-    >>> from airfl.control import load_config
-    >>> idle_settings(load_config("demo", {"impairments.iq_gain_db": 1}))["impairments.iq_gain_db"]
-    'impairments.iq_gain_db has no effect while impairments.enabled is false.'
     """
     found, asked = {}, tuple(f"{without_indices(key)}." for key in named)
     for key, _, is_default, when in _entries(config):
         off = None if is_default else next((one for one in when if not _holds(config, one)), None)
-        if off is None or (off == SIMULATED and not f"{without_indices(key)}.".startswith(asked)):
-            continue
-        states = " and ".join(_state(config, other) for other, _, _ in off.terms)
-        found[key] = f"{key} has no effect while {states}."
+        if off is not None and (off != SIMULATED or f"{without_indices(key)}.".startswith(asked)):
+            found[key] = _why_off(config, off)
     return found
+
+
+def sentences(causes: Mapping[str, str]) -> list[str]:
+    """Return a warning for each cause, which names its settings.
+
+    >>> sentences({"ris.bits": "ris.elements is 0", "design.phases": "ris.elements is 0"})
+    ['ris.bits, design.phases have no effect while ris.elements is 0.']
+    """
+    keys = {cause: [key for key in causes if causes[key] == cause] for cause in causes.values()}
+    return [
+        f"{', '.join(names)} {'have' if names[1:] else 'has'} no effect while {cause}."
+        for cause, names in keys.items()
+    ]

@@ -17,7 +17,7 @@ _OFFERED = {
 def without_effect(
     config: Config, own_task: bool = False, named: Collection[str] = ()
 ) -> dict[str, str]:
-    """Return a sentence for each such setting, by key.
+    """Return each such setting's key, with the cause.
 
     Beside those whose switch is off, there are those that depend on more than a switch.
     """
@@ -27,11 +27,11 @@ def without_effect(
             causes[key] = f"{stage} = {value_of(config, stage)} has no parameter `{parameter}`"
     if config.attack.first_round > config.rounds:
         causes["attack.kind"] = f"attack.first_round is past rounds = {config.rounds}"
+    for name in ("doppler_hz", "delay_spread_s"):
+        causes[f"impairments.receiver.{name}"] = "only the devices' links have one"
     ideal = config.radios.front_end == "software" and not config.impairments.enabled
     if ideal and config.radios.mode == "free-running":
         causes["radios.mode"] = "impairments.enabled is false"
     return idle_settings(config, named) | {
-        key: f"{key} has no effect while {cause}."
-        for key, cause in causes.items()
-        if is_changed(config, key)
+        k: why for k, why in causes.items() if is_changed(config, k)
     }

@@ -15,7 +15,7 @@ from ..config import Config, change_config
 from ..config.keys import anchored
 from ..config.loading import differences
 from ..config.own import OwnStage
-from ..config.roles import idle_settings, role, value_of
+from ..config.roles import idle_settings, role, sentences, value_of
 from ..errors import InputError, StageError
 from ..learning.settings import Learning
 from ..learning.state import ModelState
@@ -76,7 +76,7 @@ def _notices(recorded: Config, config: Config) -> tuple[str, ...]:
         if unnamed(config, key)
     ]
     idle = idle_settings(config)
-    found += [idle[key] for key in changed if key in idle]
+    found += sentences({key: idle[key] for key in changed if key in idle})
     read = ("receiver.", "screening.", "learning.data_dir")
     found += [f"{key} has no effect on a replay." for key in changed if not key.startswith(read)]
     if "receiver.estimator" in changed and "receiver.estimator" not in idle:

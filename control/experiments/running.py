@@ -13,7 +13,7 @@ import torch
 from ...firmware_ris import RisError, StateLostError
 from ..config import Config
 from ..config.inputs import input_digests
-from ..config.roles import own_stages
+from ..config.roles import own_stages, sentences
 from ..errors import InputError, RunError, StageError
 from ..learning.task import Task, examples_of
 from ..messages.records import Round
@@ -138,7 +138,7 @@ def run_rounds(
         experiment = stack.enter_context(open_experiment(config, task, front_end))
         past, record = _recorder(experiment, folder)
         notices = without_effect(experiment.config, task is not None, named)
-        warnings = [*notices.values(), *past.warnings]
+        warnings = [*sentences(notices), *past.warnings]
         for warning in warnings:
             warn(warning)
         results: list[RoundResult] = []

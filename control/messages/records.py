@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ...dsp.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ...dsp.estimation import Estimate
 from ...dsp.forecast import Motion
-from ...dsp.frame import Frame
+from ...dsp.frame import Frame, antenna_streams
 from ...dsp.slow import Learnt
 from ...firmware_ris import Panel
 from ..config import Config
@@ -128,6 +128,10 @@ class FrameCapture:
     frame: Frame
     iq: ComplexArray
     senders: IntArray
+
+    def streams(self, antennas: int) -> list[int]:
+        """Return the senders' streams of pilots, given how many antennas a device has."""
+        return antenna_streams(self.senders.tolist(), antennas if self.frame.wideband else 1)
 
 
 @dataclass(frozen=True)

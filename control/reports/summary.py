@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 
-from ..config.roles import idle_settings
+from ..config.roles import idle_settings, sentences
 from ..messages.records import Round
 from .history import History, Notice
 
@@ -88,7 +88,7 @@ def _concerns(history: History) -> list[str]:
     if history.last is None:
         return []
     config, last = history.last.config, history.rows[-1]
-    found = [*history.faults[:_MAX_FAULTS], *idle_settings(config).values()]
+    found = [*history.faults[:_MAX_FAULTS], *sentences(idle_settings(config))]
     found += _screening(history, config.attack.attackers) + _gaps(history, config.rounds)
     if (behind := last.ideal_accuracy - last.accuracy) > _ACCURACY_GAP:
         found.append(f"Accuracy ends {behind:.3f} below error-free FL.")
@@ -138,6 +138,8 @@ def facts(played: Round) -> dict[str, str]:
         "Signal": f"{radios.sample_rate_hz / 1e6:g} MS/s at {radios.carrier_hz / 1e9:g} GHz",
         "Channel knowledge": (
             f"pilots, {config.receiver.estimator} estimator"
+            + ", tracked over rounds" * config.sounding.tracking
+            + ", tone by tone" * bool(played.uplink and played.uplink.by_tone)
             if config.sounding.source == "pilots"
             else f"the paper's error model, NMSE {config.sounding.nmse:g}; no sounding"
         ),

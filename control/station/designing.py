@@ -10,6 +10,7 @@ from ...dsp.arrays import ComplexArray, IntArray, RealArray
 from ...dsp.estimation import Estimate
 from ...firmware_ris import Panel
 from ...optimizer import Design, Infeasible
+from ...optimizer.tones import design_beams, design_phases
 from ..config.chance import Chance
 from ..config.model import DesignSettings
 from ..messages.records import Forecast
@@ -102,12 +103,10 @@ class Designer:
     ) -> tuple[RealArray, IntArray | None]:
         """Return the panel's phases and codes. Whether SIC is feasible is left to the beams."""
         settings = self.turn.config.design
-        if not len(groups):
-            return np.zeros(0), None
+        if len(estimates) > 1:  # Loading compiled code after the probes would let them age.
+            design_beams(np.ones((2, 1, 1, 1)), 0, 1)
         together = self.stage.name == "fast" and settings.phases == "optimised"
         if len(estimates) > 1 and together and (groups >= 0).any():
-            from ...optimizer.tones import design_phases
-
             problems = [as_designed_for(problem_from(one, settings), settings) for one in estimates]
             reflection, codes = design_phases(problems, self._states, groups)
             return np.angle(reflection) % (2 * np.pi), codes
@@ -122,8 +121,6 @@ class Designer:
             design = self.whole(ahead.estimate(0), none)
             return Choice.of(design) if design else None
         if self.stage.name == "fast":
-            from ...optimizer.tones import design_beams
-
             variance = ahead.variance * self.turn.config.design.robust
             a, b, _ = design_beams(ahead.H, variance, ahead.noise)
         else:

@@ -12,7 +12,7 @@ from ...dsp.arrays import ComplexArray, IntArray, RealArray
 from ...dsp.delays import TERMS, denoise
 from ...dsp.drift import remove_drift
 from ...dsp.estimation import Estimate, estimate_channels
-from ...dsp.forecast import correlation, forecast, observed_motion
+from ...dsp.forecast import correlation, forecast, in_phase, observed_motion
 from ...dsp.frame import WIDTH
 from ...dsp.sounding import Observed, Plan, observe, plan_sounding
 from ...firmware_ris import Panel
@@ -185,6 +185,10 @@ def forecast_from(turn: Turn, probes: Probes, devices: Sequence[int]) -> Forecas
         probes.iq, probes.frame, devices, turn.config.scene.tx_antennas, probes.start
     )
     series, noises = observed.channels.swapaxes(0, 1), np.full(len(devices), observed.variance)
+    # What the payload's own pilots will turn back need not be foretold, and is no error.
+    own_clocks = probes.start is not None and turn.config.radios.mode != "shared-reference"
+    if own_clocks or turn.config.receiver.combiner == "tracked":
+        series = in_phase(series, together=not own_clocks)
     if probes.frame.wideband:
         series, error = denoise(series, observed.variance)
         noises = error.mean(axis=1)

@@ -125,13 +125,24 @@ class Link:
 
     def lock(self) -> None:
         """Measure every transmitter that was found, and correct its clock."""
-        if self.clocks:
-            self._lock({t: np.eye(self._tx)[0] for t in self.clocks}, None)
+        beams = {t: np.eye(self._tx)[0] for t in self.clocks}
+        if beams and self.wideband and self._radios.mode != "shared-reference":
+            # A frequency is measured between two probes, which must have the same timing.
+            first, at = self.probe(beams)
+            self.clocks |= {t: self.clocks[t].moved(at, seen.delay) for t, seen in first.items()}
+        if beams:
+            self._lock(beams, None)
 
     def align(self, beams: Mapping[int, ComplexArray], combiner: ComplexArray | None) -> None:
         """Measure each device through its beamformer, and turn it to phase 0 after `combiner`."""
         if self.drifts and not self.wideband:
             self._lock({0: np.eye(self._tx)[0]} if self._sequential else beams, combiner)
+
+    def make_room(self, rise_db: float) -> None:
+        """Lower the receive gain, so that a signal this much stronger than so far will not clip."""
+        if (excess := self.peak * 10 ** (rise_db / 20) / _CLIPPING) > 1:
+            step_db = self._receiver.change_gain(-math.ceil(20 * math.log10(excess)))
+            self.peak *= 10 ** (step_db / 20)
 
     def send(
         self,

@@ -24,6 +24,7 @@ _MILD_ECHOES = 0.02  # Of a channel's power. With an antenna for each device, pi
 _PROBE_SECTIONS = 4
 _QUICK_S = 0.75  # A timed sounding that is shorter than this is made whole in every round.
 _MOST_TIMED_BYTES = 1 << 29
+_HEADROOM_DB = 12.0  # One strong configuration that clips would cost the whole burst.
 _COMMAND_S = 0.005  # What a command may take to reach the controller.
 
 
@@ -107,6 +108,7 @@ def _timed(
     def cue(left_s: float) -> None:
         ris.play(codebook, table.dwell_s, left_s + _radio_delay_s(config) + table.lead_s)
 
+    link.make_room(_HEADROOM_DB)
     iq, due = link.send(dict.fromkeys(devices, LoadPilots(table.frame, table.repeats)), cue=cue)
     reflections, times_s = ris.played()
     cuts = find_switches(iq, table, times_s, devices, config.scene.tx_antennas)

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from ..config import Config
-from ..config.roles import is_changed
+from ..config.roles import is_changed, sentences
 from ..experiments.notices import without_effect
 from .plan import READ_BY_DESIGNS, SweepPlan
 from .statistics import Outcomes
@@ -20,9 +20,8 @@ def _idle(plan: SweepPlan, config: Config, named: set[str]) -> dict[str, str]:
     radios = config.radios.model_copy(update={"front_end": "software"})
     found = without_effect(config.model_copy(update={"sounding": sounding, "radios": radios}))
     unread = (key for key in plan.fixed if not READ_BY_DESIGNS.fullmatch(key))
-    return {key: text for key, text in found.items() if READ_BY_DESIGNS.fullmatch(key)} | {
-        key: f'{key} has no effect while kind is "design".' for key in unread
-    }
+    read = {key: cause for key, cause in found.items() if READ_BY_DESIGNS.fullmatch(key)}
+    return read | dict.fromkeys(unread, 'kind is "design"')
 
 
 def before_work(plan: SweepPlan) -> list[str]:
@@ -34,14 +33,16 @@ def before_work(plan: SweepPlan) -> list[str]:
     configs = [one for one in plan.configs.values() if isinstance(one, Config)]
     idle = [_idle(plan, config, named) for config in configs]
     texts = {key: text for found in reversed(idle) for key, text in found.items()}
-    return [
-        text
-        for key, text in texts.items()
-        if all(
-            key in found or not is_changed(one, key)
-            for found, one in zip(idle, configs, strict=True)
-        )
-    ]
+    return sentences(
+        {
+            key: text
+            for key, text in texts.items()
+            if all(
+                key in found or not is_changed(one, key)
+                for found, one in zip(idle, configs, strict=True)
+            )
+        }
+    )
 
 
 def _flat_axes(plan: SweepPlan, outcomes: Outcomes) -> Iterator[str]:
@@ -61,7 +62,9 @@ def after_work(plan: SweepPlan, outcomes: Outcomes, said: list[str]) -> list[str
     found = [
         f"Every value of {name} gave the same results."
         for name in _flat_axes(plan, outcomes)
-        if not any(text.startswith(f"{name} ") for text in said)
+        if not any(
+            name in text.partition(" no effect")[0].replace(",", "").split() for text in said
+        )
     ]
     reasons = Counter((one.status, one.reason) for one in outcomes.values() if not one.settled)
     for (status, reason), count in reasons.most_common(_REASONS_SHOWN):

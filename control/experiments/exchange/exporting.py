@@ -11,10 +11,10 @@ import numpy as np
 from .... import __version__
 from ....dsp.arrays import ComplexArray
 from ....dsp.detection import FrameError, find_frame
-from ....dsp.frame import Frame
+from ....dsp.frame import Frame, antenna_streams
 from ....firmware_ris import Panel
 from ...errors import InputError, RunError
-from ...messages.records import FrameCapture, Round, Sounding, Uplink
+from ...messages.records import FrameCapture, Probes, Round, Sounding, Uplink
 from ...station.estimating import basis_of
 from ...station.planning import problem_from
 from ...station.surface import live_elements
@@ -75,22 +75,21 @@ class _Recordings:
         }
         write_sigmf(self._folder / name, about, segments)
 
-    def sounding(self, sounding: Sounding, devices: list[int]) -> None:
-        tx = self._played.config.scene.tx_antennas
-        streams = [device * tx + antenna for device in devices for antenna in range(tx)]
-        start = _start(sounding.iq[:4], sounding.frame, streams)
-        indices = (sounding.times - sounding.times.min()).tolist()
+    def pilots(self, name: str, each: str, sent: Sounding | Probes, devices: list[int]) -> None:
+        streams = antenna_streams(devices, self._played.config.scene.tx_antennas)
+        start = _start(sent.iq[:4], sent.frame, streams)
+        indices = (sent.times - sent.times.min()).tolist()
         segments = [
-            self._segment(f"sounding {place}", sounding.frame, iq, start, global_index=index)
-            for place, (iq, index) in enumerate(zip(sounding.iq, indices, strict=True), 1)
+            self._segment(f"{name} {place}", sent.frame, iq, start, global_index=index)
+            for place, (iq, index) in enumerate(zip(sent.iq, indices, strict=True), 1)
         ]
-        what = "the sounding as captured, a segment for each RIS configuration"
-        self._write("sounding", what, segments, scale=1.0, devices=devices)
+        what = f"the {name} as captured, a segment for each {each}"
+        self._write(name, what, segments, scale=1.0, devices=devices)
 
     def heard(self, name: str, label: str, heard: FrameCapture) -> None:
-        senders = heard.senders.tolist()
+        senders, streams = heard.senders.tolist(), heard.streams(self._played.config.scene.tx_antennas)
         segment = self._segment(
-            label, heard.frame, heard.iq, _start(heard.iq, heard.frame, senders)
+            label, heard.frame, heard.iq, _start(heard.iq, heard.frame, streams)
         )
         self._write(name, f"{label} as captured", [segment], scale=1.0, devices=senders)
 
@@ -137,6 +136,11 @@ def _notes(transmitters: Transmitters, uplink: Uplink, options: dict[str, int | 
     notes = []
     if uplink.sounding is None:
         notes.append("The round used the paper's error model, so it has no sounding.")
+    if uplink.by_tone:
+        notes.append(
+            "The round was sent tone by tone, and the problem is that of the band's middle. The "
+            "round file has other tones under /estimate/by_tone."
+        )
     if unknown := transmitters.unknown:
         notes.append(
             f"There are no payload or audit waveforms of device {', '.join(map(str, unknown))}: "
@@ -164,10 +168,13 @@ def _write_all(
     played: Round, uplink: Uplink, folder: Path
 ) -> tuple[dict[str, int | str], list[str]]:
     recordings, transmitters = _Recordings(played, folder), Transmitters(played, uplink)
+    devices = uplink.declared.devices.tolist()
     reflections = {"payload": uplink.beams.reflection}
     if uplink.sounding is not None:
-        recordings.sounding(uplink.sounding, uplink.declared.devices.tolist())
+        recordings.pilots("sounding", "RIS configuration", uplink.sounding, devices)
         reflections["sounding"] = uplink.sounding.reflections
+    if uplink.probes is not None:
+        recordings.pilots("probes", "probe", uplink.probes, devices)
     recordings.heard("payload", "payload", uplink.payload)
     for place, heard in enumerate(played.audit.bursts if played.audit else (), 1):
         recordings.heard(f"audit-{place:03d}", f"audit burst {place}", heard)

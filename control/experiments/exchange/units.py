@@ -6,8 +6,9 @@ from typing import Literal
 import numpy as np
 
 from ....dsp.arrays import ComplexArray
+from ....dsp.delays import BASIS
 from ....dsp.detection import FrameError, find_frame
-from ....dsp.frame import demodulate
+from ....dsp.frame import WIDTH, Frame, demodulate
 from ....dsp.tracking import fit_pilots
 from ...messages.records import FrameCapture, Round, Uplink
 from ...station.expectation import expectation
@@ -33,21 +34,30 @@ class Gain:
     warnings: tuple[str, ...]
 
 
-def _channels(iq: ComplexArray, start: int, like: FrameCapture) -> ComplexArray:
-    """Return what each sender's pilots show, shape (senders, rx, sections)."""
-    fit, _ = fit_pilots(demodulate(iq, like.frame, start)[0], like.frame)
-    return fit[like.senders, ..., 0].astype(np.complex128)
+def _channels(iq: ComplexArray, start: int, frame: Frame, streams: list[int]) -> ComplexArray:
+    """Return what each stream's pilots show, shape (streams, rx, sections, terms)."""
+    fit, _ = fit_pilots(demodulate(iq, frame, start)[0], frame)
+    return fit[streams, ..., : None if frame.wideband else 1].astype(np.complex128)
+
+
+def _expected(played: Round, uplink: Uplink, heard: FrameCapture) -> ComplexArray:
+    """Return what `_channels` should show in one section, by the round's estimate."""
+    rows = np.isin(uplink.declared.devices, heard.senders)
+    if uplink.forecast is None or not heard.frame.wideband:
+        return np.asarray(expectation(uplink, played.panel, played.config).gains[0, rows, :, None])
+    tones = uplink.forecast.H[:, rows].transpose(1, 3, 2, 0)
+    return np.asarray(np.concatenate(tones) @ BASIS.T / np.sqrt(WIDTH * tones.shape[1]))
 
 
 def _reference(played: Round, uplink: Uplink, heard: FrameCapture) -> tuple[ComplexArray, Source]:
     """Return the round's channels. Its own frame shows them far better than its sounding did."""
+    frame, streams = heard.frame, heard.streams(played.config.scene.tx_antennas)
     try:
-        start = find_frame(heard.iq, heard.frame, heard.senders.tolist())
+        start = find_frame(heard.iq, frame, streams)
     except FrameError:
-        rows = [uplink.declared.devices.tolist().index(sender) for sender in heard.senders]
-        expected = expectation(uplink, played.panel, played.config).gains[0, rows]
-        return np.repeat(expected[..., None], heard.frame.sections, axis=2), "recorded-estimate"
-    return _channels(heard.iq, start, heard), "recorded-pilots"
+        expected = _expected(played, uplink, heard)[:, :, None]
+        return np.repeat(expected, frame.sections, axis=2), "recorded-estimate"
+    return _channels(heard.iq, start, frame, streams), "recorded-pilots"
 
 
 def choose_gain(
@@ -64,7 +74,7 @@ def choose_gain(
     the one that gives the pilots the power and the mean phase that they had in the round.
     """
     reference, source = _reference(played, uplink, heard)
-    seen = _channels(found.iq, found.lead, heard)
+    seen = _channels(found.iq, found.lead, heard.frame, heard.streams(played.config.scene.tx_antennas))
     wanted, got = float(np.linalg.norm(reference)), float(np.linalg.norm(seen))
     overlap = complex(np.vdot(seen, reference))
     match = min(abs(overlap) / (wanted * got), 1.0) if wanted else 0.0

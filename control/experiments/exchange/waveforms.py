@@ -64,6 +64,8 @@ class Transmitters:
         uplink, repeat, beam = self._uplink, self._played.repeat, self._uplink.beams.a[row]
         if uplink.sounding is not None:
             yield "sounding", [("sounding", LoadPilots(uplink.sounding.frame))]
+        if uplink.probes is not None:
+            yield "probes", [("probe", LoadPilots(uplink.probes.frame))]
         if number not in self._updates:
             return
         for stage, sent in (("payload", uplink), ("repeat", repeat)):
