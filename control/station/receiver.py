@@ -78,8 +78,6 @@ class Reception:
     power_ratios: Excess
 
 
-
-
 def follow(capture: FrameCapture, uplink: Uplink) -> Tracked:
     """Find a data frame that was sent through the round's beams, and follow its channels."""
     rows = np.isin(uplink.declared.devices, capture.senders)

@@ -15,12 +15,8 @@ from airfl.hil.lab.virtual import virtual_lab
 SHORT = {
     "rounds": 1,
     "audit.every": 1,
-    # Four configurations are enough only with a clear direct path that stands still.
-    "sounding.configurations": 4,
+    "ris.elements": 15,
     "scene.blockage_db": 15,
-    "scene.direct_fading": "rician",
-    "impairments.doppler_hz": 0.002,
-    "impairments.delay_spread_s": 2e-8,
     "radios.lead_s": 0.002,
     "learning.images_per_device": 200,
     "learning.hidden_units": 8,

@@ -87,7 +87,10 @@ class _Recordings:
         self._write(name, what, segments, scale=1.0, devices=devices)
 
     def heard(self, name: str, label: str, heard: FrameCapture) -> None:
-        senders, streams = heard.senders.tolist(), heard.streams(self._played.config.scene.tx_antennas)
+        senders, streams = (
+            heard.senders.tolist(),
+            heard.streams(self._played.config.scene.tx_antennas),
+        )
         segment = self._segment(
             label, heard.frame, heard.iq, _start(heard.iq, heard.frame, streams)
         )

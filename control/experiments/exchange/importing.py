@@ -118,7 +118,9 @@ def import_into(
     recording = read_capture(captures, config.scene.rx_antennas, rate_hz, layout or Layout())
     doubts = _doubts(recording, played)
     try:
-        found = locate(recording.iq, heard.frame, heard.streams(config.scene.tx_antennas), start, progress)
+        found = locate(
+            recording.iq, heard.frame, heard.streams(config.scene.tx_antennas), start, progress
+        )
     except FrameError as error:
         notes = [f"{captures[0]}: {error}.", f"It was read as {recording.form}.", *doubts]
         raise FrameError(" ".join(notes)) from None

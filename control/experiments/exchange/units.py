@@ -74,7 +74,9 @@ def choose_gain(
     the one that gives the pilots the power and the mean phase that they had in the round.
     """
     reference, source = _reference(played, uplink, heard)
-    seen = _channels(found.iq, found.lead, heard.frame, heard.streams(played.config.scene.tx_antennas))
+    seen = _channels(
+        found.iq, found.lead, heard.frame, heard.streams(played.config.scene.tx_antennas)
+    )
     wanted, got = float(np.linalg.norm(reference)), float(np.linalg.norm(seen))
     overlap = complex(np.vdot(seen, reference))
     match = min(abs(overlap) / (wanted * got), 1.0) if wanted else 0.0
