@@ -159,9 +159,11 @@ def speed():
             np.median([r[1:] for r in rounds], axis=0),
         )
         print(
-            f"{name}: synchronising and aggregating 16 antennas takes {1e3 * ours:.1f} ms, "
+            f"{name}: finding the frame and aggregating 16 antennas takes {1e3 * ours:.1f} ms, "
             f"{ours / air:.2f} of the air time and {ours / bare:.0f} bare FFTs."
         )
+        sync_ms = 1e3 * median(one["synchronise"] for one in stages)
+        print(f"  Synchronising takes {sync_ms:.0f} ms more, with the simulation of its bursts.")
         keys = ("estimate", "design", "configure", "transmit")
         times = {key: median(one[key] for one in stages) for key in keys}
         total = sum(times.values())
