@@ -18,7 +18,7 @@ from .arrays import Complex, Real, compiled
 
 _ROUNDS = 160
 _RESTARTS = (0, 6, 14)
-_RANDOM_STARTS = 3
+_RANDOM_STARTS = 6
 _GAP = 1e-3
 
 
