@@ -14,6 +14,7 @@ from .frame import CARRIERS, FFT_SIZE, PREFIX, REACH, WIDTH
 
 _LEAK = 1e-5  # The most of any path's power that the basis may miss.
 _GRID = np.linspace(-REACH, REACH, 8 * PREFIX + 1)
+_SHARES = (1, 0.25, 0.03, 1e-3)  # Of a profile's power, in its tail.
 _AVERAGED = 16  # Only this many of the likeliest profiles carry weight.
 
 
@@ -65,8 +66,8 @@ def _profiles() -> tuple[ComplexArray, RealArray, RealArray]:
         late = _GRID - onset
         head = covariance(1.0 * (np.abs(late) <= 0.25))
         tails = [covariance((late >= -0.25) * np.exp(-late / decay)) for decay in (0.3, 1, 2, 5)]
-        tails.append(np.asarray(np.eye(TERMS) / TERMS, complex))
-        mixed = [(1 - share) * head + share * tail for tail in tails for share in (1, 0.03, 1e-3)]
+        tails.append(np.eye(TERMS, dtype=np.complex128) / np.complex128(TERMS))
+        mixed = [(1 - share) * head + share * tail for tail in tails for share in _SHARES]
         found += [covariance(1.0 * (late == 0)), head, *mixed]
         prior += [len(mixed) * (1.0 if onset % 1 else 4.0), 2.0, *[1.0] * len(mixed)]
     values, vectors = np.linalg.eigh(np.array(found))

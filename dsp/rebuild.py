@@ -7,7 +7,8 @@ import numpy as np
 
 from .aircomp import diagonal, equaliser, hermitian
 from .arrays import ComplexArray, RealArray
-from .frame import serialise, spread
+from .delays import TERMS
+from .frame import WIDTH, serialise, spread
 from .tracking import Tracked
 
 
@@ -58,8 +59,10 @@ def _by_gain(
     by_pilots = frame.error_var / np.mean(np.abs(frame.gains) ** 2, axis=(0, 1, 2))
     if frame.frame.wideband:
         # The channels' errors then vary over the tones, and alike streams can stand in for them.
-        unexplained = rest.size * frame.error_var.sum()
-        by_pilots = np.maximum(by_pilots, diagonal(inverse) * unexplained / 4)
+        # An echo too faint to be told from the pilots' noise errs by up to as much as that noise.
+        faint = TERMS / (WIDTH * frame.frame.sections)
+        unexplained = rest.size * max(frame.error_var.sum(), faint)
+        by_pilots = np.maximum(by_pilots, diagonal(inverse) * unexplained / 2)
     sure = np.maximum(change - 5 * np.sqrt(diagonal(inverse) * disturbance) - np.sqrt(by_pilots), 0)
     if gains.shape[-2] < gains.shape[-1]:
         # Honest updates resemble each other, so a false one drags their gains a little too.

@@ -23,7 +23,9 @@ def _new_folder(source: str) -> Path:
 def run(
     source: Annotated[
         str | None,
-        typer.Argument(metavar="[PRESET|FILE.toml]", help="demo (default), paper, room, pluto, usrp."),
+        typer.Argument(
+            metavar="[PRESET|FILE.toml]", help="demo (default), paper, room, pluto, usrp."
+        ),
     ] = None,
     rounds: Annotated[int | None, typer.Option(help="Rounds of learning.")] = None,
     seed: Annotated[int | None, typer.Option(help="Seeds everything that is random.")] = None,

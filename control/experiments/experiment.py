@@ -25,11 +25,12 @@ from ..messages.commands import Ready
 from ..messages.records import Carryover, Repeat, Round, Truth
 from ..screening.standing import Standing
 from ..station.bursts import MAX_CAPTURE_BYTES
+from ..station.conclusion import Decision
 from ..station.estimating import sounding_plan
 from ..station.link import Link, payload_frame
 from ..station.planning import design_stage
-from ..station.round import Decision, Station, estimator_stage, rule_stage
 from ..station.sounding import pilot_frame
+from ..station.station import Station, estimator_stage, rule_stage
 from ..station.surface import Surface, open_surface
 from ..station.turn import Turn
 from .ideal import ideal_round

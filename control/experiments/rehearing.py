@@ -12,9 +12,11 @@ from ..messages.records import Knowledge, Round
 from ..screening.rules import mean
 from ..stages import Memories, Stage
 from ..station.audit import Recovery, rehear
+from ..station.conclusion import Decision
 from ..station.estimating import estimate_from, forecast_from, with_estimates
 from ..station.receiver import Reception, assign_amplitudes, receive, receive_repeat
-from ..station.round import Decision, decide, estimator_stage, rule_stage
+from ..station.round import decide
+from ..station.station import estimator_stage, rule_stage
 from ..station.turn import Turn
 
 _OTHERWISE = "With these settings the round would have transmitted differently: "

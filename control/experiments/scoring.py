@@ -5,7 +5,7 @@ import numpy as np
 from ..learning.state import ModelState
 from ..messages.records import Truth
 from ..messages.results import RoundResult
-from ..station.round import Decision
+from ..station.conclusion import Decision
 
 
 def _step_nmse(decision: Decision, before: ModelState, truth: Truth) -> float | None:

@@ -1,7 +1,7 @@
 """An audit: asking for redundancy until every update is decoded, or the budget is spent."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,13 +12,12 @@ from ...dsp.frame import Frame
 from ...dsp.payload import Codec
 from ...dsp.sic import HOPEFUL, MAX_SINR, Canceller, FixedCombiner, stage_sinrs
 from ...dsp.tracking import Tracked
-from ..config import Config
 from ..config.chance import Chance
 from ..messages.records import Audit, FrameCapture, Uplink
-from ..screening.standing import Standing
 from .power import Look
 from .receiver import Reception, follow
 from .stepping import needs_each_update
+from .turn import Turn
 from .verdict import Verdict
 
 _LONGEST_BURST = 40_000  # Symbols. It bounds the radios' buffers and the drift within a burst.
@@ -55,10 +54,9 @@ class Recovery:
         return cls(audit, sic.decoded, sic.position, sic.constellations, pilots, cut_short)
 
 
-def audit_reason(
-    heard: Reception, verdict: Verdict, standings: Sequence[Standing], config: Config, index: int
-) -> str | None:
+def audit_reason(turn: Turn, heard: Reception, verdict: Verdict) -> str | None:
     """Return why to audit, if at all. No device knew of it when it sent its payload."""
+    config, index, standings = turn.config, turn.index, turn.before.standings
     settings, design = config.audit, config.design
     if design.sic and heard.uplink.beams.feasible is False and design.on_infeasible != "audit":
         return None

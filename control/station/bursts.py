@@ -11,10 +11,10 @@ from ...dsp.frame import Frame
 from ...dsp.sic import Canceller
 from ..messages.commands import LoadPayload, LoadRedundancy
 from ..messages.records import Declarations, FrameCapture, Repeat
-from .attempts import Attempts
 from .audit import Recovery, conduct, take
 from .link import Link, payload_frame
 from .receiver import Reception, assign_amplitudes, receive_repeat
+from .retries import Retries
 from .surface import Surface
 from .turn import Turn
 
@@ -39,12 +39,12 @@ class LiveFollowUp:
 
     link: Link
     ris: Surface
-    attempts: Attempts
+    retries: Retries
     turn: Turn
 
     def _reachable(self, devices: Sequence[int], stopped: bool) -> list[int]:
         if stopped:
-            devices = self.link.open(self.turn.index, self.attempts.number, devices)
+            devices = self.link.open(self.turn.index, self.retries.number, devices)
         return [device for device in devices if self.link.reaches(device)]
 
     def audit(self, heard: Reception, reason: str | None) -> Recovery | None:
@@ -68,7 +68,7 @@ class LiveFollowUp:
                 take(sic, capture, uplink)
                 return capture
 
-            return self.attempts.until_done(burst, "An audit burst")
+            return self.retries.until_done(burst, "An audit burst")
 
         limits = {
             f"audit.budget_payloads = {asked:g}": round(asked * heard.codec.symbol_count),
@@ -77,7 +77,8 @@ class LiveFollowUp:
             ),
         }
         limit = min(limits, key=limits.__getitem__)
-        found = conduct(reason, heard.frame, heard.fixed, heard.codec, limits[limit], request)
+        with self.turn.timed("audit"):
+            found = conduct(reason, heard.frame, heard.fixed, heard.codec, limits[limit], request)
         if found.cut_short:
             self.turn.warnings.append(f"The audit was cut short by {limit}.")
         return found
@@ -97,4 +98,5 @@ class LiveFollowUp:
             payload = send_payload(self.link, self.ris, self.turn, declared, beams.a[rows], beams.b)
             return receive_repeat(heard, Repeat(declared, payload), self.ris.panel, config)
 
-        return self.attempts.until_done(burst, "Sending again without the flagged devices")
+        with self.turn.timed("repeat"):
+            return self.retries.until_done(burst, "Sending again without the flagged devices")

@@ -1,16 +1,32 @@
 """Closing a round: its result, and the devices' new standing."""
 
 import math
+from dataclasses import dataclass
 from typing import Literal
 
-from ..config.model import ScreeningSettings
 from ..messages.records import Carryover
 from ..messages.results import DeviceResult, RoundResult
-from ..screening.standing import Standing
 from .audit import Recovery
 from .receiver import Reception
 from .stepping import Step
+from .turn import Turn
 from .verdict import Verdict
+
+
+@dataclass(frozen=True)
+class Decision:
+    """A finished round, as the base station knows it.
+
+    Attributes:
+        fault: What ended the last attempt of a round that failed.
+    """
+
+    after: Carryover
+    result: RoundResult
+    heard: Reception | None = None
+    recovery: Recovery | None = None
+    repeat: Reception | None = None
+    fault: Exception | None = None
 
 
 def idle_result(index: int, before: Carryover, status: Literal["skipped", "failed"]) -> RoundResult:
@@ -21,18 +37,32 @@ def idle_result(index: int, before: Carryover, status: Literal["skipped", "faile
     )
 
 
+def without_payload(turn: Turn, skipped: bool = False, fault: Exception | None = None) -> Decision:
+    """Return the end of a round with no payload. Only a policy skips one; all else is failure."""
+    before = turn.before
+    if skipped:
+        result = idle_result(turn.index, before, "skipped").model_copy(update={"feasible": False})
+        return Decision(
+            Carryover(before.model, before.standings, turn.memories, turn.known), result
+        )
+    if all(one.suspended(turn.index) for one in before.standings):
+        turn.warnings.append("Every device is suspended.")
+        return Decision(before, idle_result(turn.index, before, "skipped"))
+    return Decision(before, idle_result(turn.index, before, "failed"), fault=fault)
+
+
 def conclude(
-    index: int,
-    before: Carryover,
+    turn: Turn,
     heard: Reception,
     recovery: Recovery | None,
+    repeat: Reception | None,
     verdict: Verdict,
     step: Step,
-    rules: ScreeningSettings,
-) -> tuple[tuple[Standing, ...], RoundResult]:
-    """Return each device's new standing, and the round's result."""
+) -> Decision:
+    """Give each device its new standing, and sum the round up."""
+    index, before, rules = turn.index, turn.before, turn.config.screening
     devices = list(idle_result(index, before, "skipped").devices)
-    standings, warnings = list(before.standings), list(step.warnings)
+    standings, warnings = list(before.standings), [*verdict.warnings, *step.warnings]
     for row, finding in enumerate(verdict.findings):
         device = int(heard.uplink.declared.devices[row])
         devices[device] = DeviceResult(
@@ -52,7 +82,7 @@ def conclude(
             warnings.append(f"Device {device} was not recovered.")
         elif finding.doubted:
             warnings.append(f"Device {device} looks suspicious, but the round was not audited.")
-    return tuple(standings), RoundResult(
+    result = RoundResult(
         round=index,
         status="done" if step.rows else "skipped",
         feasible=heard.uplink.beams.feasible,
@@ -66,3 +96,5 @@ def conclude(
         devices=tuple(devices),
         warnings=tuple(warnings),
     )
+    after = Carryover(step.model, tuple(standings), turn.memories, turn.known)
+    return Decision(after, result, heard, recovery, repeat)

@@ -9,21 +9,42 @@ import numpy as np
 from ...dsp.arrays import ComplexArray, IntArray, RealArray
 from ...dsp.estimation import Estimate
 from ...firmware_ris import Panel
-from ...optimizer import Design, Infeasible
-from ...optimizer.tones import design_beams, design_phases
+from ...optimizer import Design, Infeasible, tones
 from ..config.chance import Chance
 from ..config.model import DesignSettings
-from ..messages.records import Forecast
+from ..messages.records import Forecast, Sounding
 from ..stages import Stage
 from .estimating import basis_of
 from .planning import as_designed_for, choose_design, problem_from, solvers
 from .turn import Turn
 
+_NO_ELEMENTS = np.zeros(0, int)
+_STOOD_IN = "raised Infeasible, so fast designed"
 _POLICIES = {
     "aggregate": "aggregated without an audit",
     "skip": "skipped",
     "audit": "designed for aggregation alone",
 }
+
+
+class SkippedError(Exception):
+    """No design holds the SIC constraints, and `design.on_infeasible` skips such a round."""
+
+
+@dataclass(frozen=True)
+class Sounded:
+    """What is known of some devices' channels before the design.
+
+    Attributes:
+        sounding: None under the paper's error model.
+        estimates: One, or with echoes one for each of some tones.
+        groups: Elements with one label must switch together; -1 marks a dead one.
+    """
+
+    devices: list[int]
+    sounding: Sounding | None
+    estimates: list[Estimate]
+    groups: IntArray
 
 
 class Choice(NamedTuple):
@@ -35,9 +56,14 @@ class Choice(NamedTuple):
     order: IntArray
     feasible: bool | None
 
-    @classmethod
-    def of(cls, design: Design) -> "Choice":
-        return cls(design.a, design.b, design.f, design.order, design.feasible)
+
+@dataclass(frozen=True)
+class Phases:
+    """A setting of the panel, with the beams that go with it unless probes will choose them."""
+
+    radians: RealArray
+    codes: IntArray | None
+    choice: Choice | None = None
 
 
 def _shortfall(device: int, sinr: float, settings: DesignSettings) -> str:
@@ -51,80 +77,76 @@ def _shortfall(device: int, sinr: float, settings: DesignSettings) -> str:
     return f"No feasible design: {cause}. The round was {_POLICIES[settings.on_infeasible]}."
 
 
-@dataclass
-class Designer:
-    """The design stage, for one attempt at a round.
+def _solved(
+    stage: Stage,
+    turn: Turn,
+    devices: Sequence[int],
+    estimate: Estimate,
+    sic: bool,
+    states: ComplexArray | None = None,
+    groups: IntArray = _NO_ELEMENTS,
+) -> tuple[Design, str | None]:
+    """Return a design, without SIC if none has it; and then why, for a warning."""
+    settings = turn.config.design.model_copy(update={"sic": sic})
+    problem = problem_from(estimate, settings)
+    rng = Chance.PHASES.generator(turn.config.seed, turn.index)
+    try:
+        design = choose_design(stage, turn.memories, problem, settings, states, groups, rng)
+    except Infeasible as error:
+        why = _shortfall(devices[error.device], error.min_sinr, settings)
+        if not (stage.takes("sic") and sic):
+            why += f" {stage.name} {_STOOD_IN} without SIC for it."
+            stage = Stage(stage.key, "fast", solvers(settings)["fast"])
+        alone = settings.model_copy(update={"sic": False})
+        design = choose_design(stage, turn.memories, problem, alone, states, groups, rng)
+        return replace(design, feasible=False), why
+    if design.feasible or not sic:
+        return design, None
+    return design, _shortfall(devices[int(design.sinr.argmin())], design.sinr.min(), settings)
 
-    Attributes:
-        shortfall: Why the design does not hold the SIC constraints, if it should and does not.
-    """
 
-    stage: Stage
-    turn: Turn
-    devices: Sequence[int]
-    panel: Panel
-    shortfall: str | None = None
+def _by_policy(turn: Turn, design: Design, shortfall: str | None) -> Choice:
+    """Return a design's beams, or follow `design.on_infeasible`."""
+    turn.if_it_stands.extend(filter(None, [shortfall]))
+    if shortfall and turn.config.design.on_infeasible == "skip":
+        raise SkippedError
+    return Choice(design.a, design.b, design.f, design.order, design.feasible)
 
-    @property
-    def _states(self) -> ComplexArray | None:
-        states = self.panel.states
-        return None if states is None else basis_of(self.turn.config, self.panel).values(states)
 
-    def _solved(self, estimate: Estimate, groups: IntArray, sic: bool) -> tuple[Design, str | None]:
-        """Return a design, without SIC if none has it; and then why, for a warning."""
-        turn, stage, states = self.turn, self.stage, self._states if len(groups) else None
-        settings = turn.config.design.model_copy(update={"sic": sic})
-        problem = problem_from(estimate, settings)
-        rng = Chance.PHASES.generator(turn.config.seed, turn.index)
-        try:
-            design = choose_design(stage, turn.memories, problem, settings, states, groups, rng)
-        except Infeasible as error:
-            why = _shortfall(self.devices[error.device], error.min_sinr, settings)
-            if not (stage.takes("sic") and sic):
-                why += f" {stage.name} raised Infeasible, so fast designed without SIC for it."
-                stage = Stage(stage.key, "fast", solvers(settings)["fast"])
-            alone = settings.model_copy(update={"sic": False})
-            design = choose_design(stage, turn.memories, problem, alone, states, groups, rng)
-            return replace(design, feasible=False), why
-        if design.feasible or not sic:
-            return design, None
-        return design, _shortfall(
-            self.devices[int(design.sinr.argmin())], design.sinr.min(), settings
-        )
+def design_phases(stage: Stage, turn: Turn, channel: Sounded, panel: Panel) -> Phases:
+    """Return the panel's setting. If probes follow, their beams say whether SIC is feasible."""
+    settings, estimates, groups = turn.config.design, channel.estimates, channel.groups
+    states = None if panel.states is None else basis_of(turn.config, panel).values(panel.states)
+    echoes, choice = len(estimates) > 1, None
+    if echoes:  # Loading compiled code after the probes would let them age.
+        tones.design_beams(np.ones((2, 1, 1, 1)), 0, 1)
+    if echoes and stage.name == "fast" and settings.phases == "optimised" and (groups >= 0).any():
+        problems = [as_designed_for(problem_from(one, settings), settings) for one in estimates]
+        reflection, codes = tones.design_phases(problems, states, groups)
+        radians = np.angle(reflection) % (2 * np.pi)
+    else:
+        middle, sic = estimates[len(estimates) // 2], settings.sic and not echoes
+        design, shortfall = _solved(stage, turn, channel.devices, middle, sic, states, groups)
+        radians, codes = design.phases, design.codes
+        if not turn.probes:
+            choice = _by_policy(turn, design, shortfall)
+        elif shortfall and _STOOD_IN in shortfall:
+            turn.if_it_stands.append(f"{stage.name} {_STOOD_IN} the phases.")
+    if panel.states is not None and codes is not None:
+        radians = np.angle(panel.states[codes]) % (2 * np.pi)
+    return Phases(radians, codes, choice)
 
-    def whole(self, estimate: Estimate, groups: IntArray) -> Design | None:
-        """Return a flat channel's design, or None if `design.on_infeasible` skips the round."""
-        settings = self.turn.config.design
-        design, self.shortfall = self._solved(estimate, groups, settings.sic)
-        return None if self.shortfall and settings.on_infeasible == "skip" else design
 
-    def phases(
-        self, estimates: Sequence[Estimate], groups: IntArray
-    ) -> tuple[RealArray, IntArray | None]:
-        """Return the panel's phases and codes. Whether SIC is feasible is left to the beams."""
-        settings = self.turn.config.design
-        if len(estimates) > 1:  # Loading compiled code after the probes would let them age.
-            design_beams(np.ones((2, 1, 1, 1)), 0, 1)
-        together = self.stage.name == "fast" and settings.phases == "optimised"
-        if len(estimates) > 1 and together and (groups >= 0).any():
-            problems = [as_designed_for(problem_from(one, settings), settings) for one in estimates]
-            reflection, codes = design_phases(problems, self._states, groups)
-            return np.angle(reflection) % (2 * np.pi), codes
-        sic = settings.sic and len(estimates) == 1
-        design, _ = self._solved(estimates[len(estimates) // 2], groups, sic)
-        return design.phases, design.codes
-
-    def beams(self, ahead: Forecast) -> Choice | None:
-        """Return the beams for the forecast, or None if the round is skipped."""
-        none, (tones, devices, rx, _) = np.zeros(0, int), ahead.H.shape
-        if tones == 1:
-            design = self.whole(ahead.estimate(0), none)
-            return Choice.of(design) if design else None
-        if self.stage.name == "fast":
-            variance = ahead.variance * self.turn.config.design.robust
-            a, b, _ = design_beams(ahead.H, variance, ahead.noise)
-        else:
-            each = [self._solved(ahead.estimate(tone), none, sic=False) for tone in range(tones)]
-            a, b = (np.array([getattr(one, name) for one, _ in each]) for name in "ab")
-            self.shortfall = next((why for _, why in each if why), None)
-        return Choice(a.swapaxes(0, 1), b, np.zeros(rx, complex), np.arange(devices), None)
+def design_beams(stage: Stage, turn: Turn, devices: Sequence[int], ahead: Forecast) -> Choice:
+    """Return the beams for a forecast: flat, or tone by tone."""
+    settings, (count, _, rx, _) = turn.config.design, ahead.H.shape
+    if count == 1:
+        return _by_policy(turn, *_solved(stage, turn, devices, ahead.estimate(0), settings.sic))
+    if stage.name == "fast":
+        a, b, _ = tones.design_beams(ahead.H, ahead.variance * settings.robust, ahead.noise)
+    else:
+        each = [_solved(stage, turn, devices, ahead.estimate(n), sic=False) for n in range(count)]
+        a, b = (np.array([getattr(one, name) for one, _ in each]) for name in "ab")
+        if any(why for _, why in each):
+            turn.if_it_stands.append(f"{stage.name} {_STOOD_IN} some tones.")
+    return Choice(a.swapaxes(0, 1), b, np.zeros(rx, complex), np.arange(len(devices)), None)

@@ -13,6 +13,7 @@ from ..screening.outliers import MIN_DEVICES
 from ..screening.rules import AVERAGING, fewest_updates, median
 from ..stages import Memories, Stage
 from .receiver import Reception
+from .turn import Turn
 from .verdict import Verdict
 
 
@@ -77,27 +78,21 @@ def _by_rule(
 
 
 def take_step(
-    model: ModelState,
-    base: RealArray,
-    heard: Reception,
-    repeat: Reception | None,
-    verdict: Verdict,
-    rule: Stage,
-    memories: Memories,
-    rules: ScreeningSettings,
+    turn: Turn, heard: Reception, repeat: Reception | None, verdict: Verdict, rule: Stage
 ) -> Step:
     """Return the next model.
 
     A sum from the air is used when just the right devices are in it and the rule averages.
     Otherwise the rule combines the updates one by one. If they are not known, a sum stands in.
     """
+    model, rules = turn.before.model, turn.config.screening
     declared, kept, known = heard.uplink.declared, verdict.kept, _known(verdict)
     summed = heard if _sum_serves(verdict, heard) else None
     if repeat and np.array_equal(repeat.uplink.declared.devices, declared.devices[kept]):
         summed = summed or (repeat if _is_their_mean(repeat.uplink.declared) else None)
     source: StepSource
     if summed and (rules.rule in AVERAGING or known != kept):
-        change = summed.codec.vector(summed.total) * summed.uplink.declared.unit - base
+        change = summed.codec.vector(summed.total) * summed.uplink.declared.unit - turn.base
         rows, source, warnings = kept, "air" if summed is heard else "repeat", []
         if rules.rule not in AVERAGING:
             warnings.append(
@@ -105,7 +100,7 @@ def take_step(
                 "the plain average was used."
             )
     elif known:
-        change, rows, warnings = _by_rule(rule, memories, verdict, declared, rules.attackers)
+        change, rows, warnings = _by_rule(rule, turn.memories, verdict, declared, rules.attackers)
         source = "decoded" if all(verdict.findings[row].recovered for row in rows) else "soft"
     else:
         return Step(model, [], None, ("No trusted update could be told apart from the others.",))

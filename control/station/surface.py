@@ -127,14 +127,6 @@ class Surface:
         )
         return applied.reflection, applied.sequence
 
-    def configure(
-        self, phases: RealArray, codes: IntArray | None
-    ) -> tuple[RealArray, ComplexArray, int]:
-        """Apply a design. Return the phases that were asked for, and what `apply` does."""
-        if self.panel.states is not None and codes is not None:
-            phases = np.angle(self.panel.states[codes]) % (2 * np.pi)
-        return phases, *self.apply(phases, codes)
-
     def verify(self) -> None:
         """Raise `StateLostError` unless the panel has kept the acknowledged state."""
         if self._client:

@@ -22,6 +22,7 @@ class Turn:
     Attributes:
         memories, known: What the stages and the tracker will leave to the next round.
         warnings: What went wrong on the way, for the trace and the user.
+        if_it_stands: Warnings that hold only if the attempt under way does not fail.
         stage_s: The time spent in each stage.
     """
 
@@ -31,6 +32,7 @@ class Turn:
     memories: Memories = field(default_factory=dict)
     known: Knowledge = field(default_factory=Knowledge)
     warnings: list[str] = field(default_factory=list)
+    if_it_stands: list[str] = field(default_factory=list)
     stage_s: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -38,7 +40,7 @@ class Turn:
 
     def rewind(self) -> None:
         """Forget an attempt that failed, but for any echoes that it found."""
-        self.memories = dict(self.before.memories)
+        self.memories, self.if_it_stands = dict(self.before.memories), []
         if self.known.echoes and not self.before.known.echoes:
             self.known = Knowledge(echoes=True)
         else:

@@ -110,7 +110,11 @@ def test_a_repeat_is_exported_with_its_waveforms(small, tmp_path):
         ),
         ({}, {"screening.rule": "median"}, "have been audited (needed)"),
         (LIAR | NO_AUDITS, {"screening.norm_ratio": 100}, "other amplitudes"),
-        (NO_AUDITS | {"attack.declared_scale": 2}, {"screening.norm_ratio": 1.5}, "sent again"),
+        (
+            NO_AUDITS | LIAR | {"screening.rule": "none"},
+            {"screening.rule": "outlier"},
+            "sent again",
+        ),
     ],
 )
 def test_replay_says_when_other_screening_would_have_transmitted_differently(

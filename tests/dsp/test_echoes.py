@@ -170,15 +170,20 @@ def test_a_silent_tone_does_not_hide_what_a_device_added(room, payload, gaussian
     assert mismatch == pytest.approx({0: 0, 1: 1, 2: 0}, abs=0.15)
 
 
-def test_channel_error_is_not_blamed_on_alike_devices_with_one_antenna(
-    bench, room, payload, gaussian
-):
-    for _ in range(12):
-        paths = room(np.arange(17), 0, (3, 1, 1))
+def test_a_faint_echo_is_not_blamed_on_alike_devices_with_one_antenna(bench, rng, gaussian):
+    frame = Frame.of_data(3, COUNT, block_symbols=64, wideband=True)
+    for _ in range(8):
+        gains = np.exp(2j * np.pi * rng.random((3, 1, 1, 2))) * [
+            [[[0.8, 0.2]]],
+            [[[0.2, 0.8]]],
+            [[[0.8, 0.2]]],
+        ]
+        paths = bench.Paths(gains, np.array([0, 12]))
         beams = bench.design_beams(paths.tones(), 0, 1)[0].swapaxes(0, 1)
-        sent = gaussian(COUNT) + 0.03 * gaussian(3, COUNT)
-        found = track(*payload(paths, beams, sent), range(3), beams)
-        assert max(rebuild(found, np.ones(3), dict(enumerate(sent))).mismatch.values()) < 0.01
+        sent = gaussian(COUNT) + 0.1 * gaussian(3, COUNT)
+        iq = paths.capture({k: beamformed(frame, k, beams[k], sent[k]) for k in range(3)}, rng)
+        found = rebuild(track(iq, frame, range(3), beams), np.ones(3), dict(enumerate(sent)))
+        assert max(found.mismatch.values()) < 0.01
 
 
 @pytest.mark.parametrize("start", [None, AIMED + 3])

@@ -1,7 +1,7 @@
 """A round's bounded number of attempts at using the radios and the RIS."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
 from ...dsp.detection import FrameError
@@ -13,7 +13,7 @@ from .surface import Surface
 Result = TypeVar("Result")
 
 
-class Attempts:
+class Retries:
     """Repeats what fails, until `retries` are used up. All of a round's work shares them.
 
     Attributes:
@@ -27,9 +27,10 @@ class Attempts:
         self.number = 0
         self.fault: Exception | None = None
 
-    def trusted(self, devices: Sequence[int]) -> list[int]:
-        """Return the devices that have not spoilt two attempts."""
-        return [device for device in devices if self._blamed[device] < 2]
+    @property
+    def barred(self) -> set[int]:
+        """The devices that have spoilt two attempts."""
+        return {device for device, count in self._blamed.items() if count >= 2}
 
     def until_done(self, work: Callable[[bool], Result], what: str = "") -> Result | None:
         """Return the result of `work`, which is told whether a fault has stopped the streams."""

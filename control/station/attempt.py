@@ -1,0 +1,157 @@
+"""The steps of one attempt at a payload. `round.hear` puts them in order."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...dsp.arrays import ComplexArray
+from ...dsp.detection import FrameError
+from ...dsp.estimation import Estimate
+from ..messages.commands import Ready
+from ..messages.records import Beams, Forecast, Knowledge, Probes, Uplink
+from ..stages import Stage
+from .bursts import send_payload
+from .designing import Phases, Sounded, design_beams, design_phases
+from .estimating import estimate_from, forecast_from, sounding_plan, with_estimates
+from .link import Link
+from .receiver import Reception, assign_amplitudes, receive
+from .sounding import EchoesError, probe, sound
+from .surface import Surface, live_elements
+from .turn import Turn
+
+# Under the paper's error model, gives some devices' estimate in place of sounding.
+ErrorModel = Callable[[Sequence[int]], Estimate]
+
+
+@dataclass(frozen=True)
+class Configured:
+    """The designed phases, and what the RIS controller acknowledged under its number `sequence`."""
+
+    phases: Phases
+    reflection: ComplexArray
+    sequence: int
+
+
+@dataclass(frozen=True)
+class Probed:
+    """The probes of some devices, and what they foretell."""
+
+    devices: list[int]
+    probes: Probes
+    forecast: Forecast
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One attempt's use of the radios, the RIS and the stages.
+
+    Attributes:
+        number: Counted from 0 in each round.
+        barred: The devices that have spoilt too many earlier attempts.
+    """
+
+    turn: Turn
+    number: int
+    barred: set[int]
+    link: Link
+    ris: Surface
+    estimator: Stage
+    designer: Stage
+    told: ErrorModel | None
+
+    def synchronise(self, ready: Mapping[int, Ready]) -> list[int]:
+        """Start the streams, and return the devices that can be heard."""
+        turn, link, ris = self.turn, self.link, self.ris
+        with turn.timed("synchronise"):
+            if ris.revive():
+                turn.warnings.append(
+                    "The run's own RIS controller had died, and was started again."
+                )
+            patterns = sounding_plan(turn.config, ris.panel, link.drifts).patterns
+            ris.load(patterns[[self.number % len(patterns)]])
+            ris.step(0)
+            link.wideband = turn.wideband
+            senders = link.open(turn.index, self.number, [k for k in ready if k not in self.barred])
+        if not senders:
+            raise FrameError(
+                "found no frame from any device; check the cables, gains and frequency"
+            )
+        missed = (k for k in ready if k not in senders)
+        turn.if_it_stands.extend(
+            f"Device {k} could not be heard, and missed the round." for k in missed
+        )
+        return senders
+
+    def sound(self, senders: list[int]) -> Sounded:
+        """Sound and estimate; again if that finds echoes, or that the tracker needs more."""
+        turn, panel = self.turn, self.ris.panel
+        if self.told is not None:
+            singly = np.where(live_elements(panel), np.arange(panel.elements), -1)
+            return Sounded(senders, None, [self.told(senders)], singly)
+        whole = False
+        while True:
+            try:
+                with turn.timed("sound"):
+                    sounding = sound(self.link, self.ris, turn, senders, whole, self.number)
+            except EchoesError:
+                turn.known, self.link.wideband = Knowledge(echoes=True), True
+                self.link.lock()
+                continue
+            with turn.timed("estimate"):
+                if estimates := estimate_from(turn, sounding, senders, panel, self.estimator):
+                    return Sounded(senders, sounding, estimates, sounding.groups)
+            whole = True
+
+    def design_phases(self, channel: Sounded) -> Phases:
+        """Choose the panel's setting, and without probes the beams too."""
+        with self.turn.timed("design"):
+            return design_phases(self.designer, self.turn, channel, self.ris.panel)
+
+    def configure(self, phases: Phases) -> Configured:
+        """Set the panel."""
+        with self.turn.timed("configure"):
+            return Configured(phases, *self.ris.apply(phases.radians, phases.codes))
+
+    def probe(self, senders: list[int]) -> Probed | None:
+        """Look at the channel under that setting, if the round has probes."""
+        if not self.turn.probes:
+            return None
+        with self.turn.timed("probe"):
+            probes = probe(self.link, self.turn, senders)
+        with self.turn.timed("beams"):
+            return Probed(senders, probes, forecast_from(self.turn, probes, senders))
+
+    def design_beams(self, setting: Configured, probed: Probed | None) -> Beams:
+        """Return the whole design, with beams for the forecast if there is one."""
+        choice = setting.phases.choice
+        if probed is not None:
+            with self.turn.timed("beams"):
+                choice = design_beams(self.designer, self.turn, probed.devices, probed.forecast)
+        assert choice is not None
+        a, b, f, order, feasible = choice
+        radians = setting.phases.radians
+        return Beams(a, b, f, radians, order, feasible, setting.reflection, setting.sequence)
+
+    def transmit(
+        self, ready: Mapping[int, Ready], channel: Sounded, probed: Probed | None, beams: Beams
+    ) -> Uplink:
+        """Give each device its amplitude, and capture the payload."""
+        turn, senders = self.turn, channel.devices
+        sizes, scales, buffers = (
+            np.array([getattr(ready[device], name) for device in senders])
+            for name in ("size", "scale", "buffers")
+        )
+        with turn.timed("transmit"):
+            declared = assign_amplitudes(senders, sizes, scales, buffers, turn)
+            if probed is None:  # Beams from a forecast have each device's phase in them.
+                self.link.align(dict(zip(senders, beams.a, strict=True)), beams.b)
+            payload = send_payload(self.link, self.ris, turn, declared, beams.a, beams.b)
+        looks = (probed.probes, probed.forecast) if probed else (None, None)
+        uplink = Uplink(declared, channel.sounding, channel.estimates[0], beams, payload, *looks)
+        return with_estimates(uplink, channel.estimates)
+
+    def receive(self, uplink: Uplink) -> Reception:
+        """Find the payload's frame, and estimate the sum and each update."""
+        with self.turn.timed("aggregate"):
+            return receive(uplink, self.turn.codec, self.ris.panel, self.turn.config)
