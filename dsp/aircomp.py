@@ -99,6 +99,16 @@ def soft_estimates(frame: Tracked, amplitudes: RealArray) -> Soft:
     )
 
 
+def zero_forced(frame: Tracked, amplitudes: RealArray) -> tuple[ComplexArray, RealArray]:
+    """Return each stream's symbols with none of the others' in them, and their error variance.
+
+    They are noisier than `soft_estimates`, and take an antenna for each stream.
+    """
+    weights, covariance = equaliser(frame.gains * amplitudes.astype(np.float32), 1e-6)
+    symbols = serialise((weights @ frame.data) * frame.turn.conj())
+    return symbols, diagonal(covariance).mean(axis=(0, 1))
+
+
 def designed_sum(frame: Tracked, b: ComplexArray) -> ComplexArray:
     """Return b^H y for each data symbol, as the paper does; b is (rx,) or (WIDTH, rx)."""
     return np.asarray(serialise(frame.weights(b) @ frame.data)[0])

@@ -9,7 +9,7 @@ from . import scoring
 from .arrays import Complex, Indices, Real
 from .problem import Design, Problem
 
-_TRIALS, _REFINED = 512, 24
+_TRIALS, _STEPS, _REFINED = 128, 40, 24
 
 
 def scored(
@@ -82,15 +82,34 @@ def _refined(gains: Complex, x: Complex, gamma: float) -> tuple[float, Complex]:
     return float(margins(best).min()), best[:-1].copy().view(complex)
 
 
+def _unit(rows: Complex) -> Complex:
+    return np.asarray(rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300))
+
+
+def _orders(powers: Real, order: Indices | None) -> Indices:
+    return np.argsort(-powers, axis=1) if order is None else np.tile(order, (len(powers), 1))
+
+
 def _trials(gains: Complex, gamma: float, order: Indices | None) -> Complex:
-    """Return unit combiners: half at random, and half aimed at a ladder of powers."""
+    """Return unit combiners: some at random, and some drawn towards the constraints.
+
+    Each step raises the received powers to the least ladder that SIC takes, and fits f to that.
+    """
     rng, (devices, rank) = np.random.default_rng(0), gains.shape
-    places = np.argsort(rng.random((_TRIALS, devices)) if order is None else [order], axis=1)
-    steps = max(1 + gamma, 2) * np.exp(rng.uniform(0, 1.5, (_TRIALS, 1)))
-    targets = steps ** (-places / 2) * np.exp(2j * np.pi * rng.random((_TRIALS, devices)))
-    aimed = (targets @ np.linalg.pinv(gains).T).conj()
-    trials = np.concatenate([aimed, rng.standard_normal((_TRIALS, 2 * rank)).view(complex)])
-    return np.asarray(trials / np.maximum(np.linalg.norm(trials, axis=1, keepdims=True), 1e-300))
+    inverse = np.linalg.pinv(gains).T
+    strength = np.linalg.norm(gains, axis=1) * rng.lognormal(0, 0.3, (_TRIALS, devices))
+    aimed = (strength * np.exp(2j * np.pi * rng.random(strength.shape))) @ inverse
+    first = _unit(np.concatenate([aimed, rng.standard_normal((_TRIALS, 2 * rank)).view(complex)]))
+    trials, rows = first, np.arange(len(first))
+    for _ in range(_STEPS):
+        received = trials @ gains.T
+        powers, later = np.abs(received) ** 2, np.zeros(len(rows))
+        for device in _orders(powers, order).T[::-1]:
+            least = 1.02 * np.maximum(gamma * (later + 1), later)
+            powers[rows, device] = np.minimum(np.maximum(powers[rows, device], least), 1e100)
+            later = later + powers[rows, device]
+        trials = _unit((np.sqrt(powers) * np.exp(1j * np.angle(received))) @ inverse)
+    return np.concatenate([first, trials]).conj()
 
 
 def _recovery(gains: Complex, gamma: float, order: Indices | None) -> tuple[Complex, Indices]:
@@ -100,7 +119,7 @@ def _recovery(gains: Complex, gamma: float, order: Indices | None) -> tuple[Comp
     """
     trials = _trials(gains, gamma, order)
     powers = np.abs(trials.conj() @ gains.T) ** 2
-    orders = np.argsort(-powers, axis=1) if order is None else np.tile(order, (len(trials), 1))
+    orders = _orders(powers, order)
     least = _margins(np.take_along_axis(powers, orders, axis=1), 1.0, gamma).min(axis=1)
     ranked = np.argsort(-least)
     # Each order gets its turn before any gets a second.

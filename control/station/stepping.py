@@ -1,9 +1,10 @@
 """From a verdict to the step: which signal it can be built from, and building it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...dsp.aircomp import zero_forced
 from ...dsp.arrays import RealArray
 from ..config.model import ScreeningSettings
 from ..learning.state import ModelState
@@ -15,6 +16,8 @@ from ..stages import Memories, Stage
 from .receiver import Reception
 from .turn import Turn
 from .verdict import Verdict
+
+_LEAST_SINR = 2.0  # Of an update that a step is built from for want of a better one.
 
 
 @dataclass(frozen=True)
@@ -52,12 +55,34 @@ def needs_repeat(verdict: Verdict, heard: Reception) -> bool:
     return not _sum_serves(verdict, heard) and _known(verdict) != verdict.kept
 
 
+def _salvaged(turn: Turn, heard: Reception, verdict: Verdict) -> dict[int, RealArray]:
+    """Return the kept rows' updates that the payload gives without bias, though with noise."""
+    declared, codec = heard.uplink.declared, heard.codec
+    if heard.frame.gains.shape[-2] < len(declared.devices):
+        return {}
+    symbols, error = zero_forced(heard.frame, declared.amplitudes)
+    updates = codec.vector(symbols[:, : codec.symbol_count]) * declared.scales[:, None] - turn.base
+    noises = codec.size * declared.scales**2 * error
+    return {
+        row: updates[row]
+        for row in verdict.kept
+        if replace(verdict.findings[row], update=updates[row], noise=noises[row]).clearer_than(
+            _LEAST_SINR
+        )
+    }
+
+
 def _by_rule(
-    rule: Stage, memories: Memories, verdict: Verdict, declared: Declarations, attackers: int
+    rule: Stage,
+    memories: Memories,
+    known: dict[int, RealArray],
+    verdict: Verdict,
+    declared: Declarations,
+    attackers: int,
 ) -> tuple[RealArray, list[int], list[str]]:
     """Combine the updates that are known one by one."""
-    rows, warnings = _known(verdict), []
-    updates = np.stack([verdict.findings[row].update for row in rows])
+    rows, warnings = sorted(known), []
+    updates = np.stack([known[row] for row in rows])
     weights = declared.sizes[rows] / declared.sizes[rows].sum()
     attackers = max(attackers - (len(verdict.findings) - len(verdict.kept)), 0)
     for row in sorted({*verdict.kept} - {*rows}):
@@ -86,21 +111,26 @@ def take_step(
     Otherwise the rule combines the updates one by one. If they are not known, a sum stands in.
     """
     model, rules = turn.before.model, turn.config.screening
-    declared, kept, known = heard.uplink.declared, verdict.kept, _known(verdict)
+    declared, kept, averaging = heard.uplink.declared, verdict.kept, rules.rule in AVERAGING
     summed = heard if _sum_serves(verdict, heard) else None
     if repeat and np.array_equal(repeat.uplink.declared.devices, declared.devices[kept]):
         summed = summed or (repeat if _is_their_mean(repeat.uplink.declared) else None)
+    known = {row: verdict.findings[row].update for row in _known(verdict)}
+    if len(known) < len(kept) and not (summed and averaging):
+        known = _salvaged(turn, heard, verdict) | known
     source: StepSource
-    if summed and (rules.rule in AVERAGING or known != kept):
+    if summed and (averaging or len(known) < len(kept)):
         change = summed.codec.vector(summed.total) * summed.uplink.declared.unit - turn.base
         rows, source, warnings = kept, "air" if summed is heard else "repeat", []
-        if rules.rule not in AVERAGING:
+        if not averaging:
             warnings.append(
                 f"{rules.rule} needs each update, which takes an audit on this channel; "
                 "the plain average was used."
             )
     elif known:
-        change, rows, warnings = _by_rule(rule, turn.memories, verdict, declared, rules.attackers)
+        change, rows, warnings = _by_rule(
+            rule, turn.memories, known, verdict, declared, rules.attackers
+        )
         source = "decoded" if all(verdict.findings[row].recovered for row in rows) else "soft"
     else:
         return Step(model, [], None, ("No trusted update could be told apart from the others.",))

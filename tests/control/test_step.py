@@ -47,6 +47,13 @@ def test_the_step_is_the_mean_of_the_included_updates(small, tmp_path, changes, 
     assert replay(tmp_path).rounds[0].model_sha256 == result.model_sha256
 
 
+def test_a_weak_link_with_enough_antennas_still_gives_a_rule_unbiased_updates(small, tmp_path):
+    weak = {"scene.rx_antennas": 4, "scene.snr_db": 2, "screening.rule": lambda u, w: u[0]}
+    result, step, updates = played(small(ONE_ROUND | NO_AUDITS | weak), tmp_path)
+    assert (result.step_from, nmse(step, updates[0]) > 0.05) == ("soft", True)
+    assert step @ updates[0] / (updates[0] @ updates[0]) == pytest.approx(1, abs=0.04)
+
+
 def test_a_rule_that_cannot_be_applied_says_so(small):
     (only,) = run(small(FEW_ANTENNAS | NO_AUDITS | {"screening.rule": "median"})).rounds
     assert "the plain average was used" in only.warnings[0]
