@@ -75,7 +75,7 @@ def _refined(gains: Complex, x: Complex, gamma: float) -> tuple[float, Complex]:
         "method": "SLSQP",
         "jac": lambda point: -np.eye(len(point))[-1],
         "constraints": {"type": "ineq", "fun": lambda point: margins(point) - point[-1]},
-        "options": {"ftol": 1e-12, "maxiter": 60},
+        "options": {"ftol": 1e-12, "maxiter": 100},
     }
     found = minimize(loss, start, **search).x
     best = found if np.isfinite(found).all() and margins(found).min() > start[-1] else start
@@ -135,7 +135,12 @@ def _recovery(gains: Complex, gamma: float, order: Indices | None) -> tuple[Comp
 
 
 def complete(
-    problem: Problem, a: Complex, reflection: Complex, codes: Indices | None, by_norm: bool = False
+    problem: Problem,
+    a: Complex,
+    reflection: Complex,
+    codes: Indices | None,
+    by_norm: bool = False,
+    known: Design | None = None,
 ) -> Design:
     """Return the design with these a and this reflection. It need not be feasible.
 
@@ -143,7 +148,12 @@ def complete(
 
     Args:
         by_norm: Decode by falling channel norm, as the paper does, and search no other order.
+        known: A design whose f and order are tried first.
     """
+    if known is not None and known.f.shape == problem.G.shape[1:] and len(known.order) == len(a):
+        tried = scored(problem, a, known.f, reflection, known.order, codes, np.zeros(0))
+        if tried.feasible:
+            return tried
     root = np.linalg.cholesky(scoring.floor(problem, a, reflection))
     span, gains = np.linalg.qr(np.linalg.solve(root, scoring.channels(problem, a, reflection).T))
     fixed = scoring.norm_order(problem, reflection) if by_norm else None

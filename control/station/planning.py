@@ -125,9 +125,10 @@ def choose_design(
     table, labels = states if free else None, np.maximum(groups, 0) if grouped else None
     found = stage(memories, problem, table, groups=labels, sic=settings.sic, rng=rng)
     if stage.is_own:  # A Design of the user's may be for another problem, so it is scored afresh.
-        answer = (found.a, found.reflection) if isinstance(found, Design) else found
+        known = found if isinstance(found, Design) else None
+        answer = (known.a, known.reflection) if known else found
         chosen = _checked(stage, answer, problem, table, groups[: len(problem.G)])
-        found = complete(problem, *chosen, by_norm=settings.order == "paper")
+        found = complete(problem, *chosen, settings.order == "paper", known)
     assert isinstance(found, Design)
     if free:
         return found

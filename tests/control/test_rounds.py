@@ -79,6 +79,23 @@ def test_the_loop_aligns_every_device_within_a_tenth_of_a_sample(small, changes)
     np.testing.assert_allclose(arrivals, due, rtol=0, atol=0.1)
 
 
+def test_aligning_brings_every_device_to_phase_zero_after_the_combiner(small, rng):
+    config = small(AT_20_DB | IMPAIRED)
+    channel = SoftwareChannel(config.scene, config.impairments, config.radios, 0, list, 0)
+    link = pilots_link(channel, config.radios, 2)
+    link.open(1, 0, range(3))
+    beams, b = dict(enumerate(np.exp(7j * rng.random((3, 2))) / 2)), np.exp(7j * rng.random(4))
+
+    def degrees():
+        return np.abs(
+            np.angle([np.vdot(b, one.channel) for one in link.probe(beams)[0].values()], True)
+        )
+
+    assert degrees().max() > 45
+    link.align(beams, b)
+    assert degrees().max() < 6
+
+
 @pytest.mark.parametrize(
     "changes",
     [

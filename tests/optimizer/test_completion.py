@@ -24,6 +24,12 @@ def test_an_f_is_found_for_a_design_that_has_one(rng, devices, rx):
         assert sinr(problem, found.a, found.f, found.reflection, found.order).min() >= 0.414
 
 
+def test_a_designs_own_f_is_kept_if_it_holds(rng):
+    solved = solve(problem := rayleigh(rng, 4, 4, 0.414))
+    found = complete(problem, solved.a, solved.reflection, None, known=solved)
+    np.testing.assert_allclose(found.f, solved.f)
+
+
 def test_no_f_is_claimed_past_what_the_weakest_device_has_alone(rng):
     problem = rayleigh(rng, 3, 4, 1e5)
     assert not complete(problem, np.ones((3, 1), complex), np.zeros(0, complex), None).feasible
