@@ -64,16 +64,23 @@ def _db(power: float) -> float:
 
 
 def _drift(
-    link: Link, beams: Mapping[int, ComplexArray], span: int
+    link: Link, beams: Mapping[int, ComplexArray], span: int, tracking: bool
 ) -> tuple[dict[int, float], dict[int, float], float]:
-    """Close the loop, then leave it for `span` samples. Return phase changes, SNRs and the time."""
+    """Close the loop, then leave it for `span` samples. Return phase changes, SNRs and the time.
+
+    With tracking, a steady change is foretold from the probes before it, and so does not count.
+    """
     link.align(beams, None)
+    earlier, before = link.probe(beams) if tracking else ({}, 0.0)
     first, began = link.probe(beams)
     last, at = link.probe(beams)
     end = at + span  # A payload would have started where this second probe did.
     while at < end:
         last, at = link.probe(beams)
-    phases = {t: float(np.angle(np.vdot(first[t].channel, last[t].channel))) for t in beams}
+    expected = {t: first[t].channel for t in beams}
+    for t, seen in earlier.items():
+        expected[t] = expected[t] + (expected[t] - seen.channel) * (at - began) / (began - before)
+    phases = {t: float(np.angle(np.vdot(expected[t], last[t].channel))) for t in beams}
     return phases, {t: seen.snr for t, seen in last.items()}, at - began
 
 
@@ -116,7 +123,9 @@ def _measure(config: Config, front_end: FrontEnd, attempt: int) -> Calibration:
 
     beams = dict.fromkeys(found, np.eye(tx, dtype=np.complex64)[0])
     span = payload_frame(config, _PAYLOAD_SYMBOLS, link.drifts).samples
-    phases, snrs, loops = zip(*(_drift(link, beams, span) for _ in range(_TRIALS)), strict=True)
+    phases, snrs, loops = zip(
+        *(_drift(link, beams, span, config.sounding.tracking) for _ in range(_TRIALS)), strict=True
+    )
     probe = Frame.of_pilots(len(numbers), PROBE_SECTIONS)
     gain = probe.sections * probe.pilot_symbols * WIDTH * config.scene.rx_antennas
     reports = [

@@ -3,6 +3,7 @@ import pytest
 
 from airfl.control import InputError, load_config, replay, run
 from airfl.control.config import change_config
+from airfl.control.experiments.calibration import calibrate
 from airfl.control.experiments.exchange.exporting import export_round
 from airfl.control.experiments.exchange.importing import import_into
 from airfl.control.experiments.running import run_rounds
@@ -176,3 +177,9 @@ def test_a_round_with_echoes_is_reported_exported_and_imported(tmp_path):
     )
     with pytest.raises(InputError, match="so it has no f"):
         replay(tmp_path / "round-0001.h5", {"receiver.sic": "paper"})
+
+
+def test_calibration_does_not_take_a_tracked_rooms_motion_for_drift():
+    moving = {"impairments.enabled": True, "impairments.doppler_hz": 0.8, "scene.blockage_db": 10}
+    ways = [calibrate(room(moving | {"sounding.tracking": on})).sustains for on in (True, False)]
+    assert ["shared-reference" in one for one in ways] == [True, False]
