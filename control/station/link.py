@@ -10,7 +10,7 @@ from ...dsp import sync
 from ...dsp.arrays import ComplexArray
 from ...dsp.delays import path
 from ...dsp.detection import FrameError, find_frame
-from ...dsp.frame import Frame, demodulate
+from ...dsp.frame import Frame, antenna_streams, demodulate
 from ...dsp.tracking import track
 from ...hil.frontend import Capture, RadioError, Rig
 from ...hil.settings import Radios
@@ -30,6 +30,7 @@ _CHIRP_MARGIN = 256  # A carrier offset moves a chirp's peak by up to this.
 _CLIPPING, _GOOD_PEAK, _FAINT = 0.9, 0.25, 0.1
 _WORK_S = 5e-8  # For correcting one sample of one antenna, on top of radios.lead_s.
 _LOCKED_HZ = 200.0
+_CLEAR = 30.0  # The energy over the noise from which pilots are worth correcting by.
 
 
 class Receiver(Protocol):
@@ -137,6 +138,21 @@ class Link:
         """Measure each device through its beamformer, and turn it to phase 0 after `combiner`."""
         if self.drifts and not self.wideband:
             self._lock({0: np.eye(self._tx)[0]} if self._sequential else beams, combiner)
+
+    def retime(self, iq: ComplexArray, frame: Frame, devices: Sequence[int], due: int) -> None:
+        """Correct the transmitters' timing, but not their phases, by a capture of flat pilots.
+
+        Faint echoes move a channel's delay, and differently under each RIS configuration.
+        """
+        if not self.drifts or frame.wideband:
+            return
+        raw, seen = demodulate(iq, frame, _MARGIN)[0], dict[int, list[sync.Offsets]]()
+        for stream in antenna_streams(devices, self._tx):
+            if (one := sync.measure(raw, frame, stream)).snr > _CLEAR:
+                seen.setdefault(self._transmitter(stream // self._tx), []).append(one)
+        for t, found in seen.items():
+            delay = np.average([one.delay for one in found], weights=[one.snr for one in found])
+            self.clocks[t] = self.clocks[t].moved(due, float(delay))
 
     def make_room(self, rise_db: float) -> None:
         """Lower the receive gain, so that a signal this much stronger than so far will not clip."""
@@ -288,7 +304,7 @@ class Link:
         first, first_at = self.probe(beams)
         aims = {}
         for t, seen in first.items():
-            if seen.snr > 30:
+            if seen.snr > _CLEAR:
                 aims[t] = seen.channel if combiner is None or self._sequential else combiner
                 phase = float(np.angle(np.vdot(aims[t], seen.channel)))
                 frequency = seen.frequency if free else 0.0

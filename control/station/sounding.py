@@ -181,7 +181,10 @@ def probe(link: Link, turn: Turn, devices: Sequence[int]) -> Probes:
     """Capture the devices' pilots a few times under the phases that the payload will have."""
     config = turn.config
     frame = pilot_frame(config, turn.wideband, _PROBE_SECTIONS)
-    captures = [link.send(dict.fromkeys(devices, LoadPilots(frame))) for _ in range(turn.probes)]
+    bursts = dict.fromkeys(devices, LoadPilots(frame))
+    first, due = link.send(bursts)
+    link.retime(first, frame, devices, due)
+    captures = [(first, due), *(link.send(bursts) for _ in range(turn.probes - 1))]
     iq, times = (np.array(column) for column in zip(*captures, strict=True))
     payload = payload_frame(config, turn.codec.symbol_count, link.drifts, turn.wideband)
     gap = float(np.diff(times).mean()) if len(times) > 1 else frame.samples

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+import torch
 
-from airfl.control import InputError, load_config, replay, run
+from airfl.control import InputError, Task, load_config, replay, run
 from airfl.control.config import change_config
 from airfl.control.experiments.calibration import calibrate
 from airfl.control.experiments.exchange.exporting import export_round
@@ -177,6 +178,16 @@ def test_a_round_with_echoes_is_reported_exported_and_imported(tmp_path):
     )
     with pytest.raises(InputError, match="so it has no f"):
         replay(tmp_path / "round-0001.h5", {"receiver.sic": "paper"})
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_measured_and_predicted_mse_agree_on_impaired_radios_among_faint_echoes(seed):
+    generator = torch.Generator().manual_seed(0)
+    sets = [(torch.randn(16, 200, generator=generator), torch.arange(16) % 10) for _ in range(4)]
+    unrelated = Task(lambda: torch.nn.Linear(200, 10), sets[:3], sets[3])
+    sizes = {"ris.elements": 256, "seed": seed, "sounding.echoes": "never", "rounds": 6}
+    rounds = run(room(IMPAIRED | STEPPED | sizes), task=unrelated).rounds[2:]
+    assert mse_db(rounds) == pytest.approx(mse_db(rounds, "mse_predicted"), abs=2)
 
 
 def test_calibration_does_not_take_a_tracked_rooms_motion_for_drift():
