@@ -5,7 +5,7 @@ import numpy as np
 from ...dsp import sync
 from ...dsp.arrays import ComplexArray
 from ...dsp.coding import Encoder, Message
-from ...dsp.frame import beamformed, modulate
+from ...dsp.frame import Frame, beamformed, modulate
 from ...dsp.sounding import pilot_burst
 from ..messages.commands import Load, LoadBeacon, LoadPayload, LoadPilots, LoadProbe
 from .update import Update
@@ -17,6 +17,7 @@ class Modulator:
     def __init__(self, number: int, antennas: int, update: Update | None = None) -> None:
         self._number, self._antennas, self.update = number, antennas, update
         self._encoders: dict[Message, Encoder] = {}
+        self._pilots: dict[Frame, ComplexArray] = {}
 
     def samples(self, command: Load) -> ComplexArray:
         """Return a burst, shape (tx, n)."""
@@ -24,9 +25,12 @@ class Modulator:
             beam = np.eye(self._antennas, dtype=np.float32)[command.antenna]
             return np.outer(beam, sync.beacon())
         if isinstance(command, LoadPilots):
-            return np.tile(
-                pilot_burst(command.frame, self._number, self._antennas), command.repeats
-            )
+            if command.frame not in self._pilots:
+                self._pilots[command.frame] = pilot_burst(
+                    command.frame, self._number, self._antennas
+                )
+            once = self._pilots[command.frame]
+            return np.tile(once, command.repeats) if command.repeats > 1 else once
         if isinstance(command, LoadProbe):
             return np.outer(command.beam, modulate(command.frame, command.stream))
         update, frame = self.update, command.frame

@@ -67,7 +67,8 @@ class Fleet:
         """See `Devices.ask`."""
         training = {n: one for n, one in commands.items() if isinstance(one, Train)}
         others = {n: one for n, one in commands.items() if not isinstance(one, Train)}
-        return self._train(training) | {n: self._devices[n].obey(one) for n, one in others.items()}
+        answers = {n: self._devices[n].obey(one) for n, one in others.items()}
+        return answers | self._train(training) if training else answers
 
     def _train(self, commands: Mapping[int, Train]) -> dict[int, Answer]:
         """Train all before any commits, so that attackers can know the honest updates."""

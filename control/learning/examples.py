@@ -10,6 +10,8 @@ from torch.utils.data import Dataset, IterableDataset, TensorDataset, default_co
 
 from ..errors import InputError
 
+_GATHERED_VALUES = 1 << 17
+
 Data: TypeAlias = Dataset[Any] | tuple[Tensor, Tensor]
 
 
@@ -49,8 +51,7 @@ class Examples:
         """Yield (inputs, int64 labels) for each group of indices."""
         if self.tensors is None:
             return (self._collate(group.tolist()) for group in groups)
-        inputs, labels = self.tensors
-        return ((inputs.index_select(0, group), labels.index_select(0, group)) for group in groups)
+        return _gathered(self.tensors, groups)
 
     def check_labels(self, labels: Tensor, classes: int) -> None:
         """Refuse labels for which the model has no output."""
@@ -77,6 +78,21 @@ class Examples:
             if bool((whole == labels).all()):
                 return whole.flatten()
         raise InputError(f"Each label of {self.name} must be one whole number: the class, from 0.")
+
+
+def _gathered(
+    tensors: tuple[Tensor, Tensor], groups: Sequence[Tensor]
+) -> Iterator[tuple[Any, Tensor]]:
+    """Gather many small batches in one call, as the call costs more than the copy."""
+    size = max(1, len(groups[0]) * tensors[0][0].numel()) if groups else 1
+    step = max(1, _GATHERED_VALUES // size)
+    for first in range(0, len(groups), step):
+        some = list(groups[first : first + step])
+        rows, sizes = torch.cat(some), [len(group) for group in some]
+        inputs, labels = (
+            part.index_select(0, rows).unsafe_split_with_sizes(sizes) for part in tensors
+        )
+        yield from zip(inputs, labels, strict=True)
 
 
 def _is_pair(value: Any) -> bool:

@@ -21,6 +21,7 @@ from .turn import Turn
 
 _FIRST_LOOK = 8  # Bursts after which a stepped sounding looks for echoes.
 _MILD_ECHOES = 0.02  # Of a channel's power. With an antenna for each device, pilots follow these.
+_LOOK_EVERY = 10  # Rounds between looks with so many antennas, where a look takes milliseconds.
 _PROBE_SECTIONS = 4
 _QUICK_S = 0.75  # A timed sounding that is shorter than this is made whole in every round.
 _MOST_TIMED_BYTES = 1 << 29
@@ -40,10 +41,11 @@ def pilot_frame(config: Config, wideband: bool, least_sections: int = 1) -> Fram
 
 def _look_for_echoes(turn: Turn, iq: ComplexArray, frame: Frame, devices: Sequence[int]) -> None:
     config, scene = turn.config, turn.config.scene
-    if frame.wideband or config.sounding.echoes == "never" or frame.sections < 2:
+    followed = scene.rx_antennas >= len(devices) and config.receiver.combiner == "tracked"
+    rests = followed and turn.index % _LOOK_EVERY != 1
+    if frame.wideband or config.sounding.echoes == "never" or frame.sections < 2 or rests:
         return
     found = echoes(iq, frame, devices, scene.tx_antennas)
-    followed = scene.rx_antennas >= len(devices) and config.receiver.combiner == "tracked"
     if not found.matter or (followed and found.over_channel < _MILD_ECHOES):
         return
     seen = f"Echoes hold {found.over_channel:.1%} of the channel's power"
