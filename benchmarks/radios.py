@@ -11,7 +11,8 @@ from airfl.control import load_config
 from airfl.control.experiments.experiment import open_experiment
 from airfl.control.experiments.rig import pilots_link
 from airfl.control.messages.commands import codec_for
-from airfl.control.station.receiver import receive
+from airfl.control.station.receiver import follow, receive
+from airfl.dsp.aircomp import soft_estimates
 from airfl.dsp.frame import FFT_SIZE, OCCUPANCY, SYMBOL, WIDTH, Frame
 from airfl.dsp.sounding import observe
 from airfl.dsp.sync import PROBE_SECTIONS
@@ -138,29 +139,37 @@ def bounds():
 
 
 def receiver_seconds(played):
-    """Return the time of the receiver, of a bare FFT, and of the burst at 1 MS/s."""
+    """Return the time of aggregation, of the whole receiver, of a bare FFT, and of the burst."""
     uplink, config, iq = played.uplink, played.config, played.uplink.payload.iq
     codec = codec_for(config, played.before.model, played.result.round)
     whole = iq[:, : iq.shape[1] // FFT_SIZE * FFT_SIZE].reshape(len(iq), -1, FFT_SIZE)
+    amplitudes = uplink.declared.amplitudes
+
+    def aggregate():
+        soft = soft_estimates(follow(uplink.payload, uplink), amplitudes)
+        return codec.vector((amplitudes @ soft.symbols)[: codec.symbol_count])
+
     jobs = (
+        aggregate,
         lambda: codec.vector(receive(uplink, codec, played.panel, config).total),
         lambda: scipy.fft.fft(whole),
     )
-    ours, bare = (min(timeit.Timer(job, timer=time.process_time).repeat(5, 1)) for job in jobs)
-    return ours, bare, uplink.payload.frame.samples / 1e6
+    times = (min(timeit.Timer(job, timer=time.process_time).repeat(9, 1)) for job in jobs)
+    return *times, uplink.payload.frame.samples / 1e6
 
 
 def speed():
     print()
     for name, changes in {"ideal radios": {}, "impaired": MODES["shared-reference"]}.items():
         rounds = [(one.stage_s, *receiver_seconds(one)) for one in rounds_of(changes, 8)]
-        stages, (ours, bare, air) = (
+        stages, (ours, whole, bare, air) = (
             [one[0] for one in rounds],
             np.median([r[1:] for r in rounds], axis=0),
         )
         print(
             f"{name}: finding the frame and aggregating 16 antennas takes {1e3 * ours:.1f} ms, "
-            f"{ours / air:.2f} of the air time and {ours / bare:.0f} bare FFTs."
+            f"{ours / air:.2f} of the air time and {ours / bare:.1f} bare FFTs; "
+            f"{whole / bare:.1f} with the predicted MSE, the SINRs and the power check."
         )
         sync_ms = 1e3 * median(one["synchronise"] for one in stages)
         print(f"  Synchronising takes {sync_ms:.0f} ms more, with the simulation of its bursts.")

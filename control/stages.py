@@ -67,10 +67,11 @@ class Stage:
         """Whether the function is a user's."""
         return isinstance(self.name, OwnStage)
 
-    def takes(self, parameter: str) -> bool:
-        """Return whether the function has a parameter of this name."""
+    def takes(self, parameter: str, after: int = 0) -> bool:
+        """Return whether the function has a free parameter of this name, past the first few."""
         with suppress(TypeError, ValueError):
-            return parameter in inspect.signature(self.function).parameters
+            names = list(inspect.signature(self.function).parameters)[after:]
+            return parameter in names and parameter not in getattr(self.function, "keywords", ())
         return False
 
     def __call__(self, memories: Memories, *arguments: Any, **offered: Any) -> Any:
@@ -78,7 +79,7 @@ class Stage:
 
         One that has a parameter `memory` gets its entry of `memories`, which it may change.
         """
-        named = {name: value for name, value in offered.items() if self.takes(name)}
+        named = {name: value for name, value in offered.items() if self.takes(name, len(arguments))}
         if self.is_own:  # It may write into what it is given.
             arguments = tuple(map(_own_copy, arguments))
             named = {name: _own_copy(value) for name, value in named.items()}

@@ -1,4 +1,4 @@
-"""What a user should know before a run starts: the settings that will do nothing."""
+"""What a user should know before a run starts: what its settings will not do."""
 
 from collections.abc import Collection
 
@@ -12,6 +12,18 @@ _OFFERED = {
     "attack.strength": ("attack.kind", "strength"),
     "screening.attackers": ("screening.rule", "attackers"),
 }
+
+
+def simplifications(config: Config) -> list[str]:
+    """Return what the error model, which design sweeps use too, leaves out of the world."""
+    scene = config.scene
+    if config.sounding.source != "error-model" or not (
+        scene.channel_file or scene.fading == "room"
+    ):
+        return []
+    return [
+        "The error model describes the channel at the carrier alone, so a design sees no echoes."
+    ]
 
 
 def without_effect(

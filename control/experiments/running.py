@@ -21,7 +21,7 @@ from ..messages.results import RoundResult, RunResult
 from ..stages import Stage
 from ..traces.folder import Past, RunFolder, open_run
 from .experiment import Experiment, FrontEndFactory, open_experiment
-from .notices import without_effect
+from .notices import simplifications, without_effect
 
 _FAILURES_IN_A_ROW = 3
 _GO_ON = " Earlier rounds are safe; go on with --resume."
@@ -138,7 +138,7 @@ def run_rounds(
         experiment = stack.enter_context(open_experiment(config, task, front_end))
         past, record = _recorder(experiment, folder)
         notices = without_effect(experiment.config, task is not None, named)
-        warnings = [*sentences(notices), *past.warnings]
+        warnings = [*sentences(notices), *simplifications(config), *past.warnings]
         for warning in warnings:
             warn(warning)
         results: list[RoundResult] = []

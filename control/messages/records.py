@@ -49,6 +49,7 @@ class Sounding:
         times: When each burst was due, in samples.
         reflections: What the RIS controller acknowledged for each, shape (bursts, M).
         rows: With tracking, each burst's number among all configurations.
+        each_seen: Whether a timed sounding's IQ would have shown any one missed switch.
     """
 
     frame: Frame
@@ -58,6 +59,7 @@ class Sounding:
     groups: IntArray
     reference: BoolArray
     rows: IntArray | None = None
+    each_seen: bool | None = None
 
 
 @dataclass(frozen=True)

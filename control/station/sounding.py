@@ -1,6 +1,7 @@
 """Pilots on the air: under the RIS's configurations, stepped or timed, and under the chosen one."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,13 @@ _COMMAND_S = 0.005  # What a command may take to reach the controller.
 
 class EchoesError(Exception):
     """Flat pilots have shown echoes, so the sounding must begin again with wideband ones."""
+
+
+class _Captured(NamedTuple):
+    iq: ComplexArray
+    times: IntArray
+    reflections: ComplexArray
+    each_seen: bool | None = None
 
 
 def pilot_frame(config: Config, wideband: bool, least_sections: int = 1) -> Frame:
@@ -65,8 +73,8 @@ def _stepped(
     devices: Sequence[int],
     patterns: ComplexArray,
     frame: Frame,
-) -> tuple[ComplexArray, IntArray, ComplexArray]:
-    """Make an exchange under each pattern. Return the captures, their times and the reflections."""
+) -> _Captured:
+    """Make an exchange under each pattern."""
     ris.load(patterns)
     reflections, captures = [], []
     for index in range(len(patterns)):
@@ -76,7 +84,7 @@ def _stepped(
             _look_for_echoes(turn, np.array([iq for iq, _ in captures]), frame, devices)
     ris.verify()
     iq, times = (np.array(column) for column in zip(*captures, strict=True))
-    return iq, times, np.array(reflections)
+    return _Captured(iq, times, np.array(reflections))
 
 
 def _radio_delay_s(config: Config) -> float:
@@ -103,8 +111,8 @@ def _timetable(
 
 def _timed(
     link: Link, ris: Surface, turn: Turn, devices: Sequence[int], table: Timetable
-) -> tuple[ComplexArray, IntArray, ComplexArray]:
-    """Have the panel play its codebook during one burst. Return what `_stepped` would."""
+) -> _Captured:
+    """Have the panel play its codebook during one burst."""
     codebook, config = ris.load(table.codebook), turn.config
 
     def cue(left_s: float) -> None:
@@ -115,12 +123,7 @@ def _timed(
     reflections, times_s = ris.played()
     cuts = find_switches(iq, table, times_s, devices, config.scene.tx_antennas)
     _look_for_echoes(turn, cuts.iq[:_FIRST_LOOK], table.frame, devices)
-    if not cuts.each_seen and turn.index == 1:
-        turn.warnings.append(
-            "The pilots are too alike to show a single missed switch of a timed sounding, so each "
-            "configuration rests on the panel's confirmation, as in a stepped one."
-        )
-    return cuts.iq, due + cuts.times, reflections[table.configurations]
+    return _Captured(cuts.iq, due + cuts.times, reflections[table.configurations], cuts.each_seen)
 
 
 def _tracked_rows(
@@ -161,8 +164,10 @@ def sound(
             return _tracked_rows(turn, count, number, link.drifts)
         return np.arange(count), plan.reference
 
-    def record(found: tuple[ComplexArray, IntArray, ComplexArray]) -> Sounding:
-        return Sounding(frame, *found, plan.groups, reference, rows if tracking else None)
+    def record(found: _Captured) -> Sounding:
+        return Sounding(
+            frame, *found[:3], plan.groups, reference, rows if tracking else None, found.each_seen
+        )
 
     rows, reference = chosen(count)
     if settings.timed and not attempt and count > 1 and config.radios.mode != "sequential":

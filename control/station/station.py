@@ -66,9 +66,12 @@ class Station:
         try:
             if ready and (heard := retries.until_done(attempt)):
                 turn.warnings.extend(turn.if_it_stands)
-                return decide(
+                decision = decide(
                     turn, heard, LiveFollowUp(self.link, self.ris, retries, turn), self.rule
                 )
+                # A step that the radios denied is a failure, and not a round to skip.
+                if decision.result.status == "done" or retries.fault is None:
+                    return decision
         except SkippedError:
             turn.warnings.extend(turn.if_it_stands)
             return without_payload(turn, skipped=True)

@@ -5,20 +5,26 @@ from collections.abc import Iterator
 
 from ..config import Config
 from ..config.roles import is_changed, sentences
-from ..experiments.notices import without_effect
+from ..experiments.notices import simplifications, without_effect
 from .plan import READ_BY_DESIGNS, SweepPlan
 from .statistics import Outcomes
 
 _REASONS_SHOWN = 3
 
 
-def _idle(plan: SweepPlan, config: Config, named: set[str]) -> dict[str, str]:
+def _as_run(plan: SweepPlan, config: Config) -> Config:
+    """A design is made for simulated channels under the error model, whatever the base says."""
     if plan.kind == "run":
-        return without_effect(config, named=named)
-    # A design is made for simulated channels under the error model, whatever the base says.
+        return config
     sounding = config.sounding.model_copy(update={"source": "error-model"})
     radios = config.radios.model_copy(update={"front_end": "software"})
-    found = without_effect(config.model_copy(update={"sounding": sounding, "radios": radios}))
+    return config.model_copy(update={"sounding": sounding, "radios": radios})
+
+
+def _idle(plan: SweepPlan, config: Config, named: set[str]) -> dict[str, str]:
+    found = without_effect(config, named=named)
+    if plan.kind == "run":
+        return found
     unread = (key for key in plan.fixed if not READ_BY_DESIGNS.fullmatch(key))
     read = {key: cause for key, cause in found.items() if READ_BY_DESIGNS.fullmatch(key)}
     return read | dict.fromkeys(unread, 'kind is "design"')
@@ -30,19 +36,19 @@ def before_work(plan: SweepPlan) -> list[str]:
     One that only some curves use, as the RIS's bits beside a curve without a RIS, is in order.
     """
     named = {*plan.fixed, *(key for axis in plan.axes for key in axis.keys)}
-    configs = [one for one in plan.configs.values() if isinstance(one, Config)]
+    configs = [_as_run(plan, one) for one in plan.configs.values() if isinstance(one, Config)]
     idle = [_idle(plan, config, named) for config in configs]
     texts = {key: text for found in reversed(idle) for key, text in found.items()}
-    return sentences(
-        {
-            key: text
-            for key, text in texts.items()
-            if all(
-                key in found or not is_changed(one, key)
-                for found, one in zip(idle, configs, strict=True)
-            )
-        }
-    )
+    simpler = dict.fromkeys(text for one in configs for text in simplifications(one))
+    everywhere = {
+        key: text
+        for key, text in texts.items()
+        if all(
+            key in found or not is_changed(one, key)
+            for found, one in zip(idle, configs, strict=True)
+        )
+    }
+    return [*sentences(everywhere), *simpler]
 
 
 def _flat_axes(plan: SweepPlan, outcomes: Outcomes) -> Iterator[str]:

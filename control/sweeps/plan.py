@@ -112,7 +112,7 @@ def _axis(name: str, entries: Any, folder: Path) -> Axis:
         raise InputError(f"[grid] {name} is also a column of the results. Give it another name.")
     values = tuple(_shown(entry["label"] if labelled else entry) for entry in entries)
     if len(set(values)) < len(values):
-        raise InputError(f"[grid] {name} has the same entry twice.")
+        raise InputError(f"[grid] {name} has the same entry twice, or two that need labels.")
     if any(isinstance(value, float) and not math.isfinite(value) for value in values):
         raise InputError(f"[grid] {name} has a value that is not finite.")
     tables = [

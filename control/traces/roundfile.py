@@ -70,6 +70,7 @@ def _air(played: Round, uplink: Uplink) -> Iterator[dict[str, Any]]:
         "feasible": beams.feasible,
         "ris_sequence": beams.sequence,
         "audit_reason": audit.reason if audit else None,
+        "each_seen": uplink.sounding.each_seen if uplink.sounding else None,
         "repeat_unit": repeat.declared.unit if repeat else None,
     }
     if (probes := uplink.probes) and (ahead := uplink.forecast):
@@ -220,6 +221,7 @@ class _Reader:
             rows=array("sounding/rows", int, len(times))
             if self._file.has("sounding/rows")
             else None,
+            each_seen=self._file.json("uplink").get("each_seen"),
         )
 
     def _probes(

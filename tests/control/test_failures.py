@@ -48,6 +48,23 @@ def test_a_failed_round_in_the_middle_stays_in_the_run(small, tmp_path):
     assert run(config, tmp_path, resume=True).rounds == first.rounds
 
 
+def test_a_round_whose_repeat_the_radios_deny_has_failed(small):
+    class OnePayload(SoftwareChannel):
+        payloads = 0
+
+        def exchange(self, bursts, start, count):
+            self.payloads += count > 600
+            if self.payloads > 1:
+                raise StreamError("The receiver is away.")
+            return super().exchange(bursts, start, count)
+
+    liar = {"attack.declared_scale": 50, "audit.on_suspicion": False, "scene.rx_antennas": 1}
+    config = small(QUICK | liar | {"rounds": 1})
+    parts = config.scene, config.impairments, config.radios, 0
+    with pytest.raises(RunError, match="Sending again without the flagged devices failed"):
+        run(config, front_end=lambda ris: OnePayload(*parts, ris, 0))
+
+
 def test_a_run_starts_its_own_controller_again(small):
     before = set(psutil.Process().children())
 

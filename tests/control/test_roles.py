@@ -91,6 +91,10 @@ def test_a_design_sweep_names_a_fixed_setting_that_only_runs_read():
     assert before_work(plan) == ['payload.bits has no effect while kind is "design".']
 
 
+def test_a_design_sweep_in_a_room_says_that_it_sees_no_echoes():
+    assert "sees no echoes" in before_work(plan_sweep({"base": "room", "seeds": 1}))[0]
+
+
 def test_the_command_prints_its_scene_and_idle_settings_first(cli, tmp_path):
     (tmp_path / "bare.toml").write_text("rounds = 1\n[ris]\nelements = 0\nbits = 2\n")
     first, second, *_ = cli("run", "bare.toml").stderr.splitlines()

@@ -11,6 +11,7 @@ from airfl.control import InputError, RunError, load_config, replay, run, sweep
 from airfl.control.config import dump_config
 from airfl.control.config.fingerprint import fingerprint
 from airfl.control.experiments.running import run_rounds
+from airfl.control.stages import Stage
 from airfl.control.traces.roundfile import read_round
 from airfl.optimizer import solve
 
@@ -75,6 +76,15 @@ def test_a_rule_gets_the_updates_and_their_weights_and_sets_the_step(small, tmp_
     for step, played in steps(tmp_path):
         wanted = 0.2 * played.truth.updates[1]
         assert np.linalg.norm(step - wanted) < 0.15 * np.linalg.norm(wanted)
+
+
+def test_an_optional_argument_overrides_neither_a_partial_nor_a_positional_one():
+    def rule(devices, weights, attackers):
+        return devices, attackers
+
+    offered = {"attackers": 1, "devices": [0]}
+    assert Stage("", "", rule)({}, "updates", None, **offered) == ("updates", 1)
+    assert Stage("", "", partial(rule, attackers=2))({}, "updates", None, **offered)[1] == 2
 
 
 def test_an_attack_knows_the_honest_updates_and_is_what_goes_on_the_air(small, tmp_path):

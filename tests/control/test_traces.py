@@ -15,6 +15,7 @@ from airfl.control.traces.roundfile import read_round, write_round
 from airfl.control.traces.storage import TraceError
 
 VERSION_1 = Path(__file__).parent / "data" / "version-1"
+VERSION_2 = VERSION_1.with_name("version-2")
 
 
 @pytest.fixture(scope="module")
@@ -167,6 +168,23 @@ def test_a_version_1_run_still_opens_replays_and_resumes(tmp_path):
     folder = shutil.copytree(VERSION_1, tmp_path / "run")
     longer = change_config(stored.config, {"rounds": 2})
     assert run(longer, folder, resume=True).rounds[0] == stored.result
+
+
+def test_a_version_2_run_with_tracking_and_echoes_still_opens_replays_and_resumes(tmp_path):
+    stored = read_round(VERSION_2 / "round-0002.h5")
+    again = replay(VERSION_2).rounds[1]
+    assert again.mse_measured == pytest.approx(stored.result.mse_measured, rel=1e-2)
+    assert again.mse_predicted == pytest.approx(stored.result.mse_predicted, rel=1e-2)
+    assert (again.step_from, stored.after.memories["screening.rule"]["calls"]) == ("decoded", 2)
+    assert stored.before.known.echoes
+
+    def rule(updates, weights, memory):
+        return weights @ updates / memory["calls"]
+
+    rule.__module__, rule.__qualname__ = "__main__", "rule"
+    longer = change_config(stored.config, {"rounds": 3, "screening.rule": rule})
+    third = run(longer, shutil.copytree(VERSION_2, tmp_path / "run"), resume=True).rounds[2]
+    assert (third.step_nmse, third.warnings) == (pytest.approx(0.25, abs=0.05), ())
 
 
 @pytest.mark.parametrize("keep_truth", [True, False])
