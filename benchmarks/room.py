@@ -177,21 +177,22 @@ def gains(seeds, figure):
             [mse_db(list(rounds_of(load_config("room", QUIET | c), 10))[4:]) for c in each]
         )
 
-    print("\nGain over random phases (dB), rounds 5 to 10, by Doppler (Hz)")
+    page = Figure(figsize=(9, 3.8), layout="constrained")
+    left, right = page.subplots(1, 2)
+    print("\nRounds 5 to 10, by Doppler (Hz): gain over random phases, sounded alike, and MSE (dB)")
     print(f"{'':32}", *(f"{one:5g}" for one in DOPPLERS_HZ))
-    random = np.array([mse(RANDOM | STEPPED, one) for one in DOPPLERS_HZ])
-    page = Figure(figsize=(6, 3.8), layout="constrained")
-    axes = page.add_subplot(
-        xscale="log", xlabel="Doppler (Hz)", ylabel="Gain over random phases (dB)"
-    )
     for (name, changes), marker in zip(WAYS.items(), "osv^", strict=True):
-        gain = random - [mse(changes, one) for one in DOPPLERS_HZ]
-        print(f"{name:32}", *(f"{one:5.1f}" for one in gain))
-        axes.plot(DOPPLERS_HZ, gain, marker=marker, label=name)
-    axes.set_xticks(DOPPLERS_HZ, map(str, DOPPLERS_HZ))
-    axes.axhline(0, color="black", linewidth=0.6)
-    axes.grid(alpha=0.3)
-    axes.legend(fontsize="small")
+        ours, random = (
+            np.array([mse(changes | phases, one) for one in DOPPLERS_HZ]) for phases in ({}, RANDOM)
+        )
+        for axes, label, values in ((left, name, random - ours), (right, "", ours)):
+            print(f"{label:32}", *(f"{one:5.1f}" for one in values))
+            axes.plot(DOPPLERS_HZ, values, marker=marker, label=label)
+    for axes, label in ((left, "Gain over random phases (dB)"), (right, "MSE (dB)")):
+        axes.set(xscale="log", xlabel="Doppler (Hz)", ylabel=label)
+        axes.set_xticks(DOPPLERS_HZ, map(str, DOPPLERS_HZ))
+        axes.grid(alpha=0.3)
+    page.legend(loc="outside upper center", ncols=len(WAYS), fontsize="small", frameon=False)
     if figure:
         page.savefig(figure, dpi=130)
 
