@@ -1,3 +1,4 @@
+import os
 import shutil
 from contextlib import ExitStack
 
@@ -72,8 +73,8 @@ def test_a_run_starts_its_own_controller_again(small):
         if done == 1:
             (controller,) = set(psutil.Process().children()) - before
             controller.kill()
-            while controller.status() != psutil.STATUS_ZOMBIE:
-                pass
+            # Wait for its last thread to end, and leave the reaping to the run.
+            os.waitid(os.P_PID, controller.pid, os.WEXITED | os.WNOWAIT)
 
     result = run(small(), progress=kill)
     assert "was started again" in result.rounds[1].warnings[0]
