@@ -26,10 +26,9 @@ class Echoes:
     over_channel: float
     over_noise: float
 
-    @property
-    def matter(self) -> bool:
-        """Whether wideband frames would lower the error noticeably."""
-        return self.over_channel > 0.01 and self.over_noise > 0.1
+    def matter(self, share: float = 0.01) -> bool:
+        """Return whether they pass this share of the channel, and show above the noise."""
+        return self.over_channel > share and self.over_noise > 0.1
 
 
 def echoes(iq: ComplexArray, frame: Frame, devices: Sequence[int], tx: int) -> Echoes:

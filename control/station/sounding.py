@@ -21,7 +21,9 @@ from .surface import Surface
 from .turn import Turn
 
 _FIRST_LOOK = 8  # Bursts after which a stepped sounding looks for echoes.
-_MILD_ECHOES = 0.02  # Of a channel's power. With an antenna for each device, pilots follow these.
+# The share of a channel's power that flat frames may miss. The payload's pilots follow mild echoes,
+# and better with an antenna for each device; the designed combiner follows none.
+_MILD_ECHOES = {"designed": 0.0005, "tracked": 0.01, "followed": 0.02}
 _LOOK_EVERY = 10  # Rounds between looks with so many antennas, where a look takes milliseconds.
 _PROBE_SECTIONS = 4
 _QUICK_S = 0.75  # A timed sounding that is shorter than this is made whole in every round.
@@ -49,14 +51,15 @@ def pilot_frame(config: Config, wideband: bool, least_sections: int = 1) -> Fram
 
 def _look_for_echoes(turn: Turn, iq: ComplexArray, frame: Frame, devices: Sequence[int]) -> None:
     config, scene = turn.config, turn.config.scene
-    followed = scene.rx_antennas >= len(devices) and config.receiver.combiner == "tracked"
+    combiner = config.receiver.combiner
+    followed = scene.rx_antennas >= len(devices) and combiner == "tracked"
     rests = followed and turn.index % _LOOK_EVERY != 1
     if frame.wideband or config.sounding.echoes == "never" or frame.sections < 2 or rests:
         return
     found = echoes(iq, frame, devices, scene.tx_antennas)
-    if not found.matter or (followed and found.over_channel < _MILD_ECHOES):
+    if not found.matter(_MILD_ECHOES["followed" if followed else combiner]):
         return
-    seen = f"Echoes hold {found.over_channel:.1%} of the channel's power"
+    seen = f"Echoes hold {found.over_channel:.2%} of the channel's power"
     if config.receiver.sic == "paper":
         turn.warnings.append(f'{seen}, but receiver.sic = "paper" treats it as flat.')
         return

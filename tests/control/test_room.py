@@ -61,6 +61,13 @@ def test_the_forecast_holds_for_the_channel_that_the_payload_meets(tmp_path):
     assert abs(10 * np.log10(claimed / np.mean(errors))) < 3
 
 
+def test_faint_echoes_do_not_leave_the_designed_combiner_above_its_prediction():
+    faint = {"impairments.delay_spread_s": 3e-8, "scene.snr_db": 55, "rounds": 2}
+    rounds = run(room(faint | {"receiver.combiner": "designed"})).rounds
+    assert "each tone has its own beams" in " ".join(rounds[0].warnings)
+    assert mse_db(rounds) < mse_db(rounds, "mse_predicted") + 3
+
+
 @pytest.mark.parametrize(
     ("move", "named"),
     [

@@ -211,13 +211,13 @@ def test_a_slip_or_silence_in_wideband_sounding_is_noticed(room, sounding):
 @pytest.mark.parametrize("shape", [(1, 1, 1), (3, 2, 2)])
 def test_a_flat_room_never_shows_echoes(room, sounding, rng, snr_db, shape):
     for delay in rng.uniform(0, 1, 8):
-        assert not echoes(*sounding([room([delay], snr_db, shape)], wideband=False)).matter
+        assert not echoes(*sounding([room([delay], snr_db, shape)], wideband=False)).matter(0.0005)
 
 
 def test_echoes_are_measured_against_the_channel_and_the_noise(bench, sounding, gaussian):
     gains = np.exp(1j * np.angle(gaussian(3, 4, 1, 2))) * [10, 2]
     found = echoes(*sounding([bench.Paths(gains, np.array([0, 4]))] * 4, wideband=False))
-    assert found.matter
+    assert found.matter()
     assert found.over_channel == pytest.approx(4 / 104, rel=0.2)
     assert found.over_noise == pytest.approx(4, rel=0.2)
 
