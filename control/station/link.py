@@ -281,6 +281,9 @@ class Link:
             frequency = seen.frequency
             if self._radios.mode == "shared-reference":
                 if abs(frequency) > _LOCKED_HZ / rate_hz + 6 * seen.frequency_std:
+                    again = sync.find_beacon(self._levelled(exchange, raise_gain=False))[2]
+                    if abs(again.frequency - frequency) > abs(frequency) / 2:
+                        raise FrameError("two beacons differ in frequency, so samples were lost")
                     raise RadioError(
                         f"Transmitter {transmitter} is {frequency * rate_hz:+,.0f} Hz off the "
                         "receiver, so they share no reference. Check the clock cables, or set "

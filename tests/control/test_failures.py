@@ -1,6 +1,7 @@
 import os
 import shutil
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 import psutil
@@ -24,6 +25,29 @@ def failing_in(config, rounds):
             return super().start(round_index, attempt)
 
     return lambda ris: Failing(config.scene, config.impairments, config.radios, 0, ris, config.seed)
+
+
+def off_by(config, offsets_hz):
+    class Offset(SoftwareChannel):
+        def change_gain(self, step_db):
+            return 0.0 if step_db > 0 else super().change_gain(step_db)
+
+        def exchange(self, bursts, start, count):
+            got = super().exchange(bursts, start, count)
+            offset_hz = next(offsets_hz, 0) if got.peak < 0.9 else 0  # A clipped one is repeated.
+            turns = np.exp(2j * np.pi * offset_hz / 1e6 * np.arange(count))
+            return replace(got, iq=(got.iq * turns).astype(np.complex64))
+
+    return lambda ris: Offset(config.scene, config.impairments, config.radios, 0, ris, config.seed)
+
+
+def test_it_takes_two_beacons_to_say_that_a_reference_is_not_shared(small):
+    config = small(QUICK | {"impairments.enabled": True, "rounds": 1})
+    (played,) = run(config, front_end=off_by(config, iter([1000]))).rounds
+    assert played.status == "done"
+    assert "two beacons differ" in played.warnings[0]
+    with pytest.raises(RuntimeError, match="Hz off the receiver, so they share no reference"):
+        run(config, front_end=off_by(config, iter([1000, 1000])))
 
 
 def test_rounds_without_a_feasible_design_or_a_frame_have_failed(small, tmp_path):
