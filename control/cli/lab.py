@@ -19,7 +19,7 @@ from .output import JsonFlag, SetOption, err, out, print_json, print_table
 
 if TYPE_CHECKING:
     from ...hil.diagnosis import Check
-    from ..config.model import RisSettings
+    from ..config.uplink import RisSettings
 
 _HEADER = "# Written by `airfl virtual-lab`, which replaces this file each time it starts.\n"
 _LIBRARIES = {

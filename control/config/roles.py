@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel
 
 from ...hil.declaring import Role, Switch, role_of
-from ...hil.settings import SIMULATED
+from ...hil.settings.switches import SIMULATED
 from .keys import FIELDS, without_indices
 from .model import Config
 from .own import OwnStage

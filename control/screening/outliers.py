@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...dsp.arrays import BoolArray, RealArray
-from ..config.model import ScreeningSettings
+from ..config.poisoning import ScreeningSettings
 from .effort import Effort
 
 MIN_DEVICES = 3

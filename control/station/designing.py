@@ -11,7 +11,7 @@ from ...dsp.estimation import Estimate
 from ...firmware_ris import Panel
 from ...optimizer import Design, Infeasible, tones
 from ..config.chance import Chance
-from ..config.model import DesignSettings
+from ..config.uplink import DesignSettings
 from ..messages.records import Forecast, Sounding
 from ..stages import Stage
 from .estimating import basis_of

@@ -14,7 +14,7 @@ from ...optimizer.arrays import Complex, Indices
 from ...optimizer.completion import complete
 from ...optimizer.scoring import frozen
 from ..config import Config
-from ..config.model import DesignSettings
+from ..config.uplink import DesignSettings
 from ..stages import Memories, Stage
 
 _POWER_GAP = 0.05  # The paper's. As f can be rescaled, any positive value asks the same.

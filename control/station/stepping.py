@@ -6,7 +6,7 @@ import numpy as np
 
 from ...dsp.aircomp import zero_forced
 from ...dsp.arrays import RealArray
-from ..config.model import ScreeningSettings
+from ..config.poisoning import ScreeningSettings
 from ..learning.state import ModelState
 from ..messages.records import Declarations
 from ..messages.results import StepSource

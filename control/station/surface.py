@@ -10,7 +10,7 @@ import numpy as np
 from ...dsp.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ...firmware_ris import Panel, RisClient, load_panel
 from ...firmware_ris.local import LocalController
-from ..config.model import MAX_ELEMENTS, RisSettings
+from ..config.uplink import MAX_ELEMENTS, RisSettings
 from ..errors import InputError
 
 _PAUSE_S = 1.0

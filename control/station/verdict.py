@@ -8,7 +8,7 @@ import numpy as np
 
 from ...dsp.arrays import Bits, RealArray
 from ...dsp.rebuild import Rebuilt, rebuild
-from ..config.model import ScreeningSettings
+from ..config.poisoning import ScreeningSettings
 from ..screening.effort import Effort
 from ..screening.outliers import MIN_DEVICES, compare
 from .power import Look, excess_power

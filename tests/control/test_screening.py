@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from airfl.control import Task, replay, run
-from airfl.control.config.model import ScreeningSettings
+from airfl.control.config.poisoning import ScreeningSettings
 from airfl.control.experiments.experiment import open_experiment
 from airfl.control.learning.settings import Learning
 from airfl.control.learning.trainer import Trainer

@@ -1,0 +1,176 @@
+"""What simulated radios do to the signal."""
+
+from ..declaring import Table, setting
+from .switches import (
+    IMPAIRED,
+    LOCKED,
+    MODELLED,
+    OWN_CRYSTALS,
+    ROOM,
+)
+
+
+class RadioImpairments(Table):
+    """One radio's departures from the common impairments."""
+
+    crystal_ppm: float | None = setting(
+        OWN_CRYSTALS,
+        default=None,
+        ge=-100,
+        le=100,
+        description="This crystal's exact, signed error.",
+    )
+    phase_walk_deg: float | None = setting(
+        OWN_CRYSTALS, default=None, ge=0, le=360, description="Its own phase walk."
+    )
+    phase_jitter_deg: float | None = setting(
+        LOCKED, default=None, ge=0, le=180, description="Its own jitter."
+    )
+    random_phase: bool | None = setting(
+        default=None, description="Whether its carrier phase is random."
+    )
+    fractional_delay: bool | None = setting(
+        default=None, description="Whether it starts between samples."
+    )
+    late_start_s: float | None = setting(
+        default=None, ge=0, le=0.1, description="Its latest start."
+    )
+    dc_offset: float | None = setting(default=None, ge=0, le=0.5, description="Its own DC offset.")
+    iq_gain_db: float | None = setting(
+        default=None, ge=0, le=6, description="Its own gain imbalance."
+    )
+    iq_phase_deg: float | None = setting(
+        default=None, ge=0, le=45, description="Its own phase imbalance."
+    )
+    converter_bits: int | None = setting(
+        default=None, ge=0, le=24, description="Its own resolution."
+    )
+    clipping: bool | None = setting(default=None, description="Whether its converter clips.")
+    delay_spread_s: float | None = setting(
+        MODELLED, default=None, ge=0, le=2e-6, description="This device's echoes."
+    )
+    doppler_hz: float | None = setting(
+        MODELLED, default=None, ge=0, le=100, description="This device's ageing."
+    )
+    lost_samples_per_s: float | None = setting(
+        default=None, ge=0, le=1e4, description="Its own losses."
+    )
+
+
+class Impairments(Table):
+    """What real radios do to the signal. Each impairment is switched off by 0 or false."""
+
+    enabled: bool = setting(
+        default=False,
+        description="The master switch. A room echoes, moves and takes time without it.",
+    )
+    crystal_ppm: float = setting(
+        IMPAIRED,
+        OWN_CRYSTALS,
+        default=25.0,
+        ge=0,
+        le=100,
+        description="Crystal errors are drawn within this, either side of 0.",
+    )
+    phase_walk_deg: float = setting(
+        IMPAIRED,
+        OWN_CRYSTALS,
+        default=2.5,
+        ge=0,
+        le=360,
+        description="RMS change of a free-running link's phase in 17 ms.",
+    )
+    phase_jitter_deg: float = setting(
+        IMPAIRED,
+        LOCKED,
+        default=1.0,
+        ge=0,
+        le=180,
+        description="RMS of a link's phase on a shared reference.",
+    )
+    random_phase: bool = setting(
+        IMPAIRED, default=True, description="Each carrier starts at a random phase."
+    )
+    fractional_delay: bool = setting(
+        IMPAIRED, default=True, description="Streams start between whole samples."
+    )
+    late_start_s: float = setting(
+        IMPAIRED,
+        default=0.01,
+        ge=0,
+        le=0.1,
+        description="A stream starts late by a tenth of this, up to all of it.",
+    )
+    dc_offset: float = setting(
+        IMPAIRED,
+        default=0.002,
+        ge=0,
+        le=0.5,
+        description="DC offset and carrier leak, over the converter's range.",
+    )
+    iq_gain_db: float = setting(
+        IMPAIRED,
+        default=0.1,
+        ge=0,
+        le=6,
+        description="Gain of Q over I is drawn within this, either side of 0.",
+    )
+    iq_phase_deg: float = setting(
+        IMPAIRED,
+        default=0.5,
+        ge=0,
+        le=45,
+        description="Skew of Q is drawn within this, either side of 0.",
+    )
+    converter_bits: int = setting(
+        IMPAIRED, default=12, ge=0, le=24, description="Resolution of the DACs and ADCs."
+    )
+    clipping: bool = setting(
+        IMPAIRED, default=True, description="The converters clip at the ends of their range."
+    )
+    full_scale_dbm: float = setting(
+        IMPAIRED,
+        default=-40.0,
+        ge=-150,
+        le=60,
+        description="The tone that fills the ADC before its gain is set.",
+    )
+    delay_spread_s: float = setting(
+        IMPAIRED | ROOM,
+        MODELLED,
+        default=2e-8,
+        ge=0,
+        le=2e-6,
+        description="RMS delay spread of the direct path; in a room, of what every link scatters.",
+    )
+    doppler_hz: float = setting(
+        IMPAIRED | ROOM,
+        MODELLED,
+        default=0.002,
+        ge=0,
+        le=100,
+        description="Largest Doppler shift, which ages the channel.",
+    )
+    lost_samples_per_s: float = setting(
+        IMPAIRED,
+        default=0.0,
+        ge=0,
+        le=1e4,
+        description="Gaps in each radio's stream for each second of capture.",
+    )
+    turnaround_s: float = setting(
+        IMPAIRED | ROOM,
+        default=0.005,
+        ge=0,
+        le=10,
+        description="Air time that passes between two exchanges.",
+    )
+    receiver: RadioImpairments = setting(
+        IMPAIRED, default=RadioImpairments(), description="Values that differ at the base station."
+    )
+    devices: tuple[RadioImpairments, ...] = setting(
+        IMPAIRED,
+        default=(),
+        max_length=32,
+        description="Values that differ at each device, from device 0 on.",
+    )
