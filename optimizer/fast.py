@@ -40,7 +40,7 @@ def solve_fast(
 ) -> tuple[Guess, Real]:
     """Return the best design that was found, and the MSE at each iteration that led to it."""
     if time_budget_s is not None:
-        _load_kernels()
+        load_kernels()
     budget = Budget(time_budget_s, effort)
     scaled = Scaled(problem, panel)
     search = Search(scaled, sic, by_norm, budget, effort, seed)
@@ -166,7 +166,7 @@ def _rescue(search: Search, climb: bool = True) -> Point:
 
 
 @functools.cache
-def _load_kernels() -> None:
+def load_kernels() -> None:
     """Compile the kernels or read them from disk, so that a time budget is spent on solving."""
     one, zero = np.ones((2, 1, 1), complex), np.zeros(2)
     limits = {"var_g": 0.0, "noise": 1e-3, "p_max": 1.0, "sinr_min": 1.0, "p_gap": 0.0}

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .arrays import Complex, Indices, Real
 
-LIMITS = {"devices": 32, "receive antennas": 256, "transmit antennas": 16, "elements": 4096}
+LIMITS = {"devices": 256, "receive antennas": 256, "transmit antennas": 16, "elements": 4096}
 # Beyond this ratio of received power to noise, either way, double precision loses the noise.
 _MAX_SNR = 1e30
 

@@ -71,6 +71,34 @@ def sinr(problem: Problem, a: Complex, f: Complex, reflection: Complex, order: I
     return sic_levels(channels(problem, a, reflection), floor(problem, a, reflection), f, order)[0]
 
 
+def mmse_sic_sinrs(problem: Problem, a: Complex, reflection: Complex) -> tuple[Indices, Real]:
+    """Return an order, and each device's SINR in it, for SIC with an MMSE combiner at each stage.
+
+    Each stage decodes the device with the highest SINR, which gives the highest minimum of any
+    order. The SINRs are ratios, by device number. Estimation error is never cancelled.
+    """
+    root = np.linalg.cholesky(floor(problem, a, reflection))
+    gains = np.linalg.solve(root, channels(problem, a, reflection).T).T
+    devices, rx = gains.shape
+    # With orthonormal columns, row k has the squared length SINR_k / (1 + SINR_k).
+    rows = np.ascontiguousarray(np.linalg.qr(np.concatenate([gains, np.eye(rx)]))[0])
+    order, ratios, waiting = np.empty(devices, np.int64), np.zeros(devices), np.ones(devices, bool)
+    parts = rows[:devices].view(float)
+    for place in range(devices):
+        shares = np.einsum("kr,kr->k", parts, parts)
+        k = order[place] = np.where(waiting, shares, -1).argmax()
+        waiting[k] = False
+        if shares[k] > 0:
+            direction, rows[k] = rows[k] / np.sqrt(shares[k]), 0
+            others = rows @ direction.conj()
+            rows -= others[:, None] * direction
+            others -= rows @ (others.conj() @ rows).conj()  # Rounding would grow with each stage.
+            rest = np.vdot(others, others).real  # 1 - shares[k], without the cancellation.
+            ratios[k] = shares[k] / rest
+            rows += others[:, None] * (direction / np.sqrt(rest))
+    return order, ratios
+
+
 def norm_order(problem: Problem, reflection: Complex) -> Indices:
     """Return the paper's decoding order: by falling Frobenius norm of H_k."""
     strength = (np.abs(channel_matrices(problem, reflection)) ** 2).sum(axis=(1, 2))

@@ -95,6 +95,17 @@ def solve(
     return design
 
 
+def warm_up(devices: int, discrete: bool) -> None:
+    """Compile or load the kernels that designs for this many devices need.
+
+    Args:
+        discrete: Whether the panel has a table of states.
+    """
+    from .fast import load_kernels
+
+    load_kernels()
+
+
 def _check_choice(name: str, value: str, choices: tuple[str, str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ProblemError(f"{name} must be {choices[0]!r} or {choices[1]!r}, not {value!r}.")

@@ -135,7 +135,7 @@ def test_a_problem_keeps_its_own_read_only_copy(draw):
         ({"p_max": [1, 1, 1]}, "p_max must be one number"),
         ({"p_gap": "small"}, "p_gap must hold numbers"),
         ({"p_gap": np.array([{}])}, "not Python objects"),
-        ({"H_d": np.ones((33, 4, 2)), "H_r": np.ones((33, 64, 2))}, "33 devices; the limit is 32"),
+        ({"H_d": np.ones((257, 4, 2)), "H_r": np.ones((257, 64, 2))}, "257 devices; .* 256"),
         ({"H_r": np.ones((3, 4097, 2)), "G": np.ones((4097, 4))}, "the limit is 4096"),
     ],
 )

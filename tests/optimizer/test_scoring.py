@@ -1,8 +1,12 @@
+import itertools
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
 from airfl.optimizer import Problem, channels, combiner, load_problem, mse, sinr
+from airfl.optimizer.scoring import floor, mmse_sic_sinrs
 
 
 def gaussian(rng, *shape, variance=1.0):
@@ -56,6 +60,35 @@ def test_sinr_matches_monte_carlo_of_successive_cancellation(case, rng):
         rest = rest - gains[k] * s[:, k]
         measured = abs(gains[k]) ** 2 / np.mean(abs(rest) ** 2)
         assert sinr(problem, a, f, reflection, order)[k] == pytest.approx(measured, rel=0.02)
+
+
+@pytest.mark.parametrize(("rx", "nmse"), [(1, 0.01), (2, 0), (8, 0.1)])
+def test_staged_sinrs_are_those_of_a_fresh_combiner_in_the_best_order(draw, rng, rx, nmse):
+    problem, a = draw("blocked", 0, devices=5, rx=rx, nmse=nmse), gaussian(rng, 5, 2)
+    reflection = np.ones(64, complex)
+    h, noise = channels(problem, a, reflection), floor(problem, a, reflection)
+
+    def staged(order):
+        later = (h[list(order[place + 1 :])] for place in range(5))
+        covariances = (noise + rest.T @ rest.conj() for rest in later)
+        pairs = zip(h[list(order)], covariances, strict=True)
+        return [np.vdot(own, np.linalg.solve(others, own)).real for own, others in pairs]
+
+    order, ratios = mmse_sic_sinrs(problem, a, reflection)
+    assert ratios[order] == pytest.approx(staged(order))
+    best = max(min(staged(other)) for other in itertools.permutations(range(5)))
+    assert ratios.min() == pytest.approx(best)
+
+
+@pytest.mark.parametrize("noise", [1e-11, 1e-26])
+def test_staged_rates_of_256_devices_add_up_to_the_sum_capacity(draw, rng, noise):
+    problem = replace(draw("no-ris", 0, devices=256, rx=8, nmse=0), noise=noise)
+    a, reflection = gaussian(rng, 256, 2), np.zeros(0, complex)
+    a[7] = 0
+    order, ratios = mmse_sic_sinrs(problem, a, reflection)
+    modes = np.linalg.svd(channels(problem, a, reflection), compute_uv=False) ** 2 / noise
+    assert np.log1p(ratios).sum() == pytest.approx(np.log1p(modes).sum())
+    assert (order[-1], ratios[7]) == (7, 0)
 
 
 @pytest.mark.parametrize("rx", [2, 4])
