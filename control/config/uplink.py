@@ -1,4 +1,4 @@
-"""The settings of the uplink: the panel, sounding, design, payload, receiver and audits."""
+"""The settings of the uplink, from the panel and who sends to the receiver and the audits."""
 
 from pathlib import Path
 from typing import Annotated, Literal
@@ -63,6 +63,19 @@ class RisSettings(Table):
         gt=0,
         le=600,
         description="The wait for each reply of the controller.",
+    )
+
+
+class SelectionSettings(Table):
+    """Which devices take part in a round."""
+
+    devices: int | None = setting(
+        default=None, ge=1, description="How many train and send in a round. Unset: all."
+    )
+    rule: Annotated[Literal["random", "round-robin", "channel"] | OwnStage, Replaceable] = setting(
+        none_of("selection.devices", None),
+        default="random",
+        description="Chooses them: random, round-robin, channel, or your own module:name.",
     )
 
 

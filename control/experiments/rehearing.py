@@ -102,6 +102,10 @@ def hear_again(played: Round, config: Config, memories: Memories | None = None) 
     """
     before = replace(played.before, memories=played.before.memories | (memories or {}))
     uplink, turn = played.uplink, Turn(config, played.result.round, before)
+    turn.selected = played.result.selected
+    kept = played.after.memories  # The choice shaped the air, so its rule is not run again.
+    turn.selection_memories = {key: kept[key] for key in kept.keys() & {"selection.rule"}}
+    turn.rewind()
     if uplink is None:
         return Decision(before, played.result)
     devices = uplink.declared.devices.tolist()

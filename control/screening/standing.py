@@ -11,11 +11,15 @@ class Standing:
         flags: Flags that count towards a suspension. Until the first, a clean audit removes one.
         suspensions: How often it has been suspended.
         returns_in: The first round after its latest suspension.
+        selected_in: With selection, the last round for which it was chosen.
+        snr_db: With selection, a running mean of its sounded SNR.
     """
 
     flags: int = 0
     suspensions: int = 0
     returns_in: int = 0
+    selected_in: int = 0
+    snr_db: float | None = None
 
     def suspended(self, round_index: int) -> bool:
         """Return whether the device sits this round out."""
@@ -26,7 +30,17 @@ class Standing:
         if not suspend_after or self.flags + 1 < suspend_after:
             return replace(self, flags=self.flags + 1)
         length = suspend_rounds << min(self.suspensions, 20)
-        return Standing(suspend_after - 1, self.suspensions + 1, round_index + 1 + length)
+        return replace(
+            self,
+            flags=suspend_after - 1,
+            suspensions=self.suspensions + 1,
+            returns_in=round_index + 1 + length,
+        )
+
+    def sounded(self, snr_db: float) -> "Standing":
+        """Return the record after a sounding. One fade moves it only half-way."""
+        mean = snr_db if self.snr_db is None else (self.snr_db + snr_db) / 2
+        return replace(self, snr_db=round(mean, 2))
 
     def cleared(self) -> "Standing":
         """Return the record after a clean audit."""

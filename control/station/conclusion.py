@@ -1,13 +1,15 @@
 """Closing a round: its result, and the devices' new standing."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
-from ..messages.records import Carryover
+from ..messages.records import Carryover, Uplink
 from ..messages.results import DeviceResult, RoundResult
+from ..screening.standing import Standing
 from .audit import Recovery
 from .receiver import Reception
+from .selection import snrs_db
 from .stepping import Step
 from .turn import Turn
 from .verdict import Verdict
@@ -37,18 +39,31 @@ def idle_result(index: int, before: Carryover, status: Literal["skipped", "faile
     )
 
 
+def _standings(turn: Turn, uplink: Uplink | None = None) -> list[Standing]:
+    """Return the standings with what selection goes by. A turn counts even if the round fails."""
+    standings = list(turn.before.standings)
+    for device in turn.selected or ():
+        standings[device] = replace(standings[device], selected_in=turn.index)
+    if turn.selected and uplink:
+        for device, snr_db in zip(uplink.declared.devices, snrs_db(uplink.estimate), strict=True):
+            standings[device] = standings[device].sounded(float(snr_db))
+    return standings
+
+
 def without_payload(turn: Turn, skipped: bool = False, fault: Exception | None = None) -> Decision:
     """Return the end of a round with no payload. Only a policy skips one; all else is failure."""
     before = turn.before
+    memories = before.memories | turn.selection_memories
+    after = replace(before, standings=tuple(_standings(turn)), memories=memories)
+    result = idle_result(turn.index, before, "skipped")
+    result = result.model_copy(update={"selected": turn.selected})
     if skipped:
-        result = idle_result(turn.index, before, "skipped").model_copy(update={"feasible": False})
-        return Decision(
-            Carryover(before.model, before.standings, turn.memories, turn.known), result
-        )
+        after = replace(after, memories=turn.memories, known=turn.known)
+        return Decision(after, result.model_copy(update={"feasible": False}))
     if all(one.suspended(turn.index) for one in before.standings):
         turn.warnings.append("Every device is suspended.")
-        return Decision(before, idle_result(turn.index, before, "skipped"))
-    return Decision(before, idle_result(turn.index, before, "failed"), fault=fault)
+        return Decision(after, result)
+    return Decision(after, result.model_copy(update={"status": "failed"}), fault=fault)
 
 
 def conclude(
@@ -62,7 +77,7 @@ def conclude(
     """Give each device its new standing, and sum the round up."""
     index, before, rules = turn.index, turn.before, turn.config.screening
     devices = list(idle_result(index, before, "skipped").devices)
-    standings, warnings = list(before.standings), [*verdict.warnings, *step.warnings]
+    standings, warnings = _standings(turn, heard.uplink), [*verdict.warnings, *step.warnings]
     for row, finding in enumerate(verdict.findings):
         device = int(heard.uplink.declared.devices[row])
         devices[device] = DeviceResult(
@@ -89,6 +104,7 @@ def conclude(
         mse_predicted=heard.mse_predicted,
         step_from=step.source,
         model_sha256=step.model.sha256(),
+        selected=turn.selected,
         audited=recovery is not None,
         audit_reason=recovery.audit.reason if recovery else None,
         payload_symbols=heard.codec.symbol_count,
