@@ -12,6 +12,8 @@ class Chance(IntEnum):
     PHASES = 102
     AUDIT = 103
     REVISITS = 104
+    SELECTION = 110
+    SAMPLE = 111
 
     def generator(self, seed: int, *keys: int) -> np.random.Generator:
         """Return the generator for this purpose at one place, such as a round and a device."""

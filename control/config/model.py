@@ -15,6 +15,7 @@ from .uplink import (
     PayloadSettings,
     ReceiverSettings,
     RisSettings,
+    SelectionSettings,
     SoundingSettings,
 )
 
@@ -32,6 +33,7 @@ class Config(Table):
     ris: RisSettings = setting(default=RisSettings())
     radios: Radios = setting(default=Radios())
     impairments: Impairments = setting(SIMULATED, default=Impairments())
+    selection: SelectionSettings = setting(default=SelectionSettings())
     sounding: SoundingSettings = setting(default=SoundingSettings())
     design: DesignSettings = setting(default=DesignSettings())
     payload: PayloadSettings = setting(default=PayloadSettings())
@@ -41,6 +43,12 @@ class Config(Table):
     attack: AttackSettings = setting(default=AttackSettings())
     learning: Learning = setting(default=Learning())
 
+    @property
+    def _senders(self) -> tuple[str, int]:
+        """The setting that says how many devices send in a round, and its value."""
+        chosen = self.selection.devices
+        return ("selection.devices", chosen) if chosen else ("scene.devices", self.scene.devices)
+
     @model_validator(mode="after")
     def _devices_suffice(self) -> Self:
         count, rule, f = self.scene.devices, self.screening.rule, self.screening.attackers
@@ -49,16 +57,19 @@ class Config(Table):
                 f"attack.devices names device {max(self.attack.attackers)}, "
                 f"but the {count} devices are numbered 0 to {count - 1}"
             )
+        key, count = self._senders
+        if count > self.scene.devices:
+            raise ValueError(f"{key} is {count}, but scene.devices is only {self.scene.devices}")
         if rule in ("krum", "multi-krum") and count < 2 * f + 3:
             raise ValueError(
                 f'screening.rule "{rule}" needs K >= 2f + 3 = {2 * f + 3} devices to outvote '
-                f"screening.attackers = {f}, but scene.devices is {count}. "
+                f"screening.attackers = {f}, but {key} is {count}. "
                 'The rules "outlier" and "median" work with 3'
             )
         if rule == "trimmed-mean" and count <= 2 * f:
             raise ValueError(
                 f'screening.rule "trimmed-mean" drops 2f = {2 * f} values, which leaves none of '
-                f"scene.devices = {count}. Lower screening.attackers"
+                f"{key} = {count}. Lower screening.attackers"
             )
         return self
 
@@ -68,10 +79,10 @@ class Config(Table):
         software = radios.front_end == "software"
         if radios.mode == "free-running" and self.receiver.combiner != "tracked":
             raise ValueError('free-running radios drift, so receiver.combiner must be "tracked"')
-        if radios.mode == "free-running" and scene.rx_antennas < scene.devices:
+        if radios.mode == "free-running" and scene.rx_antennas < self._senders[1]:
             raise ValueError(
                 f"free-running radios need an antenna for each device, but scene.rx_antennas is "
-                f"{scene.rx_antennas} and scene.devices is {scene.devices}. "
+                f"{scene.rx_antennas} and {self._senders[0]} is {self._senders[1]}. "
                 'Set radios.mode to "shared-reference" or "sequential"'
             )
         if self.sounding.echoes == "always" and self.receiver.sic == "paper":

@@ -33,7 +33,7 @@ from ..station.sounding import pilot_frame
 from ..station.station import Station, estimator_stage, rule_stage
 from ..station.surface import Surface, open_surface
 from ..station.turn import Turn
-from .ideal import ideal_round
+from .ideal import ideal_after
 from .rig import Ends, check_rig, open_radios
 from .scoring import score
 
@@ -103,7 +103,7 @@ class Experiment:
         return played, decision.fault
 
     def _truth(self, trained: Trained, decision: Decision) -> Truth:
-        ideal = ideal_round(self.trainer, self.config, trained.ideal, trained.turn.index)
+        ideal = ideal_after(self.trainer, trained.turn, trained.ideal)
         senders = decision.heard.uplink.declared.devices if decision.heard else ()
         sent = [update for k in senders if (update := self.devices[k].update)]
         simulated = self.front_end if isinstance(self.front_end, SoftwareChannel) else None

@@ -45,6 +45,7 @@ class RoundResult(_Result):
             flagged devices, soft estimates, or updates that an audit decoded.
         step_nmse: The applied step's error power, over that of the exact weighted mean of the
             included devices' updates.
+        selected: The devices that were chosen to take part; None without `selection.devices`.
         audit_reason: scheduled, random, returning, suspicious, or needed by the rule.
         audit_symbols: The audit's air time, in the same unit as `payload_symbols`.
     """
@@ -59,6 +60,7 @@ class RoundResult(_Result):
     step_from: StepSource | None = None
     step_nmse: float | None = None
     model_sha256: str
+    selected: tuple[int, ...] | None = None
     audited: bool = False
     audit_reason: str | None = None
     payload_symbols: int = 0

@@ -16,6 +16,7 @@ from .link import Link
 from .receiver import Reception
 from .retries import Retries
 from .round import decide, hear
+from .selection import select
 from .surface import Surface
 from .turn import Turn
 
@@ -44,8 +45,8 @@ class Station:
 
     def train(self, turn: Turn) -> dict[int, Ready]:
         """Begin a round. Training comes first, so the channel estimate is fresh when it is used."""
-        command, standings = Train(turn.index, turn.before.model), turn.before.standings
-        selected = [k for k, one in enumerate(standings) if not one.suspended(turn.index)]
+        command = Train(turn.index, turn.before.model)
+        selected = select(turn, range(turn.config.scene.devices))
         with turn.timed("train"):
             answers = self.devices.ask(dict.fromkeys(selected, command))
         ready = {k: one for k, one in answers.items() if isinstance(one, Ready)}

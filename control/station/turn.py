@@ -23,6 +23,7 @@ class Turn:
         memories, known: What the stages and the tracker will leave to the next round.
         warnings: What went wrong on the way, for the trace and the user.
         if_it_stands: Warnings that hold only if the attempt under way does not fail.
+        selected, selection_memories: Who was chosen, unless all take part; what that rule keeps.
         stage_s: The time spent in each stage.
     """
 
@@ -34,13 +35,17 @@ class Turn:
     warnings: list[str] = field(default_factory=list)
     if_it_stands: list[str] = field(default_factory=list)
     stage_s: dict[str, float] = field(default_factory=dict)
+    selected: tuple[int, ...] | None = None
+    selection_memories: Memories = field(init=False)
 
     def __post_init__(self) -> None:
+        kept = self.before.memories
+        self.selection_memories = {key: kept[key] for key in kept.keys() & {"selection.rule"}}
         self.rewind()
 
     def rewind(self) -> None:
         """Forget an attempt that failed, but for any echoes that it found."""
-        self.memories, self.if_it_stands = dict(self.before.memories), []
+        self.memories, self.if_it_stands = self.before.memories | self.selection_memories, []
         if self.known.echoes and not self.before.known.echoes:
             self.known = Knowledge(echoes=True)
         else:
