@@ -22,6 +22,7 @@ _CHIRP_RATE = 0.6 / _CHIRP_LENGTH
 _CHIRP = np.exp(1j * np.pi * _CHIRP_RATE * (np.arange(_CHIRP_LENGTH) - _CHIRP_LENGTH / 2) ** 2)
 _BEACON_FRAME = Frame.of_pilots(1, PROBE_SECTIONS)
 _TAIL = 8
+_RUN = 256
 _SLACK = 2  # Samples by which a burst that was aimed may miss its time.
 
 
@@ -211,7 +212,9 @@ class Clock:
         start = int(np.floor(arrival - now.offset)) - _TAIL
         first = (start - arrival + now.offset) * step
         count = int(samples.shape[1] / step) + 2 * _TAIL + 1
-        phase = now.phase + 2 * np.pi * self.frequency * (first + step * np.arange(count))
-        return start, resample(samples, first, step, count) * np.exp(-1j * phase).astype(
-            np.complex64
-        )
+        rate, moved = -2 * np.pi * self.frequency, resample(samples, first, step, count)
+        # A steady turn is a slow one times a fast one, which spares an exponential for each sample.
+        slow = np.exp(1j * (rate * (first + step * np.arange(0, count, _RUN)) - now.phase))
+        fast = np.exp(1j * rate * step * np.arange(_RUN))
+        moved *= np.outer(slow.astype(np.complex64), fast.astype(np.complex64)).ravel()[:count]
+        return start, moved

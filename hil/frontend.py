@@ -17,6 +17,10 @@ class StreamError(RadioError):
     """Samples were lost or late, so every measured offset is void. Starting again may help."""
 
 
+class LateError(StreamError):
+    """A burst or capture was asked for too late. The streams go on, so a later one can follow."""
+
+
 @dataclass(frozen=True)
 class Burst:
     """What one transmitter sends.
@@ -81,7 +85,7 @@ class FrontEnd(Protocol):
         """Return the earliest index, in any stream, that is safe to ask `exchange` for.
 
         All samples from this index on are on the air after this call, so they see the RIS
-        pattern that was acknowledged before it.
+        pattern that was acknowledged before it. Nothing is kept waiting for the exchange.
         """
 
     def exchange(self, bursts: Mapping[int, Burst], start: int, count: int) -> Capture:

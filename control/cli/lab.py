@@ -56,6 +56,9 @@ def virtual_lab(
     ],
     source: Source = "pluto",
     changes: SetOption = None,
+    wall_clock: Annotated[
+        bool, typer.Option("--wall-clock", help="Keep real time, so that buffers can run dry.")
+    ] = False,
 ) -> None:
     """Serve virtual radios and a RIS on loopback, until Ctrl-C."""
     from ...hil.lab.virtual import virtual_lab as open_lab
@@ -67,7 +70,9 @@ def virtual_lab(
     _check_replaceable(write_config)
     write_config.unlink(missing_ok=True)  # Its presence tells a script that the lab is ready.
     panel = simulated_panel(config.ris)
-    with open_lab(config.scene, config.impairments, config.radios, panel, config.seed) as lab:
+    with open_lab(
+        config.scene, config.impairments, config.radios, panel, config.seed, wall_clock
+    ) as lab:
         reaching = {
             "radios": lab.radios.model_dump(mode="json"),
             "impairments.enabled": True,

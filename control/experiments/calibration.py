@@ -146,7 +146,7 @@ def _measure(config: Config, front_end: FrontEnd, attempt: int) -> Calibration:
         transmitters=reports,
         noise_db=_db(quiet.var(axis=1).max()),
         dc_db=_db(np.abs(quiet.mean(axis=1)).max() ** 2),
-        peak=link.peak,
+        peak=link.air.peak,
         loop_s=float(np.mean(loops)) / radios.sample_rate_hz,
         mode=radios.mode,
         sustains=sustains,

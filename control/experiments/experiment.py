@@ -77,7 +77,8 @@ class Experiment:
 
     def play(self, trained: Trained) -> tuple[Round, Exception | None]:
         """Finish a round and score it. Also return what made it fail, if the radios or RIS did."""
-        turn = trained.turn
+        turn, air = trained.turn, self.station.link.air
+        air.air_s = 0.0
         decision = self.station.play(turn, trained.ready)
         heard, recovery, repeat = decision.heard, decision.recovery, decision.repeat
         with turn.timed("score"):
@@ -94,7 +95,9 @@ class Experiment:
             uplink=heard.uplink if heard else None,
             audit=recovery.audit if recovery else None,
             repeat=Repeat(repeat.uplink.declared, repeat.uplink.payload) if repeat else None,
-            result=result.model_copy(update={"warnings": (*turn.warnings, *result.warnings)}),
+            result=result.model_copy(
+                update={"warnings": (*turn.warnings, *result.warnings), "air_time_s": air.air_s}
+            ),
             truth=truth,
             constellations={device: np.array(pair) for device, pair in shown.items()},
             radios=self.station.link.describe(),

@@ -124,4 +124,5 @@ def hear_again(played: Round, config: Config, memories: Memories | None = None) 
     else:
         decision = decide(turn, heard, follow_up, rule_stage(config))
     warnings = (*_departures(played, decision, turn), *turn.warnings, *decision.result.warnings)
-    return replace(decision, result=decision.result.model_copy(update={"warnings": warnings}))
+    changes = {"warnings": warnings, "air_time_s": played.result.air_time_s}
+    return replace(decision, result=decision.result.model_copy(update=changes))

@@ -1,8 +1,7 @@
-"""The closed loop: bursts from many devices, arriving together, in phase and unclipped."""
+"""The closed loop: bursts from many devices, arriving together and in phase."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,38 +11,14 @@ from ...dsp.delays import path
 from ...dsp.detection import FrameError, find_frame
 from ...dsp.frame import Frame, antenna_streams, demodulate
 from ...dsp.tracking import track
-from ...hil.frontend import Capture, RadioError, Rig
+from ...hil.frontend import RadioError
 from ...hil.settings import Radios
 from ..config import Config
-from ..messages.commands import (
-    Devices,
-    LoadBeacon,
-    LoadFrame,
-    LoadPayload,
-    LoadPilots,
-    LoadProbe,
-    Send,
-)
+from ..messages.commands import Devices, LoadFrame, LoadPayload, LoadProbe
+from .exchange import MARGIN, Cue, Exchanger, Receiver
 
-_MARGIN = 32  # Samples captured either side of a burst that was aimed.
-_CHIRP_MARGIN = 256  # A carrier offset moves a chirp's peak by up to this.
-_CLIPPING, _GOOD_PEAK, _FAINT = 0.9, 0.25, 0.1
-_WORK_S = 5e-8  # For correcting one sample of one antenna, on top of radios.lead_s.
 _LOCKED_HZ = 200.0
 _CLEAR = 30.0  # The energy over the noise from which pilots are worth correcting by.
-
-
-class Receiver(Protocol):
-    """The base station's radio: a `FrontEnd` without its transmitters."""
-
-    @property
-    def rig(self) -> Rig: ...
-    def start(self, round_index: int, attempt: int) -> frozenset[int]: ...
-    def now(self) -> int: ...
-    def capture(self, start: int, count: int) -> Capture: ...
-    def change_gain(self, step_db: float) -> float: ...
-    def stop(self) -> None: ...
-    def describe(self) -> dict[str, Any]: ...
 
 
 def data_frame(config: Config, count: int, spacing: int, wideband: bool) -> Frame:
@@ -66,16 +41,14 @@ class Link:
     Attributes:
         clocks: Each transmitter's offsets. Empty on a rig that declares itself aligned.
         wideband: The loop aims the middle of each transmitter's echoes, and not its strongest one.
-        peak: The highest level of any capture that was kept, over the converter's range.
     """
 
     def __init__(self, receiver: Receiver, devices: Devices, radios: Radios, tx: int) -> None:
-        self._receiver, self._devices, self._radios, self._tx = receiver, devices, radios, tx
+        self._receiver, self._radios, self._tx = receiver, radios, tx
+        self.air = Exchanger(receiver, devices, radios, tx)
         self._first = 0  # In sequential mode, the device that plays the one transmitter's pilots.
         self.clocks: dict[int, sync.Clock] = {}
-        self.peak, self.wideband = 0.0, False
-        if self.drifts:  # Loading compiled code would make the first real burst late.
-            sync.Clock(0, 0, 0, 1).precorrect(np.zeros((1, 1), np.complex64), 0)
+        self.wideband = False
 
     @property
     def drifts(self) -> bool:
@@ -85,7 +58,7 @@ class Link:
     @property
     def start(self) -> int | None:
         """The sample of a capture at which the loop makes a burst arrive; None without a loop."""
-        return _MARGIN if self.drifts else None
+        return MARGIN if self.drifts else None
 
     @property
     def _sequential(self) -> bool:
@@ -112,11 +85,17 @@ class Link:
             str(t): {"offset_samples": clock.offset, "offset_hz": clock.frequency * rate_hz}
             for t, clock in self.clocks.items()
         }
-        return {**self._receiver.describe(), "clocks": clocks, "peak": self.peak}
+        return {
+            **self._receiver.describe(),
+            "clocks": clocks,
+            "peak": self.air.peak,
+            "late": self.air.late,
+        }
 
     def open(self, round_index: int, attempt: int, devices: Sequence[int]) -> list[int]:
         """Start the streams, lock to each transmitter, and return the devices that can send."""
-        self.clocks, self.peak, self._first = {}, 0.0, min(devices, default=0)
+        self.clocks, self._first = {}, min(devices, default=0)
+        self.air.begin()
         working = self._receiver.start(round_index, attempt)
         found = [t for t in ([0] if self._sequential else devices) if t in working]
         if self.drifts:
@@ -132,12 +111,13 @@ class Link:
             first, at = self.probe(beams)
             self.clocks |= {t: self.clocks[t].moved(at, seen.delay) for t, seen in first.items()}
         if beams:
-            self._lock(beams, None)
+            self.air.at_one_gain(lambda: self._lock(beams, None))
 
     def align(self, beams: Mapping[int, ComplexArray], combiner: ComplexArray | None) -> None:
         """Measure each device through its beamformer, and turn it to phase 0 after `combiner`."""
         if self.drifts and not self.wideband:
-            self._lock({0: np.eye(self._tx)[0]} if self._sequential else beams, combiner)
+            aimed = {0: np.eye(self._tx)[0]} if self._sequential else beams
+            self.air.together(lambda: self._lock(aimed, combiner))
 
     def retime(self, iq: ComplexArray, frame: Frame, devices: Sequence[int], due: int) -> None:
         """Correct the transmitters' timing, but not their phases, by a capture of flat pilots.
@@ -146,7 +126,7 @@ class Link:
         """
         if not self.drifts or frame.wideband:
             return
-        raw, seen = demodulate(iq, frame, _MARGIN)[0], dict[int, list[sync.Offsets]]()
+        raw, seen = demodulate(iq, frame, MARGIN)[0], dict[int, list[sync.Offsets]]()
         for stream in antenna_streams(devices, self._tx):
             if (one := sync.measure(raw, frame, stream)).snr > _CLEAR:
                 seen.setdefault(self._transmitter(stream // self._tx), []).append(one)
@@ -154,28 +134,22 @@ class Link:
             delay = np.average([one.delay for one in found], weights=[one.snr for one in found])
             self.clocks[t] = self.clocks[t].moved(due, float(delay))
 
-    def make_room(self, rise_db: float) -> None:
-        """Lower the receive gain, so that a signal this much stronger than so far will not clip."""
-        if (excess := self.peak * 10 ** (rise_db / 20) / _CLIPPING) > 1:
-            step_db = self._receiver.change_gain(-math.ceil(20 * math.log10(excess)))
-            self.peak *= 10 ** (step_db / 20)
-
     def send(
         self,
         bursts: Mapping[int, LoadFrame],
         combiner: ComplexArray | None = None,
-        cue: Callable[[float], None] | None = None,
+        cue: Cue | None = None,
     ) -> tuple[ComplexArray, int]:
         """Have these devices send at once. Return the capture, and when the bursts were due.
 
         Args:
             combiner: Given if the bursts' phases must agree after it. In sequential mode each
                 turn's capture is then turned by its own pilots before they are added.
-            cue: Called just before the bursts are sent, with about how many seconds are left.
+            cue: See `Exchanger.aimed`.
         """
         if not self._sequential:
             return self._exchange(bursts, cue=cue)
-        turns = [self._exchange({device: burst}) for device, burst in bursts.items()]
+        turns = self.air.together(lambda: [self._exchange({k: one}) for k, one in bursts.items()])
         total = np.zeros_like(turns[0][0])
         for (device, burst), (iq, _) in zip(bursts.items(), turns, strict=True):
             if combiner is not None and self.drifts:
@@ -190,7 +164,7 @@ class Link:
             return self._measure(iq, burst.frame, [device])[device].channel
         seen = track(iq, burst.frame, [device], burst.beam[None])
         gains = seen.gains[..., 0].mean(axis=0) * np.sqrt(seen.noise) * seen.turn.mean()
-        return np.asarray(gains * path(seen.start - _MARGIN)[:, None])
+        return np.asarray(gains * path(seen.start - MARGIN)[:, None])
 
     def probe(self, beams: Mapping[int, ComplexArray]) -> tuple[dict[int, sync.Offsets], float]:
         """Send pilots from some transmitters. Return what is left of their offsets, and when."""
@@ -203,85 +177,29 @@ class Link:
         self, iq: ComplexArray, frame: Frame, streams: list[int]
     ) -> dict[int, sync.Offsets]:
         if self.drifts:
-            sync.check_arrival(iq, frame, streams, _MARGIN)
-        raw = demodulate(iq, frame, _MARGIN if self.drifts else find_frame(iq, frame, streams))[0]
+            sync.check_arrival(iq, frame, streams, MARGIN)
+        raw = demodulate(iq, frame, MARGIN if self.drifts else find_frame(iq, frame, streams))[0]
         return {stream: sync.measure(raw, frame, stream) for stream in streams}
 
-    def _levelled(self, exchange: Callable[[], Capture], raise_gain: bool) -> ComplexArray:
-        """Repeat an exchange, moving the receive gain until the capture does not clip."""
-        for _ in range(12):
-            capture = exchange()
-            if capture.peak >= _CLIPPING:
-                raise_gain = False
-                if not self._receiver.change_gain(-10.0):
-                    break
-                continue
-            step_db = 20 * math.log10(_GOOD_PEAK / capture.peak) if capture.peak else 0.0
-            faint = raise_gain and 0 < capture.peak < _FAINT
-            if not (faint and self._receiver.change_gain(min(step_db, 20.0))):
-                self.peak = max(self.peak, capture.peak)
-                return np.asarray(capture.iq, np.complex64)
-        raise RadioError(
-            "The receiver clips at its lowest gain. Add attenuation or lower the transmit gains."
-        )
-
     def _exchange(
-        self,
-        bursts: Mapping[int, LoadFrame],
-        level: bool = False,
-        cue: Callable[[float], None] | None = None,
+        self, bursts: Mapping[int, LoadFrame], level: bool = False, cue: Cue | None = None
     ) -> tuple[ComplexArray, int]:
-        """Have devices build their bursts, and send them so that they arrive together."""
-        receiver, first = self._receiver, next(iter(bursts.values()))
-        length = first.frame.samples * (first.repeats if isinstance(first, LoadPilots) else 1)
-        margin = _MARGIN if self.drifts else receiver.rig.uncertainty
-        clocks = {device: self.clocks.get(self._transmitter(device)) for device in bursts}
-        rate_hz, due = self._radios.sample_rate_hz, 0
-
-        def lead(now: float | None) -> int:
-            if not self.drifts:
-                return margin
-            offsets = (
-                one.moved(one.at if now is None else now).offset for one in clocks.values() if one
-            )
-            work = _WORK_S * rate_hz * length * self._tx * len(bursts)
-            return margin + math.ceil(max(0, *offsets) + work)
-
-        def exchange() -> Capture:
-            nonlocal due
-            if cue is not None:
-                cue(lead(None) / rate_hz)
-            now = receiver.now()
-            due = now + lead(now)
-            self._devices.ask({device: Send(due, clock) for device, clock in clocks.items()})
-            return receiver.capture(due - margin, length + 2 * margin)
-
-        self._devices.ask(bursts)
-        return self._levelled(exchange, level), due
+        clocks = {k: self.clocks[self._transmitter(k)] for k in bursts if self.drifts}
+        return self.air.aimed(bursts, clocks, level, cue)
 
     def _acquire(self, transmitter: int) -> bool:
         """Find a transmitter of unknown time and frequency, trying two of its antennas."""
-        receiver, device = self._receiver, self._player(transmitter)
-        rate_hz, margin = self._radios.sample_rate_hz, receiver.rig.uncertainty + _CHIRP_MARGIN
-        length, now = len(sync.beacon()), 0
-
-        def exchange() -> Capture:
-            nonlocal now
-            now = receiver.now()
-            self._devices.ask({device: Send(now + margin)})
-            return receiver.capture(now, length + 2 * margin)
-
+        device, rate_hz = self._player(transmitter), self._radios.sample_rate_hz
         for antenna in (0, self._tx - 1):
-            self._devices.ask({device: LoadBeacon(antenna)})
+            iq, now, margin = self.air.beacon(device, antenna, level=not self.clocks)
             try:
-                iq = self._levelled(exchange, raise_gain=not self.clocks)
                 middle, arrival, seen = sync.find_beacon(iq)
             except FrameError:
                 continue
             frequency = seen.frequency
             if self._radios.mode == "shared-reference":
                 if abs(frequency) > _LOCKED_HZ / rate_hz + 6 * seen.frequency_std:
-                    again = sync.find_beacon(self._levelled(exchange, raise_gain=False))[2]
+                    again = sync.find_beacon(self.air.beacon(device, antenna, level=False)[0])[2]
                     if abs(again.frequency - frequency) > abs(frequency) / 2:
                         raise FrameError("two beacons differ in frequency, so samples were lost")
                     raise RadioError(

@@ -121,7 +121,7 @@ def _timed(
     def cue(left_s: float) -> None:
         ris.play(codebook, table.dwell_s, left_s + _radio_delay_s(config) + table.lead_s)
 
-    link.make_room(_HEADROOM_DB)
+    link.air.make_room(_HEADROOM_DB)
     iq, due = link.send(dict.fromkeys(devices, LoadPilots(table.frame, table.repeats)), cue=cue)
     reflections, times_s = ris.played()
     cuts = find_switches(iq, table, times_s, devices, config.scene.tx_antennas)

@@ -3,6 +3,7 @@
 The clock moves only as clients write and read, and waits for a slow stream instead of losing its
 samples, so a result does not depend on the computer's speed. A stream that holds the others up for
 too long is left behind, and underflows or overflows as a real one would.
+A `WallBench` waits for none.
 
 In a room, time also passes while the streams stand still: between rounds, and while the panel
 switches. No radio is told of rounds, so one ends when a transmit gain is set after a burst, as
@@ -229,22 +230,25 @@ class Bench:
         self.lock.notify_all()
 
     def write(self, output: Output, dac: ComplexArray) -> None:
-        """Queue a buffer, once there is room for it."""
+        """Queue a buffer, and wait for a free one: iiod keeps that to fill, so it is not queued."""
         site, span = output.site, dac.shape[1] * output.site.period
         if output.end is None:
             output.end = self._late_start(site)
         output.left_behind = False
-        if output.written >= output.depth:
-            self._reach(output.end - (output.depth - 1) * span)
         output.written += 1
+        self._play(output)
         output.end = max(output.end, self.clock) + self.gap(site, "underflow", dac.shape[1])
         self.emit(site, output.end, dac)
         output.end, output.last = output.end + span, dac
+        if output.written >= output.depth:
+            self.lock.notify_all()
+            self._reach(output.end - (output.depth - 1) * span)
         self._run_ahead()
 
     def read(self, stream: Input) -> ComplexArray:
         """Return the oldest buffer, however stale, or wait for the next."""
         stream.left_behind = False
+        self._fill(stream)
         while not stream.buffers:
             if stream not in self._inputs:
                 raise ConnectionError("the stream was closed")
@@ -294,13 +298,7 @@ class Bench:
         """Move the clock on, whatever the streams lose by it."""
         self.clock = max(self.clock, target)
         for output in self._outputs:
-            while output.cyclic and output.last is not None and output.end is not None:
-                if output.end > self.clock:
-                    break
-                self.emit(output.site, output.end, output.last)
-                output.end += output.last.shape[1] * output.site.period
-            if output.end is not None and output.end < self.clock - 1e-3:
-                output.site.lost.add("underflow")
+            self._play(output)
         for stream in list(self._inputs):
             self._fill(stream)
         needed = min([self.clock, *(stream.time for stream in self._inputs)])
@@ -309,7 +307,19 @@ class Bench:
         while self._events and self._events[0][0] <= self.clock:
             heapq.heappop(self._events)[2]()
 
+    def _play(self, output: Output) -> None:
+        """Repeat a cyclic buffer up to now. Any other has run dry if now is past its end."""
+        while output.cyclic and output.last is not None and output.end is not None:
+            if output.end > self.clock:
+                break
+            self.emit(output.site, output.end, output.last)
+            output.end += output.last.shape[1] * output.site.period
+        if output.end is not None and output.end < self.clock - 1e-3:
+            output.site.lost.add("underflow")
+
     def _fill(self, stream: Input) -> None:
+        if stream not in self._inputs:
+            return
         while len(stream.buffers) < stream.depth and stream.time + stream.span <= self.clock + 1e-3:
             stream.buffers.append(self._hear(stream.site, stream.time, stream.length))
             stream.time += stream.span + self.gap(stream.site, "overflow", stream.length)
@@ -319,3 +329,41 @@ class Bench:
         if len(stream.buffers) == stream.depth and stream.time < self.clock - 1e-3:
             stream.site.lost.add("overflow")
             stream.time = self.clock
+
+
+class WallBench(Bench):
+    """A bench whose time is the wall clock's, so that its radios wait for nobody."""
+
+    _last: float | None = None
+    _clock = 0.0
+
+    @property
+    def clock(self) -> float:
+        """The streams' time. The sample rate may change between two readings."""
+        now = time.monotonic()
+        self._clock += (now - (self._last or now)) * self.air.rate_hz
+        self._last = now
+        return self._clock
+
+    @clock.setter
+    def clock(self, _time: float) -> None:
+        """Nothing can move it."""
+
+    def _run_ahead(self) -> None:
+        """Time passes by itself."""
+
+    def _reach(self, target: float) -> None:
+        while (left := target - self.clock) > 0:
+            self.lock.wait(left / self.air.rate_hz)
+
+    def read(self, stream: Input) -> ComplexArray:
+        """See `Bench.read`. Only the receiver's thread does the work of simulating the air."""
+        if not stream.buffers:
+            self._reach(stream.time + stream.span)
+        self.advance(0)
+        return super().read(stream)
+
+    def advance(self, target: float) -> None:
+        """Wait for that time."""
+        self._reach(target)
+        super().advance(target)

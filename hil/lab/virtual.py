@@ -13,7 +13,7 @@ from ..impairments import RadioModel, check_impairments, draw_radios
 from ..radios.plan import Port, ports_of
 from ..scene import draw_channels, medium_of, watts
 from ..settings import Impairments, Radio, Radios, Scene
-from .bench import Bench, Site
+from .bench import Bench, Site, WallBench
 from .pluto import VirtualPluto
 from .server import VirtualRadio
 from .usrp import VirtualUsrp
@@ -78,12 +78,18 @@ def _with_every_radio(scene: Scene, radios: Radios) -> Radios:
 
 @contextmanager
 def virtual_lab(
-    scene: Scene, impairments: Impairments, radios: Radios, panel: Panel, seed: int
+    scene: Scene,
+    impairments: Impairments,
+    radios: Radios,
+    panel: Panel,
+    seed: int,
+    wall_clock: bool = False,
 ) -> Iterator[VirtualLab]:
     """Serve a virtual radio for each configured one, and a RIS, on loopback.
 
     The impairments always apply, whatever their master switch says. Block fading is that of the
-    scene's first round, and changes only by ageing.
+    scene's first round, and changes only by ageing. On the `wall_clock` the radios wait for nobody,
+    as real ones do, and a run no longer repeats.
     """
     check_impairments(impairments, scene.devices)
     radios = _with_every_radio(scene, radios)
@@ -116,7 +122,9 @@ def virtual_lab(
         panel, on_change, like=scene.panel_write_s, on_play=lambda *play: bench.play(*play)
     )
     full_scale = math.sqrt(watts(impairments.full_scale_dbm))
-    bench = Bench(air, sites, full_scale, scene, panel, generator(Draw.STREAMS, seed))
+    bench = (WallBench if wall_clock else Bench)(
+        air, sites, full_scale, scene, panel, generator(Draw.STREAMS, seed)
+    )
     with ExitStack() as stack:
         served: dict[int, VirtualRadio] = {}
         for group, site in zip(groups, sites, strict=True):
@@ -134,7 +142,7 @@ def virtual_lab(
         reaching = {
             "front_end": "hardware",
             "frequency_hz": radios.carrier_hz,
-            "lockstep": True,
+            "lockstep": not wall_clock,
             # In lockstep the queues must cover the difference between the streams' starts.
             "buffer_s": max(radios.buffer_s, latest_s / 2.5),
             "receiver": ports[-1].radio.model_copy(update={"address": receiver.address}),

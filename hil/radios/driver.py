@@ -22,10 +22,7 @@ class RadioStream(Protocol):
         """Return the best guess at the index that is on the air."""
 
     def earliest(self) -> int:
-        """Return an index that is not yet on the air, nor on its way there. `hold` must follow."""
-
-    def hold(self, index: int | None) -> None:
-        """Keep the samples from `index` on open for an exchange; None lets the stream run on."""
+        """Return an index that is not yet on the air, nor on its way there."""
 
     def check(self) -> None:
         """Raise `StreamError` if samples were lost or late."""

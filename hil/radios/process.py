@@ -84,7 +84,7 @@ class RadioProcess:
         return cast(frozenset[int], self._call("start", round_index, attempt))
 
     def now(self) -> int:
-        """See `FrontEnd.now`. A Pluto underflows unless `exchange` follows within the lead time."""
+        """See `FrontEnd.now`."""
         return cast(int, self._call("now"))
 
     def exchange(self, bursts: Mapping[int, Burst], start: int, count: int) -> Capture:

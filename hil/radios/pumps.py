@@ -2,20 +2,22 @@
 
 A thread moves one block after another, so that counting blocks tells the time. A transmitter sends
 zeros between bursts, and the receiver throws away what nobody asked for, stale buffers included.
+No stream ever waits for the control process, so a slow one can be late but cannot lose samples.
 """
 
 import threading
+import time
 from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
 from ...dsp.arrays import ComplexArray
-from ..frontend import StreamError
+from ..frontend import LateError, StreamError
 from .plan import KERNEL_BUFFERS
 
 _STALL_S = 10.0
-_SLOWER = "Raise radios.buffer_s or radios.lead_s, or lower radios.sample_rate_hz."
+_SLOWER = "Raise radios.buffer_s, as `airfl calibrate` proposes, or lower radios.sample_rate_hz."
 
 
 class Dma(Protocol):
@@ -50,7 +52,11 @@ class Pace:
 
 
 class Pump:
-    """What both directions share: the thread, its count and its failure."""
+    """What both directions share: the thread, its count and its failure.
+
+    Attributes:
+        slowest_s: The longest that one block has taken since `forgive`, on the wall clock.
+    """
 
     ahead = 0
     _loss = ""
@@ -60,7 +66,7 @@ class Pump:
         self.changed = threading.Condition()
         self._begun = self._done = 0  # In samples.
         self._goal = 0
-        self._hold: int | None = None
+        self.slowest_s = 0.0
         self._failure: str | None = None
         self._ending = False
         self._thread = threading.Thread(target=self._run, name=label, daemon=True)
@@ -71,14 +77,13 @@ class Pump:
         return max(self._pace.blocks + self.ahead, 1) * self._pace.block
 
     def _may_move(self) -> bool:
-        free = self._hold is None or self._begun + self._pace.block <= self._hold
-        return free and (not self._pace.lockstep or self._begun < self._limit())
+        return not self._pace.lockstep or self._begun < self._limit()
 
     def _move(self, start: int) -> None:
         raise NotImplementedError
 
     def _run(self) -> None:
-        failure = "its stream was ended"
+        failure, last = "its stream was ended", time.perf_counter()
         try:
             while True:
                 with self.changed:
@@ -88,7 +93,8 @@ class Pump:
                     self._begun += self._pace.block
                 self._move(self._done)
                 with self.changed:
-                    self._done = self._begun
+                    self._done, now = self._begun, time.perf_counter()
+                    self.slowest_s, last = max(self.slowest_s, now - last), now
                     if self._done >= self._goal:
                         self.changed.notify_all()
         except Exception as error:  # Only its text is kept: its frames hold on to the buffer.
@@ -108,22 +114,16 @@ class Pump:
             if self._failure is not None:
                 raise StreamError(f"{self._label} dropped out: {self._failure}")
 
-    def _pause(self) -> int:
-        """Begin no block until the next `hold`, and return the index at which it would begin."""
-        with self.changed:
-            self._hold = self._begun
-            return self._begun
-
-    def hold(self, index: int | None) -> None:
-        with self.changed:
-            self._hold = index
-            self.changed.notify_all()
+    def _claim(self, start: int, what: str) -> None:
+        if start < self._begun:
+            raise LateError(f"A {what} came too late for {self._label}. Raise radios.lead_s.")
 
     def settle(self) -> None:
         self._wait(self._limit())
 
     def forgive(self) -> None:
         self._dma.lost()
+        self.slowest_s = 0.0
 
     def check(self) -> None:
         self._wait(0)
@@ -143,7 +143,7 @@ class Pump:
 class SendPump(Pump):
     """Writes zeros, or the part of a burst that falls in each block."""
 
-    ahead = KERNEL_BUFFERS
+    ahead = KERNEL_BUFFERS - 1  # iiod keeps one block to fill.
     _loss = "underflow"
 
     def __init__(
@@ -167,13 +167,16 @@ class SendPump(Pump):
         return self._done - (KERNEL_BUFFERS - 1) * self._pace.block // 2
 
     def earliest(self) -> int:
-        return self._pause()
+        return self._begun
 
     def send(self, start: int, dac: ComplexArray) -> None:
         with self.changed:
-            if start < self._begun:
-                raise StreamError(f"A burst came too late for {self._label}. {_SLOWER}")
+            self._claim(start, "burst")
             self._burst = (start, dac)
+
+    def withdraw(self) -> None:
+        """Send no more of the burst."""
+        self._burst = (0, self._silence[:, :0])
 
     def hand_over(self, due: int) -> None:
         """The pump takes a burst at once."""
@@ -206,13 +209,13 @@ class ListenPump(Pump):
         return self._done + (KERNEL_BUFFERS + 1) * self._pace.block // 2
 
     def earliest(self) -> int:
-        return self._pause() + (KERNEL_BUFFERS + 1) * self._pace.block
+        return self._begun + (KERNEL_BUFFERS + 1) * self._pace.block
 
     def listen(self, start: int, count: int) -> None:
+        window = np.zeros((len(self._window[1]), count), np.complex64)
         with self.changed:
-            if start < self._begun:
-                raise StreamError(f"A capture came too late for {self._label}. {_SLOWER}")
-            self._window = (start, np.zeros((len(self._window[1]), count), np.complex64))
+            self._claim(start, "capture")
+            self._window = (start, window)
 
     def collect(self) -> ComplexArray:
         first, out = self._window

@@ -2,20 +2,22 @@
 
 import logging
 import math
+import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...dsp.arrays import ComplexArray
-from ..frontend import Burst, Capture, RadioError, StreamError
+from ..frontend import Burst, Capture, LateError, RadioError, StreamError
 from ..levels import BACK_OFF, peak_of
 from ..settings import Radios, Scene
 from .driver import Listener, RadioDriver, RadioStream, Sender
 from .plan import HOST_DELAY_S, KERNEL_BUFFERS, Unit, block_samples, plan_units, rig_of
 from .pluto import Pluto
-from .pumps import Pace, Pump
+from .pumps import Pace, Pump, SendPump
 from .usrp import Usrp
 
 _log = logging.getLogger(__name__)
@@ -66,6 +68,7 @@ class RadioRig:
         self._origins: dict[RadioStream, int] = {}
         self._time_shared = False
         self._rx_gain_db: float | None = None
+        self._asked = self._preparing_s = self._stall_s = 0.0
 
     def open(self) -> None:
         """Reach and check every radio, and only then configure them."""
@@ -144,16 +147,13 @@ class RadioRig:
 
     def _positions(self, streams: list[tuple[Unit, RadioStream]]) -> dict[RadioStream, int]:
         """Read where every stream is, as nearly as can be at one instant."""
-        for _, stream in streams:
-            stream.earliest()  # A pump's count bounds its position for as long as it stands still.
         clock = streams[-1][1]
+        near = min(HOST_DELAY_S * self._radios.sample_rate_hz, self._pace.block)
         for _ in range(_READINGS):
             before = clock.position()
             readings = {unit.time_base or stream: stream.position() for unit, stream in streams}
-            if clock.position() - before <= HOST_DELAY_S * self._radios.sample_rate_hz:
+            if clock.position() - before <= near:
                 break
-        for _, stream in streams:
-            stream.hold(None)
         return {stream: readings[unit.time_base or stream] for unit, stream in streams}
 
     def _running(self) -> Listener:
@@ -162,26 +162,46 @@ class RadioRig:
         return self._listener
 
     def now(self) -> int:
-        """Return a safe index, and keep the streams open from it until `exchange`."""
+        """Return an index that is safe for `radios.lead_s`. The streams run on meanwhile."""
         self._running()
+        self._asked = time.perf_counter()
         index = max(stream.earliest() - origin for stream, origin in self._origins.items())
-        index += math.ceil(self._radios.lead_s * self._radios.sample_rate_hz)
-        for stream, origin in self._origins.items():
-            stream.hold(index + origin)
-        return index
+        return index + math.ceil(self._radios.lead_s * self._radios.sample_rate_hz)
+
+    def _claim(
+        self, outgoing: Mapping[Unit, tuple[int, ComplexArray]], start: int, count: int
+    ) -> None:
+        """Give each radio its part of an exchange, or raise `LateError` and leave none with one."""
+        listener, origins = self._running(), self._origins
+        parts: list[tuple[Unit, RadioStream, int, Callable[[int], None]]] = [
+            (self._base, listener, start, partial(listener.listen, count=count))
+        ]
+        for unit, (first, dac) in outgoing.items():
+            sender = self._senders[unit]
+            parts.append((unit, sender, first, partial(sender.send, dac=dac)))
+        # A timed command cannot be taken back, so those are checked first and given last.
+        for unit, stream, first, _ in parts:
+            if not isinstance(stream, Pump) and first + origins[stream] < stream.earliest():
+                raise LateError(f"An exchange came too late for {unit.label}. Raise radios.lead_s.")
+        try:
+            for _, stream, first, give in sorted(parts, key=lambda p: not isinstance(p[1], Pump)):
+                give(first + origins[stream])
+        except LateError:
+            for sender in self._senders.values():
+                if isinstance(sender, SendPump):
+                    sender.withdraw()
+            raise
 
     def exchange(self, bursts: Mapping[int, Burst], start: int, count: int) -> Capture:
         """Send and capture, then ask every radio whether it lost a sample."""
-        listener, end, due = self._running(), start + count, start
+        listener = self._running()
         outgoing = {unit: merged for unit in self._units if (merged := _merged(unit, bursts))}
         if absent := [unit.label for unit in outgoing if unit not in self._senders]:
             raise StreamError(f"{absent[0]} is not working.")
-        listener.listen(start + self._origins[listener], count)
-        for unit, (first, dac) in outgoing.items():
-            self._senders[unit].send(first + self._origins[self._senders[unit]], dac)
-            end, due = max(end, first + dac.shape[1]), min(due, first)
-        for stream in self._origins:
-            stream.hold(None)
+        self._preparing_s = time.perf_counter() - self._asked
+        self._claim(outgoing, start, count)
+        due = min([start, *(first for first, _ in outgoing.values())])
+        end = max([start + count, *(first + dac.shape[1] for first, dac in outgoing.values())])
         for sender in self._senders.values():
             sender.hand_over(due + self._origins[sender])
         self._run_pumps_to(end)
@@ -202,6 +222,12 @@ class RadioRig:
         for pump, origin in self._origins.items():
             if isinstance(pump, Pump):
                 self._pace.advance(math.ceil((end + origin) / self._pace.block) - pump.ahead)
+
+    def idle_until(self, index: int) -> None:
+        """In lockstep, let the streams run on to `index`, as real ones do by themselves."""
+        self._run_pumps_to(index)
+        for stream in self._origins:
+            stream.settle()
 
     def change_gain(self, step_db: float) -> float:
         """Move the receive gain as far as the radio allows."""
@@ -224,6 +250,8 @@ class RadioRig:
         """Mute first, since a Pluto whose buffer is destroyed goes on transmitting."""
         for unit in self._unmuted & self._drivers.keys():
             self._mute(unit)
+        if self._origins:
+            self._margin()
         for stream in (*self._senders.values(), self._listener):
             if stream is not None:
                 stream.end()
@@ -249,6 +277,13 @@ class RadioRig:
         self._unmuted.clear()
         self._drivers.clear()
 
+    def _margin(self) -> dict[str, float]:
+        """Return the longest hold-up of any stream so far, and the last exchange's preparation."""
+        block_s = self._pace.block / self._radios.sample_rate_hz
+        stalls = (pump.slowest_s - block_s for pump in self._pace.pumps)
+        self._stall_s = max([self._stall_s, *stalls])
+        return {"stall_s": self._stall_s, "preparing_s": self._preparing_s}
+
     def describe(self) -> dict[str, Any]:
         """Return the settings in force, as they were read back from the radios."""
         return {
@@ -257,6 +292,7 @@ class RadioRig:
             "sample_rate_hz": self._radios.sample_rate_hz,
             "frequency_hz": self._radios.carrier_hz,
             "rx_gain_db": self._rx_gain_db,
+            "margin": None if self._pace.lockstep else self._margin(),
             "radios": [
                 {"serves": [port.name for port in unit.ports], **driver.describe()}
                 for unit, driver in self._drivers.items()

@@ -38,9 +38,6 @@ class _Timed:
     def earliest(self) -> int:
         return self.position() + 1
 
-    def hold(self, index: int | None) -> None:
-        """Any future time is open."""
-
     def settle(self) -> None:
         """Nothing runs between bursts."""
 

@@ -3,13 +3,12 @@
 import socket
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
 
 from airfl.firmware_ris import RisClient
-from airfl.hil import Burst, SettingsError, StreamError
+from airfl.hil import Burst, SettingsError
 from airfl.hil.lab.ad9361 import PHY
 
 STATUS = 0x80000088
@@ -132,20 +131,6 @@ def test_streams_start_1_to_10_ms_late(make_lab):
     with lab.bench.lock:
         starts = [lab.bench.open_input(lab.receiver.site, 64, 4).time for _ in range(200)]
     assert 1000 <= min(starts) < 1500 < 9500 < max(starts) <= 10_001
-
-
-def test_a_slow_caller_costs_a_free_running_stream_an_underflow_and_never_a_moved_burst(
-    make_lab, connect, waveform
-):
-    scene, lab = make_lab()
-    rig = connect(scene, lab, lockstep=False)
-    rig.start(1, 0)
-    now = rig.now()
-    time.sleep(0.05)
-    with lab.bench.lock:  # Real time does not wait.
-        lab.bench.advance(lab.bench.clock + 100_000)
-    with pytest.raises(StreamError, match="underflow"):
-        rig.exchange({0: Burst(now, waveform(100))}, now, 100)
 
 
 def test_the_server_answers_nonsense_with_an_errno_and_goes_on(make_lab, connect):

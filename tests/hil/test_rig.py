@@ -1,12 +1,15 @@
 """The front end for radios, with each kind and mix, against the virtual lab."""
 
 import time
+from contextlib import suppress
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from airfl.firmware_ris import RisClient
 from airfl.hil import Burst, RadioError, StreamError
+from airfl.hil.frontend import LateError
 
 KINDS = ["pluto", "usrp"]
 
@@ -15,20 +18,33 @@ def links_of(lab, reflection=1):
     return lab.bench.air.channels_at(0).through(reflection * np.ones(16))
 
 
+def in_time(rig, exchange):
+    """Streams that flow freely do not wait for a busy computer, so ask for more and more lead."""
+    for doublings in range(12):
+        later = SimpleNamespace(rig=rig.rig, exchange=rig.exchange)
+        later.now = lambda n=doublings: rig.now() + 10_000 * (2**n - 1)
+        with suppress(LateError):
+            return exchange(later)
+    pytest.fail("every exchange was late")
+
+
 @pytest.mark.parametrize("lockstep", [True, False])
 @pytest.mark.parametrize("receiver", KINDS)
 def test_each_transmitter_keeps_its_offset_within_the_uncertainty(
     make_lab, connect, locate, waveform, receiver, lockstep
 ):
-    # Without lockstep, a busy computer can be late with a USRP's burst, as it can on real radios.
     devices = ["pluto", "usrp" if lockstep else "pluto"]
     rig = connect(*make_lab(receiver, devices), lockstep=lockstep, lead_s=0.02)
     samples = waveform(2000)
+
+    def offsets():
+        return [in_time(rig, lambda one, k=k: locate(one, k, samples))[0] for k in range(2)]
+
     for attempt in range(2):
         assert rig.start(1, attempt) == {0, 1}
-        first = [locate(rig, k, samples)[0] for k in range(2)]
+        first = offsets()
         time.sleep(0.02)
-        assert [locate(rig, k, samples)[0] for k in range(2)] == first
+        assert offsets() == first
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -78,7 +94,7 @@ def test_a_capture_sees_the_pattern_acknowledged_before_it_and_no_stale_buffer(
     heard = []
     for code in (0, 1, 0):
         ris.set_codes([code] * 16)
-        heard.append(rig.exchange({}, rig.now(), 100).iq[0].mean())
+        heard.append(in_time(rig, lambda one: one.exchange({}, one.now(), 100)).iq[0].mean())
     assert np.array(heard) / heard[0] == pytest.approx([1, -1, 1], abs=0.1)
 
 
@@ -121,14 +137,13 @@ def test_what_comes_too_late_raises_and_leaves_nothing_behind(
 ):
     rig, samples = connect(*make_lab(kind, [kind])), waveform(2000)
     rig.start(1, 0)
-    past = rig.now()
+    offset, past = locate(rig, 0, samples)[0], rig.now()
     rig.exchange({}, past, 30_000)
     now = rig.now()
     burst, capture = (past, now) if late == "burst" else (now, past)
-    with pytest.raises(StreamError, match=r"late|time_error"):
+    with pytest.raises(LateError, match="late"):
         rig.exchange({0: Burst(burst, samples)}, capture, 100)
-    rig.start(1, 1)
-    assert abs(locate(rig, 0, samples)[0]) <= rig.rig.uncertainty
+    assert locate(rig, 0, samples)[0] == offset
 
 
 @pytest.mark.parametrize("kind", KINDS)
