@@ -4,13 +4,35 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from ...hil.declaring import Table, none_of, setting
+from ...hil.declaring import Table, none_of, one_of, setting
 from .own import RECORDED, OwnStage, Replaceable
 
-_Rules = Literal["outlier", "krum", "multi-krum", "median", "trimmed-mean", "none"]
-_Attacks = Literal["none", "sign-flip", "scale", "noise", "label-flip", "two-faced"]
+_Rules = Literal[
+    "outlier",
+    "krum",
+    "multi-krum",
+    "median",
+    "trimmed-mean",
+    "geometric-median",
+    "centred-clipping",
+    "fltrust",
+    "none",
+]
+_Attacks = Literal[
+    "none",
+    "sign-flip",
+    "scale",
+    "noise",
+    "label-flip",
+    "two-faced",
+    "alie",
+    "ipm",
+    "min-max",
+    "backdoor",
+]
 
 _FLAGGING = none_of("screening.rule", "none")
+_BACKDOOR = one_of("attack.kind", "backdoor")
 _ATTACKING = (
     none_of("attack.kind", "none")
     | none_of("attack.declared_scale", 1)
@@ -27,11 +49,12 @@ class ScreeningSettings(Table):
         description="Combines the updates: outlier averages, none never flags; or module:name.",
     )
     attackers: int = setting(
-        none_of("screening.rule", "outlier", "median", "none"),
+        none_of("screening.rule", "outlier", "recommended", "median", "none"),
+        none_of("screening.rule", "geometric-median", "centred-clipping", "fltrust"),
         transmitted="at times",
         default=1,
         ge=0,
-        le=15,
+        le=127,
         description="The f of Krum, Multi-Krum and the trimmed mean.",
     )
     distance_ratio: float = setting(
@@ -78,7 +101,24 @@ class AttackSettings(Table):
         default=None,
         gt=0,
         le=1e6,
-        description="Size over the honest update's. Unset: 10 for scale, 3 for noise, else 1.",
+        description="Unset: 10 for scale, 3 for noise, 1.5 for alie's z, 2 for ipm's t, else 1.",
+    )
+    noise: float = setting(
+        none_of("attack.kind", "none"),
+        default=0.0,
+        ge=0,
+        le=1e6,
+        description="Each attacker adds Gaussian noise of its own, this times its update's RMS.",
+    )
+    target_class: int = setting(
+        _BACKDOOR, default=0, ge=0, description="The class that the backdoor's trigger is to give."
+    )
+    stamped_share: float = setting(
+        _BACKDOOR,
+        default=0.5,
+        gt=0,
+        le=1,
+        description="The share of an attacker's examples that bear the trigger.",
     )
     declared_scale: float = setting(
         default=1.0, ge=1e-6, le=1e6, description="Attackers declare this times their true scale."

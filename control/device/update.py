@@ -1,5 +1,6 @@
 """A device's update: trained, perhaps poisoned, and quantised."""
 
+import logging
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,13 +12,14 @@ from ..config import Config
 from ..config.chance import Chance
 from ..learning.state import ModelState
 from ..messages.commands import Ready, Train, codec_for
-from ..screening.attacks import ATTACKS
+from ..screening.attacks import ATTACKS, INFORMED, noise
 from ..stages import Memories, Stage
 
 if TYPE_CHECKING:
     from ..learning.trainer import Trainer
 
 _LARGEST = 1e30  # Beyond this an update does not survive single precision.
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Update:
         levels: The grid levels with which it answers an audit.
         boost: What it multiplies its whole payload burst by; 1 if it is honest.
         exact: The change to the model that the payload stands for, before rounding.
+        warnings: How its attack fell short of the settings. The base station is not told.
     """
 
     codec: Codec
@@ -36,6 +39,7 @@ class Update:
     levels: IntArray
     boost: float = 1.0
     exact: RealArray | None = None
+    warnings: tuple[str, ...] = ()
 
 
 class Learner:
@@ -49,6 +53,12 @@ class Learner:
         self._number, self._trainer, self._config = number, trainer, config
         self._attack = Stage.of(config, "attack.kind", ATTACKS)
         self.memories: Memories = {}
+        self._stamped, self._has_warned = None, False
+        if (attack := config.attack).kind == "backdoor" and number in attack.attackers:
+            from ..learning.backdoor import Backdoor
+
+            backdoor = Backdoor(trainer, attack.target_class)
+            self._stamped = backdoor.examples(number, attack.stamped_share)
 
     def attacks(self, round_index: int) -> bool:
         """Return whether it misbehaves in this round."""
@@ -56,8 +66,14 @@ class Learner:
 
     def train(self, command: Train) -> ModelState | None:
         """Return the model after local training, or None if that diverged."""
-        flip = self._config.attack.of(self._number, command.round).kind == "label-flip"
-        trained = self._trainer.train(command.model, self._number, command.round, flip_labels=flip)
+        kind = self._config.attack.of(self._number, command.round).kind
+        trained = self._trainer.train(
+            command.model,
+            self._number,
+            command.round,
+            flip_labels=kind == "label-flip",
+            examples=self._stamped if kind == "backdoor" else None,
+        )
         return trained if trained.finite else None
 
     def _poisoned(
@@ -67,9 +83,22 @@ class Learner:
         offered = {"strength": strength} if strength and stage.name != "none" else {}
         answer = stage(self.memories, own, honest, rng, device=self._number, round=index, **offered)
         sent = stage.numbers("the update", answer, float, len(own))
+        if self._config.attack.noise and stage.name != "none":
+            sent = noise(sent, honest, rng, self._config.attack.noise)
         if np.abs(sent).max() > _LARGEST:
             raise stage.fault(f"returned values past the limit of {_LARGEST:g}")
         return sent
+
+    def _uninformed(self) -> str:
+        """Return the warning that it attacks without an honest update, and log it once."""
+        warning = (
+            f"Device {self._number} knew no honest update, so its own stood in for them in "
+            f"attack.kind = {self._attack.name}."
+        )
+        if not self._has_warned:
+            _log.warning(warning)
+        self._has_warned = True
+        return warning
 
     def commit(
         self, command: Train, trained: ModelState, honest: RealArray
@@ -83,6 +112,9 @@ class Learner:
         attack = config.attack.of(self._number, index)
         rng = Chance.DEVICE.generator(config.seed, index, self._number)
         own = trained.change_from(model)
+        warnings: tuple[str, ...] = ()
+        if attack.kind in INFORMED and not len(honest):
+            honest, warnings = own[None], (self._uninformed(),)
         sent = self._poisoned(own, honest, index, rng) if attack.attackers else own
 
         codec = codec_for(config, model, index)
@@ -96,5 +128,5 @@ class Learner:
         boost = 10 ** (attack.excess_power_db / 20)
         return (
             Ready(size, scale * attack.declared_scale, trained.buffers),
-            Update(codec, symbols, levels, boost, sent.astype(np.float32)),
+            Update(codec, symbols, levels, boost, sent.astype(np.float32), warnings),
         )

@@ -1,6 +1,6 @@
 """One view of a user's data, whether it came as a torch Dataset or as a pair of tensors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -62,6 +62,23 @@ class Examples:
                     f"so labels must be 0 to {classes - 1}."
                 )
 
+    def cycled(self, size: int) -> "Examples":
+        """Return this many examples, going round these as often as it takes."""
+        return View(self, torch.arange(size) % self.size)
+
+    def count_in(self, others: Sequence["Examples"]) -> int:
+        """Return how many of these inputs the others hold too, as far as all came as tensors."""
+        own = self._contents()
+        wanted = set(own)
+        found = {one for other in others for one in other._contents() if one in wanted}
+        return sum(one in found for one in own)
+
+    def _contents(self) -> list[int]:
+        if self.tensors is None:
+            return []
+        rows = self.tensors[0].reshape(self.size, -1).contiguous().view(torch.uint8).numpy()
+        return [hash(row.tobytes()) for row in rows]
+
     def _collate(self, indices: list[int]) -> tuple[Any, Tensor]:
         try:
             items = [self._source[index] for index in indices]
@@ -78,6 +95,24 @@ class Examples:
             if bool((whole == labels).all()):
                 return whole.flatten()
         raise InputError(f"Each label of {self.name} must be one whole number: the class, from 0.")
+
+
+class View(Examples):
+    """Some rows of other examples, with a change to each batch of (inputs, labels)."""
+
+    def __init__(
+        self,
+        whole: Examples,
+        rows: Tensor,
+        change: Callable[[Any, Tensor], tuple[Any, Tensor]] = lambda *batch: batch,
+    ) -> None:
+        self.name, self.size, self.tensors = whole.name, len(rows), None
+        self._whole, self._rows, self._change = whole, rows, change
+
+    def batches(self, groups: Sequence[Tensor]) -> Iterator[tuple[Any, Tensor]]:
+        """See `Examples.batches`."""
+        batches = self._whole.batches([self._rows[group] for group in groups])
+        return (self._change(*batch) for batch in batches)
 
 
 def _gathered(

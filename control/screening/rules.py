@@ -4,12 +4,16 @@ A rule that picks some rows returns them beside the step.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ...dsp.arrays import RealArray
+from ..errors import InputError
+from .trusted import Trusted
 
 AVERAGING = ("outlier", "none")  # The air's own sum is these rules' answer.
+_ITERATIONS = 1000
 
 
 def mean(updates: RealArray, weights: RealArray) -> RealArray:
@@ -53,6 +57,61 @@ def multi_krum(
     return mean(updates[rows], weights[rows]), rows
 
 
+def geometric_median(updates: RealArray, weights: RealArray) -> RealArray:
+    """Return the point with the least weighted sum of distances to the updates.
+
+    Weiszfeld's iteration moves among their weighted means, so it needs only inner products.
+    """
+    centred = updates - np.median(updates, axis=0)  # One huge update must not blur the others.
+    gram, shares = centred @ centred.T, weights / weights.sum()
+    floor = 1e-14 * np.median(np.diag(gram)) + 1e-200
+    for _ in range(_ITERATIONS):
+        pull = gram @ shares
+        nearness = weights / np.sqrt(np.maximum(np.diag(gram) - 2 * pull + shares @ pull, floor))
+        before, shares = shares, nearness / nearness.sum()
+        if np.allclose(shares, before, rtol=1e-9, atol=0):
+            break
+    return np.asarray(shares @ updates)
+
+
+def centred_clipping(
+    updates: RealArray,
+    weights: RealArray,
+    memory: dict[str, Any],
+    radius: float | None = None,
+    iterations: int = 3,
+) -> RealArray:
+    """Move from the last step by the mean of the clipped differences (Karimireddy et al., 2021).
+
+    Args:
+        radius: The longest difference. None takes their median, whatever the model's scale.
+    """
+    centre = memory.get("step", np.zeros(updates.shape[1]))
+    for _ in range(iterations):
+        differences = updates - centre
+        lengths = np.linalg.norm(differences, axis=1) + 1e-200
+        longest = np.median(lengths) if radius is None else radius
+        centre = centre + (weights * np.minimum(1, longest / lengths)) @ differences
+    memory["step"] = centre
+    return np.asarray(centre)
+
+
+def fltrust(
+    updates: RealArray, weights: RealArray, trusted: Trusted | None
+) -> tuple[RealArray, list[int]]:
+    """Return FLTrust's step (Cao et al., 2021), and the rows that it trusts at all.
+
+    Each update is scaled to the length of the trusted examples' own, and weighted by its cosine
+    to that. Sizes do not count. If none is trusted, there is no step.
+    """
+    if trusted is None:
+        raise InputError("It needs trusted examples; pass a task that has some.")
+    own, lengths = trusted.update(), np.linalg.norm(updates, axis=1) + 1e-200
+    trust = np.maximum(updates @ own / lengths, 0)
+    step = np.linalg.norm(own) * (trust / lengths) @ updates / (trust.sum() or 1.0)
+    return step, np.flatnonzero(trust).tolist()
+
+
 def fewest_updates(rule: str, attackers: int) -> int:
     """Return how many updates a rule needs to withstand this many attackers."""
     needs = {"krum": 2 * attackers + 3, "multi-krum": 2 * attackers + 3}
@@ -66,4 +125,7 @@ RULES: dict[str, Callable[..., object]] = {
     "trimmed-mean": trimmed_mean,
     "krum": krum,
     "multi-krum": multi_krum,
+    "geometric-median": geometric_median,
+    "centred-clipping": centred_clipping,
+    "fltrust": fltrust,
 }

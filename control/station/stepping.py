@@ -12,7 +12,7 @@ from ..messages.records import Declarations
 from ..messages.results import StepSource
 from ..screening.outliers import MIN_DEVICES
 from ..screening.rules import AVERAGING, fewest_updates, median
-from ..stages import Memories, Stage
+from ..stages import Stage
 from .receiver import Reception
 from .turn import Turn
 from .verdict import Verdict
@@ -74,17 +74,18 @@ def _salvaged(turn: Turn, heard: Reception, verdict: Verdict) -> dict[int, RealA
 
 def _by_rule(
     rule: Stage,
-    memories: Memories,
+    turn: Turn,
     known: dict[int, RealArray],
     verdict: Verdict,
     declared: Declarations,
-    attackers: int,
 ) -> tuple[RealArray, list[int], list[str]]:
     """Combine the updates that are known one by one."""
     rows, warnings = sorted(known), []
     updates = np.stack([known[row] for row in rows])
     weights = declared.sizes[rows] / declared.sizes[rows].sum()
-    attackers = max(attackers - (len(verdict.findings) - len(verdict.kept)), 0)
+    attackers = max(
+        turn.config.screening.attackers - (len(verdict.findings) - len(verdict.kept)), 0
+    )
     for row in sorted({*verdict.kept} - {*rows}):
         device = declared.devices[row]
         warnings.append(f"Device {device} was left out, as its update could not be told apart.")
@@ -93,10 +94,13 @@ def _by_rule(
             f"{rule.name} needs {fewest} updates but had {len(rows)}, so their median was used."
         )
         return median(updates, weights), rows, warnings
-    answer = rule(memories, updates, weights, attackers=attackers, devices=declared.devices[rows])
+    offered = {"attackers": attackers, "devices": declared.devices[rows], "trusted": turn.trusted}
+    answer = rule(turn.memories, updates, weights, **offered)
     if isinstance(answer, tuple) and len(answer) == 2 and np.ndim(answer[0]):
         answer, chosen = answer[0], np.atleast_1d(answer[1]).tolist()
-        if not chosen or any(type(one) is not int or not 0 <= one < len(rows) for one in chosen):
+        if (rule.is_own and not chosen) or any(
+            type(one) is not int or not 0 <= one < len(rows) for one in chosen
+        ):
             raise rule.fault(f"returned the rows {chosen}, not some of 0 to {len(rows) - 1}")
         rows = [rows[one] for one in sorted(set(chosen))]
     return rule.numbers("the step", answer, float, updates.shape[1]), rows, warnings
@@ -128,9 +132,9 @@ def take_step(
                 "the plain average was used."
             )
     elif known:
-        change, rows, warnings = _by_rule(
-            rule, turn.memories, known, verdict, declared, rules.attackers
-        )
+        change, rows, warnings = _by_rule(rule, turn, known, verdict, declared)
+        if not rows:
+            return Step(model, [], None, (*warnings, f"{rules.rule} left every update out."))
         source = "decoded" if all(verdict.findings[row].recovered for row in rows) else "soft"
     else:
         return Step(model, [], None, ("No trusted update could be told apart from the others.",))

@@ -1,0 +1,124 @@
+"""The parts of an experiment on poisoning that need the data: trusted examples, and the score."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...dsp.arrays import RealArray
+from ..config import Config
+from ..errors import InputError
+from ..learning.state import ModelState
+from ..messages.records import Round
+from ..screening.trusted import Trusted
+from ..station.station import rule_stage
+
+if TYPE_CHECKING:
+    from ..learning.backdoor import Backdoor
+    from ..learning.examples import Examples
+    from ..learning.trainer import Trainer
+
+_HOW = "Give some as Task.trusted, or for the built-in task set learning.trusted_examples"
+
+
+@dataclass(frozen=True)
+class _Examiner:
+    """See `screening.trusted.Examiner`."""
+
+    trainer: "Trainer"
+    model: ModelState
+    round: int
+
+    @property
+    def _examples(self) -> "Examples":
+        from ..learning.examples import Examples
+
+        if self.trainer.task.trusted is None:
+            raise InputError(f"There are no trusted examples. {_HOW}.")
+        return Examples(self.trainer.task.trusted, "Task.trusted")
+
+    def update(self) -> RealArray:
+        sizes = sorted(self.trainer.sizes)
+        examples = self._examples.cycled(sizes[len(sizes) // 2])
+        trained = self.trainer.train(self.model, len(sizes), self.round, examples=examples)
+        return trained.change_from(self.model)
+
+    def gradient(self, step: RealArray) -> tuple[float, RealArray]:
+        moved = ModelState((self.model.weights + step).astype(np.float32), self.model.buffers)
+        return self.trainer.gradient(moved, self._examples)
+
+
+def live_trusted(trainer: "Trainer", model: ModelState, index: int) -> Trusted | None:
+    """Return the trusted examples for the round that starts from `model`, if there are any."""
+    return (
+        None if trainer.task.trusted is None else Trusted(lambda: _Examiner(trainer, model, index))
+    )
+
+
+def replayed_trusted(
+    played: Round, config: Config, trainer: Callable[[], "Trainer | None"] = lambda: None
+) -> Trusted | None:
+    """Return the recorded answers, with the examples behind them for any new question.
+
+    Args:
+        trainer: Gives None if the task is not at hand.
+    """
+
+    def examiner() -> _Examiner:
+        if (found := trainer()) is None:
+            raise InputError(
+                "The rule asks the trusted examples what the live round did not. Pass the run's "
+                "task to replay()."
+            )
+        return _Examiner(found, played.before.model, played.result.round)
+
+    # A new rule may want the examples of a run that had no use for them.
+    if played.trusted is not None:
+        exist = True
+    elif played.own_task:
+        exist = (found := trainer()) is not None and found.task.trusted is not None
+    else:
+        exist = config.learning.trusted_examples > 0
+    return Trusted(examiner, played.trusted) if exist else None
+
+
+def check_defence(config: Config, trainer: "Trainer") -> list[str]:
+    """Refuse what the task cannot serve, and return what to know about the trusted examples."""
+    from ..learning.examples import Examples
+    from ..learning.task import examples_of
+
+    backdoor_success(config, trainer, trainer.initial())
+    rule, task = rule_stage(config), trainer.task
+    if not rule.takes("trusted"):
+        return []
+    if task.trusted is None:
+        if rule.name == "fltrust":
+            raise InputError(f'screening.rule "fltrust" needs trusted examples. {_HOW}.')
+        return [f"screening.rule = {rule.name} works without trusted examples here. {_HOW}."]
+    trusted, (*devices, test) = Examples(task.trusted, "Task.trusted"), examples_of(task)
+    trainer.gradient(trainer.initial(), trusted)
+    found = {
+        "on the devices": trusted.count_in(devices),
+        "in the test set": trusted.count_in([test]),
+    }
+    return [
+        f"{count:,} of the {trusted.size:,} trusted examples are also {where}."
+        for where, count in found.items()
+        if count
+    ]
+
+
+@lru_cache(maxsize=1)
+def _backdoor(trainer: "Trainer", target: int) -> "Backdoor":
+    from ..learning.backdoor import Backdoor
+
+    return Backdoor(trainer, target)
+
+
+def backdoor_success(config: Config, trainer: "Trainer", model: ModelState) -> float | None:
+    """Return the backdoor's success rate on a model; None without that attack."""
+    if config.attack.kind != "backdoor":
+        return None
+    return _backdoor(trainer, config.attack.target_class).success(model)
