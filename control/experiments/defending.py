@@ -11,8 +11,8 @@ from ...dsp.arrays import RealArray
 from ..config import Config
 from ..errors import InputError
 from ..learning.state import ModelState
+from ..learning.trusted import Trusted
 from ..messages.records import Round
-from ..screening.trusted import Trusted
 from ..station.station import rule_stage
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ _HOW = "Give some as Task.trusted, or for the built-in task set learning.trusted
 
 @dataclass(frozen=True)
 class _Examiner:
-    """See `screening.trusted.Examiner`."""
+    """See `learning.trusted.Examiner`."""
 
     trainer: "Trainer"
     model: ModelState

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...dsp.arrays import RealArray
 from ..errors import InputError
-from .trusted import Trusted
+from ..learning.trusted import Trusted
 
 AVERAGING = ("outlier", "none")  # The air's own sum is these rules' answer.
 _ITERATIONS = 1000
