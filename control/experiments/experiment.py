@@ -33,6 +33,7 @@ from ..station.sounding import pilot_frame
 from ..station.station import Station, estimator_stage, rule_stage
 from ..station.surface import Surface, open_surface
 from ..station.turn import Turn
+from .defending import backdoor_success, live_trusted
 from .ideal import ideal_after
 from .rig import Ends, check_rig, open_radios
 from .scoring import score
@@ -69,6 +70,7 @@ class Experiment:
             turn = Turn(self.config, previous.result.round + 1, previous.after)
             if isinstance(self.front_end, SoftwareChannel):
                 self.front_end.resume(previous.radios)
+        turn.trusted = live_trusted(self.trainer, turn.before.model, turn.index)
         truth = previous.truth if previous else None
         for number, device in enumerate(self.devices):
             assert device.learner is not None
@@ -84,7 +86,9 @@ class Experiment:
         with turn.timed("score"):
             truth = self._truth(trained, decision)
             accuracy = self.trainer.accuracy(decision.after.model)
+            success = backdoor_success(self.config, self.trainer, decision.after.model)
             result = score(decision, turn.before.model, truth, accuracy)
+            result = result.model_copy(update={"backdoor_success": success})
         shown = recovery.constellations if recovery else {}
         played = Round(
             config=self.config,
@@ -102,6 +106,7 @@ class Experiment:
             constellations={device: np.array(pair) for device, pair in shown.items()},
             radios=self.station.link.describe(),
             stage_s=turn.stage_s,
+            trusted=(turn.trusted.answers or None) if turn.trusted else None,
         )
         return played, decision.fault
 
@@ -109,6 +114,7 @@ class Experiment:
         ideal = ideal_after(self.trainer, trained.turn, trained.ideal)
         senders = decision.heard.uplink.declared.devices if decision.heard else ()
         sent = [update for k in senders if (update := self.devices[k].update)]
+        trained.turn.warnings.extend(text for one in sent for text in one.warnings)
         simulated = self.front_end if isinstance(self.front_end, SoftwareChannel) else None
         learners = {k: one.learner for k, one in enumerate(self.devices) if one.learner}
         return Truth(

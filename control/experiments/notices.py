@@ -6,11 +6,19 @@ from ..config import Config
 from ..config.roles import idle_settings, is_changed, own_stages, value_of
 from ..stages import Stage
 
-_BUILT_IN_TASK = ("dataset", "data_dir", "images_per_device", "dirichlet_alpha", "hidden_units")
+_BUILT_IN_TASK = (
+    "dataset",
+    "data_dir",
+    "images_per_device",
+    "dirichlet_alpha",
+    "hidden_units",
+    "trusted_examples",
+)
 # A setting that reaches a stage only through a parameter.
 _OFFERED = {
     "attack.strength": ("attack.kind", "strength"),
     "screening.attackers": ("screening.rule", "attackers"),
+    "learning.trusted_examples": ("screening.rule", "trusted"),
 }
 
 

@@ -8,6 +8,7 @@ from ..config import Config
 from ..config.own import OwnStage
 from ..config.roles import value_of
 from ..errors import InputError
+from ..learning.trusted import Trusted
 from ..messages.records import Knowledge, Round
 from ..screening.rules import mean
 from ..stages import Memories, Stage
@@ -18,6 +19,7 @@ from ..station.receiver import Reception, assign_amplitudes, receive, receive_re
 from ..station.round import decide
 from ..station.station import estimator_stage, rule_stage
 from ..station.turn import Turn
+from .defending import replayed_trusted
 
 _OTHERWISE = "With these settings the round would have transmitted differently: "
 
@@ -92,13 +94,16 @@ def _with_recorded_step(decision: Decision, played: Round) -> Decision:
     return replace(decision, after=replace(decision.after, model=played.after.model), result=result)
 
 
-def hear_again(played: Round, config: Config, memories: Memories | None = None) -> Decision:
+def hear_again(
+    played: Round, config: Config, memories: Memories | None = None, trusted: Trusted | None = None
+) -> Decision:
     """Work a round out again from its IQ and control messages.
 
     For a stage that only the trace names, its recorded answer stands in.
 
     Args:
         memories: For stages that the live round did not have.
+        trusted: The trusted examples, if more than their recorded answers is at hand.
     """
     before = replace(played.before, memories=played.before.memories | (memories or {}))
     uplink, turn = played.uplink, Turn(config, played.result.round, before)
@@ -106,6 +111,7 @@ def hear_again(played: Round, config: Config, memories: Memories | None = None) 
     kept = played.after.memories  # The choice shaped the air, so its rule is not run again.
     turn.selection_memories = {key: kept[key] for key in kept.keys() & {"selection.rule"}}
     turn.rewind()
+    turn.trusted = trusted or replayed_trusted(played, config)
     if uplink is None:
         return Decision(before, played.result)
     devices = uplink.declared.devices.tolist()

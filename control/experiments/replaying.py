@@ -21,12 +21,14 @@ from ..learning.settings import Learning
 from ..learning.state import ModelState
 from ..messages.records import Round
 from ..messages.results import ReplayResult, RoundResult
+from ..screening.rules import RULES
 from ..stages import Memories, Stage
 from ..traces.chain import Seam, breaks, strangers
 from ..traces.folder import round_files
 from ..traces.roundfile import read_round
 from ..traces.storage import TraceError
 from ..workers import execute
+from .defending import backdoor_success, replayed_trusted
 from .rehearing import hear_again, unnamed
 from .scoring import score
 
@@ -138,9 +140,17 @@ def replay_round(
         return Replayed(error=str(error), exit_status=error.exit_status)
     config, seam = replay_config(recorded.config, overrides), Seam.of(recorded)
     new = [key for key in _STAGES if value_of(config, key) != value_of(recorded.config, key)]
+
+    def trainer() -> "Trainer | None":
+        given = config.learning.model_dump_json(), config.scene.devices, config.seed, task
+        return None if recorded.own_task and task is None else _trainer(*given)
+
     try:
         with threadpool_limits(1, "blas"):
-            decision = hear_again(recorded, config, {k: (memories or {}).get(k, {}) for k in new})
+            kept = {key: (memories or {}).get(key, {}) for key in new}
+            decision = hear_again(
+                recorded, config, kept, replayed_trusted(recorded, config, trainer)
+            )
     except (FrameError, StageError) as error:
         return Replayed(
             seam, error=f"{path}: {str(error).rstrip('.')}.", exit_status=error.exit_status
@@ -148,6 +158,9 @@ def replay_round(
     accuracy, warnings = _accuracy(recorded, config, decision.after.model, task)
     result = score(decision, recorded.before.model, recorded.truth, accuracy)
     result = result.model_copy(update={"warnings": result.warnings + warnings})
+    if accuracy is not None and (found := trainer()):
+        success = backdoor_success(config, found, decision.after.model)
+        result = result.model_copy(update={"backdoor_success": success})
     left = {key: decision.after.memories[key] for key in new}
     return Replayed(seam, recorded.result, result, _notices(recorded.config, config), left)
 
@@ -179,6 +192,8 @@ def _gather(source: Path, outcomes: dict[Path, Replayed], notices: list[str]) ->
 def _remembering(changes: Mapping[str, Any]) -> list[str]:
     """Import the stages that the user names now, and return those that keep a memory."""
     given = {key: changes.get(key) for key in _STAGES}
+    if type(rule := given["screening.rule"]) is str:
+        given["screening.rule"] = RULES.get(rule)
     functions = {k: v.function(k) if isinstance(v, OwnStage) else v for k, v in given.items()}
     return [
         k for k, one in functions.items() if callable(one) and Stage(k, "", one).takes("memory")

@@ -15,11 +15,13 @@ from ..config import Config
 from ..config.inputs import input_digests
 from ..config.roles import own_stages, sentences
 from ..errors import InputError, RunError, StageError
+from ..learning.examples import Examples
 from ..learning.task import Task, examples_of
 from ..messages.records import Round
 from ..messages.results import RoundResult, RunResult
 from ..stages import Stage
 from ..traces.folder import Past, RunFolder, open_run
+from .defending import check_defence
 from .experiment import Experiment, FrontEndFactory, open_experiment
 from .notices import simplifications, without_effect
 
@@ -28,10 +30,11 @@ _GO_ON = " Earlier rounds are safe; go on with --resume."
 _log = logging.getLogger(__name__)
 
 
-def _data_digest(task: Task) -> str:
+def _data_digest(task: Task, own: bool) -> str:
     """Return a checksum of the data. Of a Dataset that makes its items, only the size counts."""
     checksum = 0
-    for examples in examples_of(task):
+    trusted = [Examples(task.trusted, "Task.trusted")] if own and task.trusted is not None else []
+    for examples in (*examples_of(task), *trusted):
         checksum = zlib.crc32(str(examples.size).encode(), checksum)
         for part in examples.tensors or ():
             checksum = zlib.crc32(
@@ -101,7 +104,7 @@ def _recorder(
     """Return the rounds that the folder holds, and the function that adds one."""
     if folder is None:
         return Past(), lambda _: None
-    config, data = experiment.config, {"data": _data_digest(experiment.task)}
+    config, data = experiment.config, {"data": _data_digest(experiment.task, experiment.own_task)}
     past = folder.begin(
         config,
         experiment.station.ris.panel,
@@ -136,9 +139,10 @@ def run_rounds(
     with ExitStack() as stack:
         folder = None if out is None else stack.enter_context(open_run(out, resume))
         experiment = stack.enter_context(open_experiment(config, task, front_end))
+        defence = check_defence(config, experiment.trainer)
         past, record = _recorder(experiment, folder)
         notices = without_effect(experiment.config, task is not None, named)
-        warnings = [*sentences(notices), *simplifications(config), *past.warnings]
+        warnings = [*sentences(notices), *simplifications(config), *defence, *past.warnings]
         for warning in warnings:
             warn(warning)
         results: list[RoundResult] = []

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import field_validator, model_validator
 
-from ...hil.declaring import Table, one_of, setting
+from ...hil.declaring import Table, none_of, one_of, setting
 
 
 class Learning(Table):
@@ -37,6 +37,14 @@ class Learning(Table):
         ge=1e-3,
         le=1e6,
         description="Skews each device's classes; smaller is more uneven. Unset: balanced.",
+    )
+    trusted_examples: int = setting(
+        none_of("screening.rule", "outlier", "krum", "multi-krum", "median", "trimmed-mean"),
+        none_of("screening.rule", "geometric-median", "centred-clipping", "none"),
+        default=100,
+        ge=0,
+        le=4000,
+        description="Training images that the base station holds for its rule.",
     )
     hidden_units: int = setting(
         default=20, ge=1, le=4096, description="Width of the built-in model's hidden layer."

@@ -1,7 +1,7 @@
 """What the devices learn: a model, each device's data, and a test set."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -17,6 +17,7 @@ from .mlp import Mlp
 from .partition import balanced_split, device_sizes, dirichlet_split
 from .seeding import Stream, generator, seeded_globals
 from .settings import Learning
+from .spare import spare_examples
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +33,14 @@ class Task:
         devices: One data set for each device. Their sizes weight the average.
         test: The data set on which accuracy is measured.
         loss: Maps (scores, labels) to the number that SGD minimises.
+        trusted: A few examples that the base station holds, for a rule that consults them.
     """
 
     model: Callable[[], nn.Module]
     devices: Sequence[Data]
     test: Data
     loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy
+    trusted: Data | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if isinstance(self.model, nn.Module) or not callable(self.model):
@@ -73,10 +76,12 @@ def builtin_task(settings: Learning, devices: int, seed: int) -> Task:
     else:
         shares = dirichlet_split(train.labels, sizes, settings.dirichlet_alpha, rng)
     classes = max(2, int(max(train.labels.max(), test.labels.max())) + 1)
+    trusted = spare_examples(train.labels, shares, settings.trusted_examples, rng)
     return Task(
         model=partial(Mlp, train.pixels[0].size, settings.hidden_units, classes),
         devices=[_tensors(train, share) for share in shares],
         test=_tensors(test, np.arange(len(test.labels))),
+        trusted=_tensors(train, trusted) if len(trusted) else None,
     )
 
 

@@ -33,7 +33,7 @@ class Trainer:
     """
 
     def __init__(self, task: Task, settings: Learning, seed: int) -> None:
-        self._loss, self._settings, self._seed = task.loss, settings, seed
+        self.task, self._loss, self._settings, self._seed = task, task.loss, settings, seed
         *self._devices, self._test = examples_of(task)
         self.sizes = tuple(examples.size for examples in self._devices)
         with seeded_globals(generator(seed, Stream.INITIAL)):
@@ -64,14 +64,20 @@ class Trainer:
         return ModelState(self._initial.weights.copy(), self._initial.buffers.copy())
 
     def train(
-        self, state: ModelState, device: int, round_index: int, flip_labels: bool = False
+        self,
+        state: ModelState,
+        device: int,
+        round_index: int,
+        flip_labels: bool = False,
+        examples: Examples | None = None,
     ) -> ModelState:
         """Return `state` after one device's local SGD, with y -> classes - 1 - y if flipped.
 
-        The result holds infinity or NaN only if the training diverged.
+        The result holds infinity or NaN only if the training diverged. `examples` stand in
+        for the device's own.
         """
         rng = generator(self._seed, Stream.TRAIN, device, round_index)
-        examples = self._devices[device]
+        examples = examples or self._devices[device]
         with self._loaded(state, rng):
             self._model.train()
             for _ in range(self._settings.epochs):
@@ -89,16 +95,34 @@ class Trainer:
                 buffers = self._buffers.made_finite(buffers, state.buffers)
             return ModelState(weights, buffers)
 
-    def accuracy(self, state: ModelState) -> float:
+    def accuracy(self, state: ModelState, test: Examples | None = None) -> float:
         """Return the share of the test set that `state` classifies correctly, from 0 to 1."""
-        groups = list(torch.arange(self._test.size).split(_TEST_BATCH))
+        test = test or self._test
+        groups = list(torch.arange(test.size).split(_TEST_BATCH))
         with self._loaded(state, generator(self._seed, Stream.TEST)), torch.no_grad():
             self._model.eval()
             correct = sum(
                 int((self._model(inputs).argmax(1) == labels).sum())
-                for inputs, labels in self._batches(self._test, groups)
+                for inputs, labels in self._batches(test, groups)
             )
-        return correct / self._test.size
+        return correct / test.size
+
+    def gradient(self, state: ModelState, examples: Examples) -> tuple[float, NDArray[np.float64]]:
+        """Return the mean loss of `state` on some examples, in training mode, and its gradient."""
+        loss, total = 0.0, np.zeros(len(self._start))
+        groups = torch.arange(examples.size).tensor_split(-(-examples.size // _TEST_BATCH))
+        with (
+            self._loaded(state, generator(self._seed, Stream.TEST)),
+            _blamed(f"Training fails on {examples.name}"),
+            torch.enable_grad(),
+        ):
+            for inputs, labels in self._batches(examples, list(groups)):
+                part = self._loss(self._model.train()(inputs), labels) * len(labels) / examples.size
+                total += _flatten(
+                    torch.autograd.grad(part, self._trainable, materialize_grads=True)
+                )
+                loss += part.item()
+        return loss, total[self._moving]
 
     def state_dict(self, state: ModelState) -> dict[str, Tensor]:
         """Return `state` for `load_state_dict`, frozen parameters included."""

@@ -230,6 +230,7 @@ class Round:
         inputs: A digest of the data, of each file and of each user's stage that the run took in.
         constellations: For each audited device, symbols with nothing cancelled and at its stage.
         radios: The front end's settings and the measured clock offsets.
+        trusted: What the trusted examples answered the rule; None if they were not asked.
     """
 
     config: Config
@@ -246,3 +247,4 @@ class Round:
     constellations: dict[int, NDArray[np.complex64]] = field(default_factory=dict)
     radios: dict[str, Any] = field(default_factory=dict)
     stage_s: dict[str, float] = field(default_factory=dict)
+    trusted: dict[str, Any] | None = None

@@ -38,6 +38,8 @@ class RoundResult(_Result):
 
     Attributes:
         status: Whether the model moved on; a skipped or failed round leaves it as it was.
+        backdoor_success: The share of triggered test examples of other classes that the model
+            gives the backdoor's class; None without that attack.
         feasible: A design was found that holds every SIC constraint.
         mse_predicted: Lemma 2, for the design and the RIS states that were acknowledged.
         mse_measured: Mean of |estimated sum - true sum|^2 over the payload's symbols.
@@ -55,6 +57,7 @@ class RoundResult(_Result):
     status: Literal["done", "skipped", "failed"]
     accuracy: float | None = None
     ideal_accuracy: float | None = None
+    backdoor_success: float | None = None
     feasible: bool | None = None
     mse_predicted: float | None = None
     mse_measured: float | None = None

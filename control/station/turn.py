@@ -10,6 +10,7 @@ import numpy as np
 from ...dsp.arrays import RealArray
 from ...dsp.payload import Codec
 from ..config import Config
+from ..learning.trusted import Trusted
 from ..messages.commands import codec_for
 from ..messages.records import Carryover, Knowledge
 from ..stages import Memories
@@ -25,6 +26,7 @@ class Turn:
         if_it_stands: Warnings that hold only if the attempt under way does not fail.
         selected, selection_memories: Who was chosen, unless all take part; what that rule keeps.
         stage_s: The time spent in each stage.
+        trusted: The examples that the rule may consult, if the base station has any.
     """
 
     config: Config
@@ -37,6 +39,7 @@ class Turn:
     stage_s: dict[str, float] = field(default_factory=dict)
     selected: tuple[int, ...] | None = None
     selection_memories: Memories = field(init=False)
+    trusted: Trusted | None = None
 
     def __post_init__(self) -> None:
         kept = self.before.memories

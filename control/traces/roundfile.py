@@ -128,6 +128,7 @@ def write_round(path: Path, played: Round) -> None:
         **_arrays("model/after", played.after.model),
         **memory_datasets("memories/before", played.before.memories),
         **memory_datasets("memories/after", played.after.memories),
+        **memory_datasets("trusted", played.trusted or {}),
         **knowledge_datasets("known/before", played.before.known),
         **knowledge_datasets("known/after", played.after.known),
         **{f"constellations/device-{k}": shown for k, shown in played.constellations.items()},
@@ -372,4 +373,5 @@ def read_round(path: Path, captures: bool = True) -> Round:
             },
             radios=about["radios"],
             stage_s=about["stage_s"],
+            trusted=read_memories(file, "trusted") or None,
         )
