@@ -1,18 +1,22 @@
 """A virtual Pluto, which speaks the network protocol of iiod 0.x to the real libiio."""
 
 import errno
+import itertools
 import socket
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from io import BufferedIOBase
 
 import numpy as np
 
-from .ad9361 import ADC, DAC, MUTED_DB, Ad9361, Key
+from .ad9361 import ADC, BOOT_RX_HZ, DAC, MUTED_DB, REFERENCE_HZ, XO_CORRECTION, Ad9361, Key
 from .bench import Bench, Input, Output, Site
+from .receive_path import ReceivePath
 from .server import VirtualRadio
 from .wire import LARGEST_BUFFER, read_exactly
 
 _LONGEST_VALUE = 2**16
+_SAVED_WITHIN_HZ = 400  # The factory's corrections, of 10 ppm at most.
+_USB_NUMBERS = itertools.cycle(range(2, 128))
 
 
 @dataclass
@@ -41,19 +45,63 @@ def _key(words: list[str]) -> Key:
 
 
 class VirtualPluto(VirtualRadio):
-    """One or two channels each way; `wide` gives it an AD9364's tuning range."""
+    """One or two channels each way; `wide` gives it an AD9364's tuning range.
+
+    Attributes:
+        usb_number: The number that its USB bus gave it, which is new each time it is plugged in.
+    """
 
     scheme = "ip:"
 
-    def __init__(self, bench: Bench, site: Site, channels: int, wide: bool) -> None:
+    def __init__(
+        self,
+        bench: Bench,
+        site: Site,
+        channels: int,
+        wide: bool,
+        locked: bool,
+        quirks: np.random.Generator | None,
+    ) -> None:
+        """`locked` gives it the shared reference. `quirks` draws what is its own, if anything."""
         super().__init__(bench, site)
-        self.chip = Ad9361(site, channels, wide)
+        saved_hz, path = REFERENCE_HZ, None
+        if quirks:
+            saved_hz += int(quirks.integers(-_SAVED_WITHIN_HZ, _SAVED_WITHIN_HZ + 1))
+            path = ReceivePath(channels, BOOT_RX_HZ, quirks)
+        self.chip = Ad9361(site, channels, wide, saved_hz, path)
+        self.usb_number = next(_USB_NUMBERS)
+        self.chip.serial = f"virtual{min(site.wiring, default='')}"
+        # The error drawn for a crystal is what its saved correction leaves.
+        self._crystal = site.model.crystal
+        self._reference_hz = REFERENCE_HZ if locked else saved_hz
+        self._correct_clock()
+        self._clock = bench.clock
         self._depths = {DAC: 4, ADC: 4}
         self._buffers: dict[socket.socket, _Buffer] = {}
 
     @property
     def muted(self) -> bool:
         return set(self.site.gain_db.values()) == {MUTED_DB} and not self.chip.tone
+
+    def plug(self) -> None:
+        self.usb_number = next(_USB_NUMBERS)
+        super().plug()
+
+    def _correct_clock(self) -> None:
+        """The chip divides as if its reference were `xo_correction`, for LO and samples alike."""
+        site, air = self.site, self.bench.air
+        believed_hz = int(self.chip.values[XO_CORRECTION])
+        error = (self._reference_hz - believed_hz) / believed_hz
+        crystal = self._crystal + error + self._crystal * error
+        site.model = replace(site.model, crystal=crystal)
+        for transmitter in site.wiring:
+            air.transmitters[transmitter] = replace(air.transmitters[transmitter], crystal=crystal)
+        if site.antennas:
+            air.receiver = replace(air.receiver, crystal=crystal)
+
+    def _keep_time(self) -> None:
+        before, self._clock = self._clock, self.bench.clock
+        self.chip.run_for((self._clock - before) / self.bench.air.rate_hz)
 
     def converse(self, source: BufferedIOBase, sink: socket.socket) -> None:
         try:
@@ -76,6 +124,8 @@ class VirtualPluto(VirtualRadio):
         match words:
             case []:
                 return b""
+            case ["WRITEBUF" | "READBUF", *_] if self.chip.gated:
+                raise OSError(errno.ETIMEDOUT, "the buffer waits for a trigger")
             case ["WRITEBUF", _, size]:
                 return self._take(self._buffers[sink], int(size), source, sink)
             case ["READBUF", _, size]:
@@ -86,7 +136,10 @@ class VirtualPluto(VirtualRadio):
             case ["WRITE", *path, size]:
                 text = read_exactly(source, int(size), _LONGEST_VALUE).decode().strip("\0\n ")
                 with self.bench.lock:
+                    self._keep_time()
                     self.chip.write(_key(path), text)
+                    if _key(path) == XO_CORRECTION:
+                        self._correct_clock()
                     self.bench.follow(self.site)
                     if "OUTPUT" in path and "hardwaregain" in path:
                         self.bench.end_round()
@@ -149,6 +202,8 @@ class VirtualPluto(VirtualRadio):
             raise ValueError(size)
         with self.bench.lock:
             heard = self.bench.read(stream)
+            self._keep_time()
+            heard = self.chip.receive(heard)
         samples = np.zeros((stream.length, width), np.complex64)
         for channel, row in zip(self.site.antennas, heard, strict=True):
             if channel in buffer.channels:

@@ -8,11 +8,12 @@ out of range is clipped, and `stream_now` fails with several channels.
 import re
 import socket
 import threading
+import weakref
 from collections import deque
 from dataclasses import dataclass, field
 from enum import Enum
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -59,6 +60,12 @@ class TimeSpec:
 @dataclass(frozen=True)
 class TuneRequest:
     target_freq: float
+
+
+@dataclass(frozen=True)
+class TuneResult:
+    actual_rf_freq: float
+    actual_dsp_freq: float
 
 
 @dataclass(frozen=True)
@@ -156,6 +163,9 @@ class _Streamer:
         return np.ascontiguousarray(array).view(np.complex64).reshape(len(self._channels), -1)
 
 
+_AnyStreamer = TypeVar("_AnyStreamer", bound=_Streamer)
+
+
 class TXStreamer(_Streamer):
     def __init__(self, port: int, arguments: StreamArgs) -> None:
         super().__init__(port, arguments)
@@ -218,20 +228,22 @@ class RXStreamer(_Streamer):
 
 
 class MultiUSRP:
-    """Opens `virtual=127.0.0.1:PORT`, and nothing else."""
+    """Opens `virtual=127.0.0.1:PORT`, and nothing else. UHD's own keys may follow it."""
 
     def __init__(self, args: str = "") -> None:
-        if not (match := re.fullmatch(r"virtual=127\.0\.0\.1:(\d{1,5})", args)):
+        if not (match := re.fullmatch(r"virtual=127\.0\.0\.1:(\d{1,5})(,.*)?", args)):
             raise RuntimeError("A virtual USRP's address is virtual=127.0.0.1:PORT")
         self._link = _Link(int(match[1]))
-        self._about = self._link.ask("describe")
+        hints = dict(re.findall(r"(\w+)=([^,]*)", match[2] or ""))
+        self._about = self._link.ask("open", hints)
+        self._streamers: weakref.WeakSet[_Streamer] = weakref.WeakSet()
         self._pulse: float | None = None
 
     def get_mboard_name(self, mboard: int = 0) -> str:
-        return "Virtual USRP"
+        return str(self._about["name"])
 
     def get_num_mboards(self) -> int:
-        return 1
+        return int(self._about["boards"])
 
     def get_mboard_sensor(self, name: str, mboard: int = 0) -> SensorValue:
         return SensorValue(self._link.ask({"ref_locked": "locked"}[name]))
@@ -277,11 +289,20 @@ class MultiUSRP:
     set_rx_antenna = set_tx_antenna
     set_rx_subdev_spec = set_tx_subdev_spec
 
+    def _admit(self, streamer: _AnyStreamer) -> _AnyStreamer:
+        tx, rx = (
+            sorted({c for s in (*self._streamers, streamer) if type(s) is cls for c in s._channels})
+            for cls in (TXStreamer, RXStreamer)
+        )
+        self._link.ask("streams", tx, rx)
+        self._streamers.add(streamer)
+        return streamer
+
     def get_tx_stream(self, arguments: StreamArgs, /) -> TXStreamer:
-        return TXStreamer(self._link.port, arguments)
+        return self._admit(TXStreamer(self._link.port, arguments))
 
     def get_rx_stream(self, arguments: StreamArgs, /) -> RXStreamer:
-        return RXStreamer(self._link.port, arguments)
+        return self._admit(RXStreamer(self._link.port, arguments))
 
 
 def _add_settings(side: str) -> None:
@@ -293,15 +314,15 @@ def _add_settings(side: str) -> None:
     def set_gain(self: MultiUSRP, gain: float, chan: int = 0) -> None:
         self._link.ask("set", f"{side}_gain", gain, chan)
 
-    def set_freq(self: MultiUSRP, tune_request: TuneRequest, chan: int = 0) -> None:
-        self._link.ask("set", f"{side}_freq", tune_request.target_freq, chan)
+    def set_freq(self: MultiUSRP, tune_request: TuneRequest, chan: int = 0) -> TuneResult:
+        return TuneResult(*self._link.ask("tune", side, tune_request.target_freq, chan))
 
     def add(name: str, setter: object, has_range: bool) -> None:
         def get(self: MultiUSRP, chan: int = 0) -> float:
             return float(self._link.ask("get", name, chan))
 
         def get_range(self: MultiUSRP, chan: int = 0) -> MetaRange:
-            return MetaRange(*self._about["ranges"][name])
+            return MetaRange(*self._about["ranges"][name][:2])
 
         setattr(MultiUSRP, f"set_{name}", setter)
         setattr(MultiUSRP, f"get_{name}", get)
@@ -331,6 +352,7 @@ types = _namespace(
     StreamMode,
     TimeSpec,
     TuneRequest,
+    TuneResult,
     TXAsyncMetadata,
     TXMetadata,
     TXMetadataEventCode,

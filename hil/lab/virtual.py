@@ -12,13 +12,14 @@ from ..draws import Draw, generator
 from ..impairments import RadioModel, check_impairments, draw_radios
 from ..radios.plan import Port, ports_of
 from ..scene import draw_channels, medium_of, watts
-from ..settings import Impairments, Radio, Radios, Scene
+from ..settings import Impairments, Radio, Radios, Scene, SettingsError
 from .bench import Bench, Site, WallBench
 from .pluto import VirtualPluto
 from .server import VirtualRadio
 from .usrp import VirtualUsrp
+from .usrp_models import usrp_model
 
-_NOMINAL_TX_GAIN_DB = {"pluto": -20.0, "usrp": 60.0}
+_PLUTO_GAIN_DB = -20.0
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,10 @@ class VirtualLab:
 
 def _gain_db(port: Port) -> float:
     """Return the gain at which a transmitter gives the scene's power."""
-    own = port.radio.gain_db
-    return _NOMINAL_TX_GAIN_DB[port.radio.kind] if own is None else own
+    radio = port.radio
+    if radio.gain_db is not None:
+        return radio.gain_db
+    return _PLUTO_GAIN_DB if radio.kind == "pluto" else usrp_model(radio.model).nominal_db[0]
 
 
 def _groups(ports: list[Port]) -> list[list[int]]:
@@ -67,11 +70,26 @@ def _site(ports: list[Port], model: RadioModel) -> Site:
     )
 
 
+def _usrp(bench: Bench, site: Site, ports: list[Port], booted: float, quirks: bool) -> VirtualUsrp:
+    """Return the USRP that serves these ports, with more motherboards if its family allows it."""
+    widest = max(ports, key=lambda port: port.channels[-1])
+    width = widest.channels[-1] + 1
+    model = usrp_model(widest.radio.model, width)
+    if width > model.channels and model.family == "b200":
+        raise SettingsError(
+            f"{widest.name} needs channels up to {width - 1}, but a {model.name} has "
+            f"{model.channels}, counted from 0. Use fewer antennas, or another model."
+        )
+    boards = math.ceil(width / model.channels)
+    return VirtualUsrp(bench, site, model if quirks else model.without_quirks(), boards, booted)
+
+
 def _with_every_radio(scene: Scene, radios: Radios) -> Radios:
     """Add a radio like the last one for each device that has none."""
     receiver = radios.receiver or Radio(kind="pluto" if scene.rx_antennas <= 2 else "usrp")
     usual = receiver.kind if scene.tx_antennas <= 2 else "usrp"
-    spare = Radio(kind=radios.devices[-1].kind if radios.devices else usual)
+    last = radios.devices[-1] if radios.devices else Radio(kind=usual)
+    spare = Radio(kind=last.kind, model=last.model)
     devices = (*radios.devices, *[spare] * scene.devices)[: radios.transmitters(scene)]
     return radios.model_copy(update={"receiver": receiver, "devices": devices})
 
@@ -84,12 +102,15 @@ def virtual_lab(
     panel: Panel,
     seed: int,
     wall_clock: bool = False,
+    *,
+    quirks: bool = True,
 ) -> Iterator[VirtualLab]:
     """Serve a virtual radio for each configured one, and a RIS, on loopback.
 
     The impairments always apply, whatever their master switch says. Block fading is that of the
     scene's first round, and changes only by ageing. On the `wall_clock` the radios wait for nobody,
-    as real ones do, and a run no longer repeats.
+    as real ones do, and a run no longer repeats. With their `quirks` they behave as the vendors'
+    source says; without, each keeps its channels and ranges, and otherwise does as it is told.
     """
     check_impairments(impairments, scene.devices)
     radios = _with_every_radio(scene, radios)
@@ -128,13 +149,16 @@ def virtual_lab(
     with ExitStack() as stack:
         served: dict[int, VirtualRadio] = {}
         for group, site in zip(groups, sites, strict=True):
-            width = 1 + max(ports[index].channels[-1] for index in group)
+            own = [ports[index] for index in group]
             radio: VirtualRadio
-            if ports[group[0]].radio.kind == "pluto":
-                radio = VirtualPluto(bench, site, width, not 325e6 <= radios.carrier_hz <= 3.8e9)
+            if own[0].radio.kind == "pluto":
+                width = 1 + max(port.channels[-1] for port in own)
+                wide = not 325e6 <= radios.carrier_hz <= 3.8e9
+                draws = generator(Draw.STREAMS, seed, 1 + group[0]) if quirks else None
+                radio = VirtualPluto(bench, site, width, wide, locked, draws)
             else:
                 booted = -rng.uniform(10, 100) * radios.sample_rate_hz
-                radio = VirtualUsrp(bench, site, max(width, 2), booted)
+                radio = _usrp(bench, site, own, booted, quirks)
             stack.enter_context(radio.serving())
             served |= dict.fromkeys(group, radio)
         *devices, receiver = (served[index] for index in range(len(ports)))

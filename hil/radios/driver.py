@@ -55,9 +55,14 @@ class Listener(RadioStream, Protocol):
 
 
 class RadioDriver(Protocol):
-    """One connected radio. Making one checks the settings against it, and transmits nothing."""
+    """One connected radio. Making one checks the settings against it, and transmits nothing.
+
+    Attributes:
+        cautions: What a user should know of it, by topic, as found on connecting.
+    """
 
     rx_gain_db: float
+    cautions: dict[str, str]
 
     def configure(self) -> None:
         """Mute the radio, tune it, and read each setting back."""

@@ -2,10 +2,11 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..frontend import Rig
 from ..settings import Radio, Radios, Scene, SettingsError
+from .roster import Roster
 
 KERNEL_BUFFERS = 4
 """How many buffers a Pluto queues in each direction."""
@@ -16,7 +17,7 @@ HOST_DELAY_S = 0.005
 _FILTER_DELAY = 256  # Samples that the transmit and receive filters may add between them.
 _DRIFT_S = 50e-6 * 20  # Two crystals at opposite ends of 25 ppm, over a 20 s attempt.
 
-# Each of these names one radio. Anything less makes the library search the network.
+# Each of these names one radio. With anything less, the library takes the first that it finds.
 _ADDRESSES = {
     "pluto": (r"ip:[\w\[][^\s]*|usb:\d+\.\d+(\.\d+)?|serial:\S+|local:", "ip:192.168.2.1"),
     "usrp": (
@@ -24,7 +25,7 @@ _ADDRESSES = {
         "serial=31C9237",
     ),
 }
-_VIRTUAL = r"(ip:|virtual=)127\.0\.0\.1:\d+"
+_VIRTUAL = r"(ip:|virtual=)127\.0\.0\.1:\d+(,.*)?"
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,14 @@ class Unit:
 
     Attributes:
         reference: Where a USRP takes its clock and time from.
+        roster: What is known of the whole rig, shared by its units.
     """
 
     kind: str
     address: str
     reference: str
     ports: tuple[Port, ...]
+    roster: Roster = field(default_factory=Roster, compare=False, repr=False)
 
     @property
     def label(self) -> str:
@@ -80,7 +83,12 @@ class Unit:
         """A name that radios with one sample count share; None if it has no timestamps."""
         if self.kind == "pluto":
             return None
-        return self.address if self.reference == "internal" else self.reference
+        return self.reference if self.pulsed else self.address
+
+    @property
+    def pulsed(self) -> bool:
+        """Whether a USRP takes its time from PPS. Only once connected is one known not to."""
+        return self.reference != "internal" and self.address not in self.roster.without_pps
 
 
 def block_samples(radios: Radios) -> int:
@@ -109,15 +117,23 @@ def ports_of(scene: Scene, radios: Radios) -> list[Port]:
             )
         if radio.kind == "pluto" and (radio.antenna or radio.subdevice or radio.reference):
             raise SettingsError(f"{name}: antenna, subdevice and reference are for USRPs only.")
+        if radio.kind == "pluto" and radio.model:
+            raise SettingsError(f"{name}: model is for USRPs only.")
         return Port(name, radio, channels, transmitter)
 
-    return [
+    ports = [
         *(
             port(f"radios.devices[{k}]", radios.devices[k], scene.tx_antennas, k)
             for k in range(count)
         ),
         port("radios.receiver", radios.receiver, scene.rx_antennas, None),
     ]
+    first: dict[str, Port] = {}
+    for one in ports:
+        other = first.setdefault(one.radio.address or one.name, one)
+        if other.radio.model != one.radio.model:
+            raise SettingsError(f"{other.name} and {one.name} are one radio, but differ in model.")
+    return ports
 
 
 def _address(port: Port, lockstep: bool) -> str:
@@ -146,13 +162,13 @@ def is_virtual(address: str) -> bool:
     return re.fullmatch(_VIRTUAL, address) is not None
 
 
-def _unit(address: str, ports: list[Port], radios: Radios) -> Unit:
+def _unit(address: str, ports: list[Port], radios: Radios, roster: Roster) -> Unit:
     default = "external" if radios.mode == "shared-reference" else "internal"
     references: set[str] = {port.radio.reference for port in ports if port.radio.reference}
     names = " and ".join(port.name for port in ports)
     if len(references) > 1:
         raise SettingsError(f"{names} are one radio, {address}, but differ in reference.")
-    unit = Unit(ports[0].radio.kind, address, next(iter(references), default), tuple(ports))
+    unit = Unit(ports[0].radio.kind, address, next(iter(references), default), tuple(ports), roster)
     if len(set(unit.tx_channels)) < len(unit.tx_channels):
         raise SettingsError(
             f"{names} transmit on the same channel of {address}. "
@@ -176,7 +192,9 @@ def plan_units(scene: Scene, radios: Radios) -> list[Unit]:
             "radios.frequency_hz is missing. Nothing transmits without an explicit frequency; "
             "choose one that you may use."
         )
-    return [_unit(address, ports, radios) for address, ports in grouped.items()]
+    usrps = any(ports[0].radio.kind == "usrp" for ports in grouped.values())
+    roster = Roster(radios.mode == "shared-reference", usrps)
+    return [_unit(address, ports, radios, roster) for address, ports in grouped.items()]
 
 
 def rig_of(units: list[Unit], radios: Radios) -> Rig:

@@ -1,5 +1,7 @@
 """The ADALM-Pluto, through pyadi-iio."""
 
+import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -9,14 +11,19 @@ from ...dsp.arrays import ComplexArray
 from ..frontend import RadioError, StreamError
 from ..settings import Radios, SettingsError
 from .driver import require_near, require_within, talking_to
+from .finding import present_address
 from .plan import KERNEL_BUFFERS, Unit
 from .pumps import ListenPump, Pace, SendPump
+from .roster import nominal_hz
 
 _MUTED_DB = -89.75
 _FIRST_RX_GAIN_DB = 30.0
 _RATES_HZ = (521e3, 61.44e6)  # Below 2.083 MS/s only with the FIR, which pyadi-iio loads.
 _STATUS, _UNDERFLOW, _OVERFLOW = 0x80000088, 1, 4
 _TRACKING = ("quadrature_tracking_en", "bb_dc_offset_tracking_en", "rf_dc_offset_tracking_en")
+_TRACKING_S = 0.05  # Given to those loops after tuning. The chip's manual names no time.
+_FIRST_TO_FLAG = 34  # Firmware v0.34.
+_LO_CLEARANCE_HZ = 20e6
 
 
 def load_libiio() -> tuple[Any, Any]:
@@ -48,6 +55,24 @@ def _span(channel: Any, name: str) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def _reach(iio: Any, unit: Unit) -> Any:
+    """Open the radio's context. On USB, follow its serial number once that is known."""
+    on_usb, serials = unit.address.startswith("usb:"), unit.roster.serials
+    address = present_address(unit.address, serials.get(unit.address))
+    try:
+        context = iio.Context(address)
+    except OSError as error:
+        hint = "A usb: address changes on replugging; an ip: one does not. " * on_usb
+        raise StreamError(
+            f"{unit.label} cannot be reached: {error.strerror or error}. {hint}Check the cable and "
+            f"the address with: iio_info -u {address}"
+        ) from None
+    serial = context.attrs.get("hw_serial")
+    if serial and serials.setdefault(unit.address, serial) != serial and on_usb:
+        raise StreamError(f"{unit.label} is now another radio, {serial}. Use ip: addresses.")
+    return context
+
+
 class _Dma:
     def __init__(self, label: str, core: Any, bit: int, destroy: Callable[[], None]) -> None:
         self._label, self._core, self._bit, self.close = label, core, bit, destroy
@@ -68,13 +93,7 @@ class Pluto:
         self._unit, self._radios, self._pace = unit, radios, pace
         self.rx_gain_db = 0.0
         iio, adi = load_libiio()
-        try:
-            context = iio.Context(unit.address)
-        except OSError as error:
-            raise StreamError(
-                f"{unit.label} cannot be reached: {error.strerror or error}. Check the cable and "
-                f"the address with: iio_info -u {unit.address}"
-            ) from None
+        context = _reach(iio, unit)
         with talking_to(unit.label):
             self._phy, self._adc, self._dac = cores = [
                 context.find_device(name)
@@ -93,6 +112,40 @@ class Pluto:
                 "library": "libiio {}.{}".format(*iio.version[:2]),
             }
             self._check()
+            self._tdd = context.find_device("iio-axi-tdd-0")
+            if "xo_correction" in self._phy.attrs:
+                found_hz = int(self._phy.attrs["xo_correction"].value)
+                saved_hz = unit.roster.corrections.setdefault(unit.address, found_hz)
+                self._facts["saved_xo_correction"] = saved_hz
+            self.cautions = self._cautions()
+
+    def _left_on(self) -> dict[str, tuple[Any, str]]:
+        """Return what is on in the FPGA, each with its attribute and the value that ends it."""
+        found = {}
+        for name, core in (("decimator", self._adc), ("interpolator", self._dac)):
+            attributes = core.find_channel("voltage0", core is self._dac).attrs
+            if rates := attributes.get("sampling_frequency_available"):
+                full = max(map(int, re.findall(r"\d+", rates.value)))
+                if int(attributes["sampling_frequency"].value) < full / 2:
+                    found[name] = attributes["sampling_frequency"], str(full)
+        if self._tdd is not None and int(self._tdd.attrs["enable"].value):
+            found["TDD engine"] = self._tdd.attrs["enable"], "0"
+        return found
+
+    def _cautions(self) -> dict[str, str]:
+        unit, firmware, found = self._unit, str(self._facts["firmware"]), {}
+        version = re.match(r"v?0\.(\d\d)\b", firmware)
+        if unit.senders and version and int(version[1]) < _FIRST_TO_FLAG:
+            found["firmware"] = (
+                f"{unit.label} has firmware {firmware}, which never flags an underflow, so a gap "
+                f"in its stream may go unnoticed. Update it to v0.{_FIRST_TO_FLAG} or later."
+            )
+        if left_on := " and ".join(self._left_on()):
+            found["FPGA"] = (
+                f"Another program left the {left_on} on in the FPGA of {unit.label}. "
+                "A run switches that off."
+            )
+        return found
 
     def _check(self) -> None:
         radios, label = self._radios, self._unit.label
@@ -115,9 +168,48 @@ class Pluto:
                 key = f"{port.name}.gain_db"
                 require_within(key, port.radio.gain_db, _MUTED_DB, 0, "a Pluto", fix)
 
+    def _power(self, side: str, on: bool) -> None:
+        oscillator = self._phy.find_channel(f"altvoltage{int(side == 'tx')}", True)
+        if "powerdown" in oscillator.attrs:
+            oscillator.attrs["powerdown"].value = str(int(not on))
+
+    def _agree_on_reference(self) -> None:
+        """A saved correction is that of the radio's own crystal, but holds on any reference."""
+        roster = self._unit.roster
+        if (saved_hz := roster.corrections.get(self._unit.address)) and (why := roster.discord()):
+            roster.say(why)
+            self._phy.attrs["xo_correction"].value = str(nominal_hz(saved_hz))
+            self._facts["xo_correction"] = int(self._phy.attrs["xo_correction"].value)
+
+    def _quieten_own_lo(self) -> None:
+        """An idle transmit LO leaks into the receiver, however low its gain."""
+        apart_hz = abs(self._sdr.tx_lo - self._radios.carrier_hz)
+        if apart_hz < max(_LO_CLEARANCE_HZ, self._radios.sample_rate_hz):
+            self._power("tx", False)
+            self._unit.roster.say(
+                f"{self._unit.label} would hear its own transmit LO, so that is powered down "
+                "until the radio restarts."
+            )
+
+    def _calibrate_receiver(self) -> None:
+        """Tuning calibrates nothing. Cancel the DC, and let the loops settle before they stop."""
+        loops = [self._phy.find_channel("voltage0", False).attrs[name] for name in _TRACKING]
+        for loop in loops:
+            loop.value = "1"
+        if "calib_mode" in self._phy.attrs:
+            self._phy.attrs["calib_mode"].value = "rf_dc_offs"
+        try:
+            for _ in range(math.ceil(_TRACKING_S * self._radios.sample_rate_hz / self._pace.block)):
+                self._sdr.rx()
+        finally:
+            self._sdr.rx_destroy_buffer()
+        for loop in loops:  # They would change the channel within a capture.
+            loop.value = "0"
+
     def _tune(self, side: str) -> None:
         """Tune once, and only if needed: a retune moves the phase and may send a calibration."""
         sdr, wanted = self._sdr, round(self._radios.carrier_hz)
+        self._power(side, True)
         if abs(getattr(sdr, f"{side}_lo") - wanted) > 10:
             setattr(sdr, f"{side}_lo", wanted)
         found = self._facts["frequency_hz"] = getattr(sdr, f"{side}_lo")
@@ -132,13 +224,15 @@ class Pluto:
         with talking_to(unit.label):
             # The DDS gets the DAC back whenever the buffer goes, even if this process is killed.
             sdr.dds_scales = [0] * (4 * self._channels)
+            for caution in self.cautions.values():
+                unit.roster.say(caution)
+            for attribute, off in self._left_on().values():
+                attribute.value = off
+            self._agree_on_reference()
             sdr.sample_rate = rate
             found = self._facts["sample_rate_hz"] = sdr.sample_rate
             require_near("radios.sample_rate_hz", rate, found, 2 + 1e-6 * rate, unit.label)
             if unit.senders:
-                oscillator = self._phy.find_channel("altvoltage1", True)
-                if "powerdown" in oscillator.attrs:
-                    oscillator.attrs["powerdown"].value = "0"
                 self._tune("tx")
                 # Chosen once, before any buffer: narrowing it later leaves scan channels on.
                 sdr.tx_enabled_channels = unit.tx_channels
@@ -150,13 +244,14 @@ class Pluto:
                 for channel in port.channels:  # In any other mode a gain is silently ignored.
                     setattr(sdr, f"gain_control_mode_chan{channel}", "manual")
                 first = self._phy.find_channel("voltage0", False)
-                for name in _TRACKING:  # These loops would change the channel within a capture.
-                    first.attrs[name].value = "0"
                 self._rx_gains_db = _span(first, "hardwaregain")  # It depends on the band.
                 gain_db = _FIRST_RX_GAIN_DB if port.radio.gain_db is None else port.radio.gain_db
                 fix = "Choose a gain in that range."
                 require_within(f"{port.name}.gain_db", gain_db, *self._rx_gains_db, unit.label, fix)
                 self.set_rx_gain(gain_db)
+                if not unit.senders:
+                    self._quieten_own_lo()
+                self._calibrate_receiver()
 
     def _set_gain(self, side: str, channel: int, gain_db: float) -> float:
         name = f"{side}_hardwaregain_chan{channel}"

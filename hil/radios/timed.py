@@ -2,10 +2,16 @@
 
 UHD's `send` and `recv` may move fewer samples than asked, check no dtype, and fill a copy of an
 array that is not contiguous. So both loop, over contiguous complex64.
+
+A USRP's LO only comes near the carrier, and its DSP makes up the difference. The LO runs on, but
+the DSP starts at phase 0 with each burst and capture, so each is turned by what the LO has gained.
 """
 
+import math
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
+from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -17,13 +23,36 @@ from .driver import talking_to
 _PATIENCE_S = 2.0
 _CHUNK = 2**15
 _SLIP = 128  # Some models stamp a capture later than its command, by the delay of their filters.
+# A burst is sent between zeros: the amplifier starts with its first sample, and the filters stop
+# with its last, which on a B2xx keeps at least 17 samples back.
+_WARM_UP_S, _FLUSH = 1e-4, 128
 _LATER = "Raise radios.lead_s, or lower radios.sample_rate_hz."
 
 
+@dataclass(frozen=True)
+class Chains:
+    """One direction of a USRP.
+
+    Attributes:
+        rows: The streamer's channels that are in use. Any other is there only to please the radio.
+        lo_errors_hz: How far the LO of each of those is above the carrier.
+    """
+
+    streamer: Any
+    rows: list[int]
+    lo_errors_hz: list[float]
+
+
 class _Timed:
-    def __init__(self, label: str, uhd: Any, usrp: Any, streamer: Any, rate_hz: float) -> None:
+    def __init__(self, label: str, uhd: Any, usrp: Any, chains: Chains, rate_hz: float) -> None:
         self._label, self._types, self._usrp = label, uhd.types, usrp
-        self._streamer, self._rate_hz = streamer, rate_hz
+        self._chains, self._streamer, self._rate_hz = chains, chains.streamer, rate_hz
+
+    def _lo_phase(self, index: int) -> ComplexArray:
+        """Return what each LO has gained on the carrier by that index, shape (rows, 1)."""
+        seconds = int(index) / Fraction(self._rate_hz)  # Exact, as GPS time has ten digits.
+        turns = [float(Fraction(hertz) * seconds % 1) for hertz in self._chains.lo_errors_hz]
+        return np.asarray(np.exp(2j * np.pi * np.array(turns))[:, None], np.complex64)
 
     def _time(self, index: int) -> Any:
         return self._types.TimeSpec.from_ticks(int(index), self._rate_hz)
@@ -48,10 +77,14 @@ class _Timed:
 class TimedSender(_Timed):
     """Sends each burst from a thread, as a long one blocks while it goes out."""
 
-    def __init__(self, label: str, uhd: Any, usrp: Any, streamer: Any, rate_hz: float) -> None:
-        super().__init__(label, uhd, usrp, streamer, rate_hz)
+    def __init__(self, label: str, uhd: Any, usrp: Any, chains: Chains, rate_hz: float) -> None:
+        super().__init__(label, uhd, usrp, chains, rate_hz)
+        self._head = math.ceil(_WARM_UP_S * rate_hz)
         self._worker = ThreadPoolExecutor(1)
         self._sending: Future[float] | None = None
+
+    def earliest(self) -> int:
+        return super().earliest() + self._head
 
     def forgive(self) -> None:
         with talking_to(self._label):
@@ -63,8 +96,10 @@ class TimedSender(_Timed):
 
     def _send(self, start: int, dac: ComplexArray) -> float:
         """Return how long the acknowledgement may take."""
-        parts = np.clip(np.ascontiguousarray(dac, np.complex64).view(np.float32), -1, 1)
-        samples, count = parts.view(np.complex64), dac.shape[1]
+        start, count = start - self._head, self._head + dac.shape[1] + _FLUSH
+        samples = np.zeros((self._streamer.get_num_channels(), count), np.complex64)
+        samples[self._chains.rows, self._head : -_FLUSH] = dac * self._lo_phase(start).conj()
+        np.clip(parts := samples.view(np.float32), -1, 1, out=parts)
         timeout_s, sent = self._timeout_s(start + count), 0
         with talking_to(self._label):
             header = self._types.TXMetadata()
@@ -134,10 +169,10 @@ class TimedListener(_Timed):
                 # A late command may simply run at once, so the samples' own time decides.
                 if not moved or abs(header.time_spec.to_ticks(self._rate_hz) - start - got) > _SLIP:
                     raise StreamError(f"{self._label} captured at the wrong time. {_LATER}")
-                chunks.append(chunk[:, :moved])
+                chunks.append(chunk[self._chains.rows, :moved])
                 got += moved
         self._unread = False
-        return np.hstack(chunks)
+        return np.hstack(chunks) * self._lo_phase(start)
 
     def end(self) -> None:
         """Stop and drain a capture that was left, or it would be read in place of the next."""

@@ -19,7 +19,7 @@ class Radio(Table):
     address: str | None = setting(
         resumable=True,
         default=None,
-        description="Such as ip:192.168.2.1 or usb:1.4.5 (Pluto), or serial=31C9237 (USRP).",
+        description="Such as ip:192.168.2.1 (Pluto), or addr=… or type=b200,serial=… (USRP).",
     )
     gain_db: float | None = setting(
         resumable=True,
@@ -45,6 +45,11 @@ class Radio(Table):
         resumable=True,
         default=None,
         description="A USRP's 10 MHz and PPS; external by default on a shared reference.",
+    )
+    model: Literal["B210", "B200mini", "N210", "X310"] | None = setting(
+        resumable=True,
+        default=None,
+        description="Which USRP the virtual lab plays. A real one says what it is.",
     )
 
 

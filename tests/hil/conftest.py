@@ -77,9 +77,15 @@ def stack():
 
 @pytest.fixture
 def make_lab(request, stack):
-    """Start a lab from the kinds of its radios. It has no multipath, so a link is one number."""
+    """Start a lab from the kinds of its radios. It has no multipath, so a link is one number.
 
-    def make(receiver="pluto", devices=("pluto",), impairments=None, scene=(), **radios):
+    A test that chooses its impairments gets the vendors' quirks only if it asks for them.
+    """
+
+    def make(
+        receiver="pluto", devices=("pluto",), impairments=None, scene=(), quirks=None, **radios
+    ):
+        quirks = impairments is None if quirks is None else quirks
         entries = [{"kind": one} if isinstance(one, str) else one for one in (receiver, *devices)]
         if any(entry["kind"] == "pluto" for entry in entries):
             request.getfixturevalue("libiio")
@@ -88,7 +94,7 @@ def make_lab(request, stack):
         radios = Radios(receiver=entries[0], devices=entries[1:], **{"lead_s": 0.001, **radios})
         impairments = impairments or Impairments(delay_spread_s=0)
         return scene, stack.enter_context(
-            virtual_lab(scene, impairments, radios, Panel.ideal(16, 1), 0)
+            virtual_lab(scene, impairments, radios, Panel.ideal(16, 1), 0, quirks=quirks)
         )
 
     return make

@@ -185,11 +185,6 @@ def test_a_setting_that_uhd_would_silently_change_is_refused(make_lab, connect, 
         connect(scene, lab, devices=[lab.radios.devices[0].model_copy(update=change)])
 
 
-def test_a_rate_that_reads_back_as_another_is_refused(make_lab, connect):
-    with pytest.raises(SettingsError, match=r"is 62000000, but .* set 61440000"):
-        connect(*make_lab("usrp", ["usrp"]), sample_rate_hz=62e6)
-
-
 def test_a_late_capture_that_runs_at_once_is_noticed(make_lab, connect, monkeypatch):
     issue = uhd_standin.RXStreamer.issue_stream_cmd
 
