@@ -9,6 +9,9 @@ from .arrays import ComplexArray, RealArray
 from .frame import serialise
 from .tracking import Tracked
 
+_MOST_STREAMS = 16
+_PRECISION = 1e-6  # Of a difference of single-precision numbers near 1.
+
 
 @dataclass(frozen=True)
 class Soft:
@@ -83,18 +86,48 @@ def diagonal(matrices: ComplexArray) -> RealArray:
     return np.diagonal(matrices, axis1=-2, axis2=-1).real
 
 
+def is_crowded(gains: ComplexArray) -> bool:
+    """Return whether (..., rx, K) has so many streams that K x K matrices are to be avoided."""
+    return bool(gains.shape[-1] > max(gains.shape[-2], _MOST_STREAMS))
+
+
+def combiners(gains: ComplexArray, prior: float = 1.0) -> tuple[ComplexArray, RealArray]:
+    """Return the W of `equaliser` and the diagonal of its C, at a cost that is linear in K."""
+    if not is_crowded(gains):
+        weights, covariance = equaliser(gains, prior)
+        return weights, diagonal(covariance)
+    # W = H^H (H H^H + prior I)^-1 is the Hermitian of the W for H^H, and prior C = I - W H.
+    weights = hermitian(equaliser(hermitian(gains), prior)[0])
+    kept = np.einsum("...kr,...rk->...k", weights, gains).real.astype(np.float64)
+    return weights, np.maximum(1 - kept, _PRECISION) / prior
+
+
+def mixing(gains: ComplexArray) -> ComplexArray:
+    """Return W H: how much of each stream (column) is in each MMSE estimate (row)."""
+    if is_crowded(gains):
+        return combiners(gains)[0] @ gains
+    return np.eye(gains.shape[-1]) - equaliser(gains)[1]
+
+
 def soft_estimates(frame: Tracked, amplitudes: RealArray) -> Soft:
     """Estimate each stream's symbols, given that stream k sent amplitudes[k] times them.
 
     The MMSE estimate of a sum is the sum of these estimates, so `amplitudes @ symbols` is the
     tracked combiner: the paper's closed-form b, solved from this frame's pilots.
     """
-    weights, covariance = equaliser(frame.gains * amplitudes.astype(np.float32))
-    mixing = np.abs(np.eye(len(amplitudes)) - covariance).sum(axis=-1)
-    ceiling = mixing**2 + diagonal(covariance) - (np.abs(covariance) ** 2).sum(axis=-1)
+    gains, identity = frame.gains * amplitudes.astype(np.float32), np.eye(len(amplitudes))
+    covariance: ComplexArray
+    if is_crowded(gains):
+        weights, error = combiners(gains)
+        covariance = identity - mixing(gains[:: -(-len(gains) // 2), 2::4])
+    else:
+        weights, covariance = equaliser(gains)
+        error = diagonal(covariance)
+    most = np.abs(identity - covariance).sum(axis=-1)
+    ceiling = most**2 + diagonal(covariance) - (np.abs(covariance) ** 2).sum(axis=-1)
     return Soft(
         symbols=serialise((weights @ frame.data) * frame.turn.conj()),
-        error_var=diagonal(covariance).mean(axis=(0, 1)),
+        error_var=error.mean(axis=(0, 1)),
         ceiling=ceiling.mean(axis=(0, 1)),
     )
 

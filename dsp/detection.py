@@ -78,7 +78,7 @@ def peak(score: RealArray, terms: int, antennas: int) -> int | None:
 @lru_cache(maxsize=8)
 def _templates(frame: Frame) -> ComplexArray:
     """Return the first pilot sections in time, shape (sections, streams, samples)."""
-    packed = replace(frame, block_symbols=0, sections=min(frame.sections, _SECTIONS))
+    packed = replace(frame, block_symbols=0, sections=min(frame.sections, _SECTIONS), members=())
     waves = np.stack([modulate(packed, stream) for stream in range(frame.streams)])
     return waves.reshape(frame.streams, packed.sections, -1).transpose(1, 0, 2)
 
@@ -87,7 +87,7 @@ def scores(
     rows: ComplexArray, frame: Frame, streams: Sequence[int], pad: int, sections: int = _SECTIONS
 ) -> RealArray:
     """Return `match` for each start of the frame, from -pad to `pad` past the last whole one."""
-    templates = _templates(frame)[:sections, list(streams)]
+    templates = _templates(frame)[:sections, frame.rows(streams)]
     score = np.zeros(rows.shape[1] - frame.samples + 2 * pad + 1)
     for section, waves in enumerate(templates):
         first = section * frame.period * SYMBOL - pad

@@ -27,6 +27,7 @@ SYMBOL = FFT_SIZE + PREFIX
 CARRIERS = np.r_[-24:0, 1:25]
 WIDTH = len(CARRIERS)
 OCCUPANCY = WIDTH / FFT_SIZE
+_USUAL, _FEWEST = 12, 6  # Pilots of one stream in a section.
 _CACHED = 1 << 15  # This many samples at a time stay in the processor's cache.
 
 # The FFT window starts in the middle of the prefix, so a stream may be early as well as late.
@@ -46,6 +47,8 @@ class Frame:
         block_symbols: OFDM symbols in each data block; 0 for a frame of pilots alone.
         sections: Pilot sections, one more than the data blocks.
         wideband: Whether the pilots are laid out for a channel with echoes.
+        members: The streams that have those sets, in order; empty if stream n has set n. Arrays
+            of pilots have a row for each set, which `rows` gives.
     """
 
     streams: int
@@ -53,13 +56,19 @@ class Frame:
     block_symbols: int
     sections: int
     wideband: bool = False
+    members: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "members", tuple(self.members))  # JSON gives a list.
 
     @classmethod
     def of_pilots(cls, streams: int, sections: int, wideband: bool = False) -> "Frame":
-        """Return a frame without data. A stream has 12 pilots a section or more; 48 if wideband."""
-        return cls(
-            streams, max(2, streams if wideband else -(-streams // 4)), 0, sections, wideband
-        )
+        """Return a frame without data.
+
+        A stream has 12 pilots a section or more, but 6 among over 32 streams; and 48 if wideband.
+        """
+        flat = max(min(-(-streams // 4), 8), -(-streams * _FEWEST // WIDTH))
+        return cls(streams, max(2, streams if wideband else flat), 0, sections, wideband)
 
     @classmethod
     def of_data(
@@ -69,6 +78,14 @@ class Frame:
         pilots = cls.of_pilots(streams, 1, wideband).pilot_symbols
         blocks = -(-count // (WIDTH * block_symbols))
         return cls(streams, pilots, -(-count // (WIDTH * blocks)), blocks + 1, wideband)
+
+    def rows(self, streams: Sequence[int]) -> list[int]:
+        """Return each stream's set of pilots.
+
+        >>> Frame(2, 2, 0, 1, members=(4, 9)).rows([9]), Frame(2, 2, 0, 1).rows([1])
+        ([1], [1])
+        """
+        return [self.members.index(one) for one in streams] if self.members else list(streams)
 
     @property
     def period(self) -> int:
@@ -106,8 +123,20 @@ class Frame:
 def _slots(streams: int, pilot_symbols: int) -> IntArray:
     # Each run of places is dealt out in a new order. A regular comb would repeat in time.
     each = pilot_symbols * WIDTH // streams
+    if each < _USUAL:
+        return _sparse_slots(streams, pilot_symbols)
     deal = np.argsort(words("slots", each * streams).reshape(each, streams), axis=1, kind="stable")
     return np.asarray(deal + streams * np.arange(each)[:, None]).T
+
+
+def _sparse_slots(streams: int, pilot_symbols: int) -> IntArray:
+    # So few pilots must span the band, so each stream has one in every sixth of it.
+    width, bands = WIDTH // _FEWEST, np.arange(_FEWEST)
+    keys = words("sparse slots", pilot_symbols * WIDTH).reshape(pilot_symbols, _FEWEST, width)
+    place, first = np.divmod(np.arange(streams)[:, None], pilot_symbols)
+    symbol = (first + bands * pilot_symbols // _FEWEST) % pilot_symbols
+    tone = bands * width + np.argsort(keys, axis=2, kind="stable")[symbol, bands, place]
+    return np.asarray(symbol * WIDTH + tone)
 
 
 @lru_cache(maxsize=16)
@@ -132,7 +161,8 @@ def _samples(
     frame: Frame, stream: int, data: ComplexArray | None, pilot_gain: float = 1.0
 ) -> ComplexArray:
     grid = np.zeros((frame.sections, frame.period * WIDTH), np.complex64)
-    grid[:, frame.slots[stream]] = frame.pilots[:, stream] * np.float32(pilot_gain)
+    (row,) = frame.rows([stream])
+    grid[:, frame.slots[row]] = frame.pilots[:, row] * np.float32(pilot_gain)
     if data is not None:
         filled = np.pad(data, (0, frame.capacity - len(data)))
         grid[:-1, frame.pilot_symbols * WIDTH :] = filled.reshape(frame.sections - 1, -1)

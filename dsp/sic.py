@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .aircomp import diagonal, equaliser, hermitian
+from .aircomp import combiners, hermitian
 from .arrays import Bits, ComplexArray, RealArray
 from .coding import Decoder, Encoder, Message, symbols_needed
 from .frame import serialise, spread
@@ -44,8 +44,8 @@ class _Stage:
         # Channel error leaves part of every stream behind, cancelled or not.
         floor = 1 + float(frame.error_var.sum())
         if fixed is None:
-            weights, covariance = equaliser(gains, floor)
-            error = np.clip(floor * diagonal(covariance), 1e-12, 1 - 1e-9)
+            weights, error = combiners(gains, floor)
+            error = np.clip(floor * error, 1e-12, 1 - 1e-9)
             weights /= 1 - error[..., None]
             return cls(frame, present, weights, (1 - error) / error)
         row = frame.weights(fixed.f)

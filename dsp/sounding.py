@@ -162,7 +162,7 @@ def observe(
     streams = antenna_streams(devices, tx)
     start = _find(iq, frame, streams) if start is None else start
     fit, noise = fit_pilots(demodulate(iq.reshape(bursts * rx, -1), frame, start)[0], frame)
-    fit = fit[streams].astype(np.complex128)
+    fit = fit[frame.rows(streams)].astype(np.complex128)
     power = (
         (np.abs(fit) ** 2).reshape(len(streams), bursts, rx, -1, fit.shape[-1]).mean(axis=(2, 3))
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -113,6 +113,7 @@ def conduct(
             break
         count = min(math.ceil(max(senders.values())), _LONGEST_BURST, left)
         frame = Frame.of_data(payload.frame.streams, count, wideband=payload.frame.wideband)
+        frame = replace(frame, members=payload.frame.members)
         heard = request({device: messages[device] for device in senders}, frame, canceller)
         if heard is None:
             needs = {}

@@ -12,7 +12,8 @@ from ...dsp.sic import Canceller
 from ..messages.commands import LoadPayload, LoadRedundancy
 from ..messages.records import Declarations, FrameCapture, Repeat
 from .audit import Recovery, conduct, take
-from .link import Link, payload_frame
+from .frames import payload_frame
+from .link import Link
 from .receiver import Reception, assign_amplitudes, receive_repeat
 from .retries import Retries
 from .surface import Surface
@@ -25,8 +26,9 @@ def send_payload(
     link: Link, ris: Surface, turn: Turn, declared: Declarations, a: ComplexArray, b: ComplexArray
 ) -> FrameCapture:
     """Have the devices send their updates at once, through the rows of `a`."""
-    frame = payload_frame(turn.config, turn.codec.symbol_count, link.drifts, turn.wideband)
-    rows = zip(declared.devices.tolist(), a, declared.amplitudes.tolist(), strict=True)
+    count, devices = turn.codec.symbol_count, declared.devices.tolist()
+    frame = payload_frame(turn.config, count, link.drifts, turn.wideband, devices)
+    rows = zip(devices, a, declared.amplitudes.tolist(), strict=True)
     bursts = {device: LoadPayload(frame, beam, amplitude) for device, beam, amplitude in rows}
     iq, _ = link.send(bursts, combiner=b)
     ris.verify()

@@ -39,7 +39,7 @@ class Move(Table):
 class Scene(Table):
     """Who is where, and how the signal fades between them. The defaults are the paper's."""
 
-    devices: int = setting(default=3, ge=1, le=32, description="Number of devices, K.")
+    devices: int = setting(default=3, ge=1, le=256, description="Number of devices, K.")
     rx_antennas: int = setting(
         default=16, ge=1, le=256, description="Antennas at the base station, N_r."
     )

@@ -1,0 +1,62 @@
+"""The layout of a round's frames, so that pilots take a small share however many devices send."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ...dsp.frame import Frame, antenna_streams
+from ..config import Config
+
+FEW = 16
+"""Up to this many devices, each keeps its place among the pilots whether or not it sends."""
+
+_BLOCK, _DRIFTING_BLOCK = 16, 4  # OFDM symbols of data between two sections of 2 pilot symbols.
+
+
+def _section(config: Config, devices: Sequence[int] | None, tx: int, wideband: bool) -> Frame:
+    """Return one section of pilots for `tx` streams of each device; None is as many as can send."""
+    everyone, selected = config.scene.devices, config.selection.devices
+    if devices is None:
+        return Frame.of_pilots((selected or everyone) * tx, 1, wideband)
+    if len(devices) == everyone or (everyone <= FEW and not selected):
+        return Frame.of_pilots(everyone * tx, 1, wideband)
+    members = tuple(antenna_streams(devices, tx))
+    return replace(Frame.of_pilots(len(members), 1, wideband), members=members)
+
+
+def pilot_frame(
+    config: Config, wideband: bool, least_sections: int = 1, devices: Sequence[int] | None = None
+) -> Frame:
+    """Return the frame in which each antenna of these devices sends pilots."""
+    section = _section(config, devices, config.scene.tx_antennas, wideband)
+    return replace(section, sections=max(config.sounding.pilot_sections, least_sections))
+
+
+def data_frame(
+    config: Config,
+    count: int,
+    wideband: bool,
+    devices: Sequence[int] | None = None,
+    spacing: int = _BLOCK,
+) -> Frame:
+    """Return a frame for `count` symbols, with pilots for each device or for each antenna."""
+    section = _section(config, devices, config.scene.tx_antennas if wideband else 1, wideband)
+    frame = Frame.of_data(section.streams, count, spacing, wideband)
+    return replace(frame, members=section.members)
+
+
+def payload_frame(
+    config: Config,
+    count: int,
+    drifts: bool,
+    wideband: bool = False,
+    devices: Sequence[int] | None = None,
+) -> Frame:
+    """Return the frame for `count` payload symbols. Close pilots follow phase noise better."""
+    section, usual = data_frame(config, count, wideband, devices), _BLOCK
+    if drifts:
+        usual = _DRIFTING_BLOCK
+    if wideband:
+        usual = max(usual, 2 * section.pilot_symbols)
+    elif section.streams > FEW:
+        usual = usual * section.pilot_symbols // 2
+    return data_frame(config, count, wideband, devices, config.payload.block_symbols or usual)
