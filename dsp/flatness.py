@@ -48,8 +48,8 @@ def echoes(iq: ComplexArray, frame: Frame, devices: Sequence[int], tx: int) -> E
     except FrameError:
         return Echoes(0.0, 0.0)
     start = min(max(near, -REACH), rows.shape[1] - frame.samples + REACH)
-    raw = demodulate(rows, frame, start)[0][:, :, streams].transpose(2, 0, 1, 3)
-    tones = frame.slots[streams] % WIDTH
+    raw = demodulate(rows, frame, start)[0][:, :, frame.rows(streams)].transpose(2, 0, 1, 3)
+    tones = frame.slots[frame.rows(streams)] % WIDTH
     by_tone = raw.mean(axis=2) @ np.eye(WIDTH)[tones]
     tried = best_delay(by_tone.reshape(-1, WIDTH)) + _TIMING
     delays = tried[(np.abs(by_tone @ path(-tried).T) ** 2).sum(axis=1).argmax(axis=1)]

@@ -51,7 +51,7 @@ def pooled_pilots(
         frames = iq[strongest, first : min(first + chunk, end)].reshape(-1, frame.samples)
         if not np.isfinite(frames).all():
             raise FrameError("timed sounding has NaN or infinity in its capture")
-        raw = demodulate(frames, frame, 0)[0][:, :, list(streams)]
+        raw = demodulate(frames, frame, 0)[0][:, :, frame.rows(streams)]
         raw = raw.reshape(rx, -1, *raw.shape[2:])
         bins = raw.shape[1] // pool
         parts.append(raw[:, : bins * pool].reshape(rx, bins, pool, *raw.shape[2:]).mean(axis=2))

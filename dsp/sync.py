@@ -80,11 +80,12 @@ def measure(raw: ComplexArray, frame: Frame, stream: int) -> Offsets:
     Args:
         raw: Raw channel estimates of all streams, from `demodulate`.
     """
-    seen = raw[:, :, stream].astype(np.complex128)
-    times = frame.pilot_times[:, stream]
+    (own,) = frame.rows([stream])
+    seen = raw[:, :, own].astype(np.complex128)
+    times = frame.pilot_times[:, own]
     if frame.wideband:
         return _measure_wide(seen, times, frame.period * SYMBOL)
-    tones = CARRIERS[frame.slots[stream] % WIDTH] / FFT_SIZE
+    tones = CARRIERS[frame.slots[own] % WIDTH] / FFT_SIZE
     delays = np.arange(-4, 4.01, 0.25)
     rates = np.fft.fftfreq(4 * frame.sections, frame.period * SYMBOL)
     by_delay = seen @ np.exp(2j * np.pi * np.outer(tones, delays))

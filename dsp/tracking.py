@@ -157,7 +157,7 @@ def _in_step(
     boost = frame.pilot_symbols * WIDTH / frame.slots.shape[1]
     left = misfit.mean(axis=(1, 2)) / boost
     power = np.mean(np.abs(fit) ** 2, axis=(1, 2))
-    stray = power[:, 1:].sum(axis=1) + left[list(streams)] - 3 * left.min()
+    stray = power[:, 1:].sum(axis=1) + left[frame.rows(streams)] - 3 * left.min()
     return np.asarray(stray < 1.5 * power[:, 0])
 
 
@@ -206,7 +206,7 @@ def _follow_flat(
     steady, steady_var = _shrink(mean, variance / frame.sections)
     varying, varying_var = _shrink(fit - mean, variance)
     blocks = steady + (varying[:, :, 1:] + varying[:, :, :-1]) / 2
-    basis = _bases(frame.streams, frame.pilot_symbols)[1][kept]
+    basis = _bases(frame.streams, frame.pilot_symbols)[1][frame.rows(kept)]
     gains = blocks.reshape(len(kept), -1, _ORDERS) @ basis.transpose(0, 2, 1)
     gains = gains.reshape(*blocks.shape[:3], WIDTH).transpose(2, 3, 1, 0)
     return _Followed(kept, gains, phase, steady_var + varying_var / 2)
@@ -311,14 +311,14 @@ def track(
     raw, data = demodulate(iq, frame, start)
     fit, misfit = fit_pilots(raw, frame)
     by_section = misfit.mean(axis=0)
-    fit = fit[streams]
+    fit = fit[frame.rows(streams)]
     # The floor keeps a dead antenna or a noiseless capture within single precision.
     floor = 1e-8 * float(np.mean(np.abs(fit[..., 0]).astype(np.float64) ** 2))
     noise = np.maximum(by_section.mean(axis=1), floor)
     scale = (noise**-0.5).astype(np.float32)
     quietest = max(float((by_section / noise[:, None]).mean(axis=0).min()), 1e-3)
     if frame.wideband:
-        own = raw[:, :, streams] * scale[:, None, None, None]
+        own = raw[:, :, frame.rows(streams)] * scale[:, None, None, None]
         kept, gains, phase, error_var = _follow_wide(own, quietest, frame, devices, beams)
     else:
         fit, misfit = fit * scale[:, None, None], misfit / noise[:, None]

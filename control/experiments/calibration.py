@@ -13,7 +13,8 @@ from ...dsp.sync import PROBE_SECTIONS
 from ...hil.frontend import FrontEnd, StreamError
 from ..config import Config
 from ..errors import RunError
-from ..station.link import Link, payload_frame
+from ..station.frames import payload_frame
+from ..station.link import Link
 from ..station.surface import open_surface
 from .rig import check_rig, open_radios, pilots_link
 

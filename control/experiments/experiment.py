@@ -27,9 +27,9 @@ from ..screening.standing import Standing
 from ..station.bursts import MAX_CAPTURE_BYTES
 from ..station.conclusion import Decision
 from ..station.estimating import sounding_plan
-from ..station.link import Link, payload_frame
+from ..station.frames import payload_frame, pilot_frame
+from ..station.link import Link
 from ..station.planning import design_stage
-from ..station.sounding import pilot_frame
 from ..station.station import Station, estimator_stage, rule_stage
 from ..station.surface import Surface, open_surface
 from ..station.turn import Turn

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...dsp.aircomp import Soft, designed_sum, equaliser, soft_estimates
+from ...dsp.aircomp import Soft, designed_sum, mixing, soft_estimates
 from ...dsp.arrays import ComplexArray, IntArray, RealArray
 from ...dsp.detection import FrameError
 from ...dsp.payload import Codec
@@ -87,8 +87,8 @@ def follow(capture: FrameCapture, uplink: Uplink) -> Tracked:
 
 def _leaks(frame: Tracked, amplitudes: RealArray) -> RealArray:
     sample = frame.gains[:: -(-len(frame.gains) // 2), ::2] * amplitudes.astype(np.float32)
-    mixing = np.abs(np.eye(len(amplitudes)) - equaliser(sample)[1]).mean(axis=(0, 1))
-    return np.asarray(mixing.sum(axis=1) / np.maximum(np.diag(mixing), 1e-12) - 1)
+    shares = np.abs(mixing(sample)).mean(axis=(0, 1))
+    return np.asarray(shares.sum(axis=1) / np.maximum(np.diag(shares), 1e-12) - 1)
 
 
 def receive(uplink: Uplink, codec: Codec, panel: Panel, config: Config) -> Reception:

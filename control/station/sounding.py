@@ -16,7 +16,8 @@ from ..config.chance import Chance
 from ..messages.commands import LoadPilots
 from ..messages.records import Probes, Sounding
 from .estimating import sounding_plan, tracks
-from .link import Link, payload_frame
+from .frames import payload_frame, pilot_frame
+from .link import Link
 from .surface import Surface
 from .turn import Turn
 
@@ -41,12 +42,6 @@ class _Captured(NamedTuple):
     times: IntArray
     reflections: ComplexArray
     each_seen: bool | None = None
-
-
-def pilot_frame(config: Config, wideband: bool, least_sections: int = 1) -> Frame:
-    """Return the frame in which each antenna sends pilots."""
-    streams = config.scene.devices * config.scene.tx_antennas
-    return Frame.of_pilots(streams, max(config.sounding.pilot_sections, least_sections), wideband)
 
 
 def _look_for_echoes(turn: Turn, iq: ComplexArray, frame: Frame, devices: Sequence[int]) -> None:
@@ -158,7 +153,10 @@ def sound(
         EchoesError: The frames are flat, and the channel is not.
     """
     config, settings = turn.config, turn.config.sounding
-    plan, frame = sounding_plan(config, ris.panel, link.drifts), pilot_frame(config, turn.wideband)
+    plan, frame = (
+        sounding_plan(config, ris.panel, link.drifts),
+        pilot_frame(config, turn.wideband, 1, devices),
+    )
     count, tracking = len(plan.patterns), tracks(config, ris.panel)
     whole = whole or not tracking or not turn.known.slow.keys() >= set(devices)
 
@@ -190,13 +188,13 @@ def sound(
 def probe(link: Link, turn: Turn, devices: Sequence[int]) -> Probes:
     """Capture the devices' pilots a few times under the phases that the payload will have."""
     config = turn.config
-    frame = pilot_frame(config, turn.wideband, _PROBE_SECTIONS)
+    frame = pilot_frame(config, turn.wideband, _PROBE_SECTIONS, devices)
     bursts = dict.fromkeys(devices, LoadPilots(frame))
     first, due = link.send(bursts)
     link.retime(first, frame, devices, due)
     captures = [(first, due), *(link.send(bursts) for _ in range(turn.probes - 1))]
     iq, times = (np.array(column) for column in zip(*captures, strict=True))
-    payload = payload_frame(config, turn.codec.symbol_count, link.drifts, turn.wideband)
+    payload = payload_frame(config, turn.codec.symbol_count, link.drifts, turn.wideband, devices)
     gap = float(np.diff(times).mean()) if len(times) > 1 else frame.samples
     return Probes(
         frame, iq, times, times[-1] + gap + (payload.samples - frame.samples) / 2, link.start

@@ -14,7 +14,7 @@ import numpy as np
 from ... import __version__
 from ...dsp.arrays import ComplexArray, IntArray
 from ...dsp.estimation import Estimate
-from ...dsp.frame import WIDTH, Frame
+from ...dsp.frame import WIDTH, Frame, antenna_streams
 from ...firmware_ris import Panel
 from ..config.loading import as_recorded
 from ..learning.state import ModelState
@@ -190,30 +190,36 @@ class _Reader:
             raise TraceError(f"/{name} should hold different numbers from 0 to {limit - 1}")
         return numbers
 
-    def _frame(self, values: dict[str, int], by_antenna: bool) -> Frame:
-        sizes: dict[str, Any] = {name: int(value) for name, value in values.items()}
-        frame = Frame(**sizes | {"wideband": bool(values.get("wideband"))})
+    def _frame(self, values: dict[str, Any], by_antenna: bool, senders: IntArray) -> Frame:
+        sizes: dict[str, Any] = {name: int(n) for name, n in values.items() if name != "members"}
+        members = tuple(map(int, values.get("members", ())))
+        sizes |= {"wideband": bool(values.get("wideband")), "members": members}
+        frame = Frame(**sizes)
         antennas = self._scene.tx_antennas if by_antenna or frame.wideband else 1
-        streams = self._scene.devices * antennas
-        least = Frame.of_pilots(streams, 1, frame.wideband)
-        sound = frame.streams == streams and frame.pilot_symbols >= least.pilot_symbols
+        streams = members or range(self._scene.devices * antennas)
+        least = Frame.of_pilots(len(streams), 1, frame.wideband)
+        sound = frame.streams == least.streams and frame.pilot_symbols >= least.pilot_symbols
+        sound &= {*antenna_streams(senders.tolist(), antennas)} <= {*streams}
         if not (sound and frame.block_symbols >= 0 and frame.sections >= 1):
             raise TraceError(f"/plan holds an impossible frame, {values}")
         return frame
 
+    @property
+    def _senders(self) -> IntArray:
+        return self._numbers("messages/devices", self._scene.devices)
+
     def _heard(self, group: str, plan: dict[str, int], least: int) -> FrameCapture:
-        frame = self._frame(plan, by_antenna=False)
+        senders = self._numbers(f"{group}/senders", self._scene.devices)
+        frame = self._frame(plan, False, senders)
         if frame.capacity < least:
             raise TraceError(f"/plan gives /{group} too short a frame")
-        return FrameCapture(
-            frame, self._iq(group), self._numbers(f"{group}/senders", self._scene.devices)
-        )
+        return FrameCapture(frame, self._iq(group), senders)
 
     def _sounding(self, plan: dict[str, int]) -> Sounding:
         array, elements = self._file.array, self.panel.elements
         times = array("sounding/times", int, None)
         return Sounding(
-            frame=self._frame(plan, by_antenna=True),
+            frame=self._frame(plan, True, self._senders),
             iq=self._iq("sounding", len(times)),
             times=times,
             reflections=array("sounding/reflections", complex, len(times), elements),
@@ -228,7 +234,11 @@ class _Reader:
     def _probes(
         self, plan: dict[str, int], numbers: dict[str, Any], K: int
     ) -> tuple[Probes, Forecast]:
-        array, frame, start = self._file.array, self._frame(plan, by_antenna=True), numbers["start"]
+        array, frame, start = (
+            self._file.array,
+            self._frame(plan, True, self._senders),
+            numbers["start"],
+        )
         times = array("probes/times", int, None)
         iq, at = self._iq("probes", len(times)), float(numbers["payload_at"])
         shape = WIDTH if frame.wideband else 1, K, self._scene.rx_antennas, self._scene.tx_antennas

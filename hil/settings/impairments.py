@@ -171,6 +171,6 @@ class Impairments(Table):
     devices: tuple[RadioImpairments, ...] = setting(
         IMPAIRED,
         default=(),
-        max_length=32,
+        max_length=256,
         description="Values that differ at each device, from device 0 on.",
     )

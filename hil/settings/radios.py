@@ -109,7 +109,7 @@ class Radios(Table):
         HARDWARE,
         resumable=True,
         default=(),
-        max_length=32,
+        max_length=256,
         description="Each device's radio; sequential mode uses the first.",
     )
 

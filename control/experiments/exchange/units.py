@@ -37,7 +37,7 @@ class Gain:
 def _channels(iq: ComplexArray, start: int, frame: Frame, streams: list[int]) -> ComplexArray:
     """Return what each stream's pilots show, shape (streams, rx, sections, terms)."""
     fit, _ = fit_pilots(demodulate(iq, frame, start)[0], frame)
-    return fit[streams, ..., : None if frame.wideband else 1].astype(np.complex128)
+    return fit[frame.rows(streams), ..., : None if frame.wideband else 1].astype(np.complex128)
 
 
 def _expected(played: Round, uplink: Uplink, heard: FrameCapture) -> ComplexArray:

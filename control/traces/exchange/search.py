@@ -69,9 +69,13 @@ def _goes_on(iq: ComplexArray, frame: Frame, streams: list[int], start: int) -> 
         return False
     raw, _ = demodulate(_levelled(iq[:, start : start + longer.samples]), longer, 0)
     fit, noise = fit_pilots(raw, longer)
-    energy = np.sum(np.abs(fit[streams, ..., 0]) ** 2, axis=(0, 1))
+    energy = np.sum(np.abs(fit[frame.rows(streams), ..., 0]) ** 2, axis=(0, 1))
     terms = len(streams) * len(iq)
-    by_chance = noise[streams, :, -1].sum() / (frame.pilot_symbols * WIDTH) * (1 + 20 / terms**0.5)
+    by_chance = (
+        noise[frame.rows(streams), :, -1].sum()
+        / (frame.pilot_symbols * WIDTH)
+        * (1 + 20 / terms**0.5)
+    )
     return bool(energy[-1] > max(energy[:-1].mean() / 2, by_chance))
 
 
