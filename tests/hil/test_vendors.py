@@ -11,6 +11,7 @@ from airfl.hil import Burst, SettingsError, StreamError
 from airfl.hil.diagnosis import diagnose
 from airfl.hil.lab.ad9361 import ADC, DAC, PHY, TDD, XO_CORRECTION
 from airfl.hil.radios import finding, pluto
+from airfl.hil.radios.process import RadioProcess
 
 QUIET = {"snr_db": 55}
 
@@ -273,6 +274,13 @@ def test_a_b200mini_takes_the_10_mhz_alone(quirky, connect, locate, waveform, mo
     (offset, gain), (again, later) = (locate(rig, 0, samples) for _ in range(2))
     assert offset == again
     assert later == pytest.approx(gain, rel=0.01)
+
+
+def test_a_rig_with_a_b200mini_allows_for_a_time_that_is_only_read_over_the_cable(quirky):
+    scene, lab = quirky("X310", ["B200mini"])
+    unnamed = (lab.radios.devices[0].model_copy(update={"model": None}),)
+    with RadioProcess(scene, lab.radios.model_copy(update={"devices": unnamed})) as radios:
+        assert radios.rig.uncertainty > 10_000
 
 
 @pytest.mark.parametrize(
