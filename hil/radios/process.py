@@ -33,7 +33,7 @@ class RadioProcess:
     def __enter__(self) -> Self:
         try:
             self._spawn()
-            self._call("open")
+            self.rig = self._call("open")
             self.describe()
         except BaseException:
             self._end()

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...dsp.arrays import ComplexArray
-from ..frontend import Burst, Capture, LateError, RadioError, StreamError
+from ..frontend import Burst, Capture, LateError, RadioError, Rig, StreamError
 from ..levels import BACK_OFF, peak_of
 from ..settings import Radios, Scene
 from .driver import Listener, RadioDriver, RadioStream, Sender
@@ -70,12 +70,14 @@ class RadioRig:
         self._rx_gain_db: float | None = None
         self._asked = self._preparing_s = self._stall_s = 0.0
 
-    def open(self) -> None:
-        """Reach and check every radio, and only then configure them."""
+    def open(self) -> Rig:
+        """Reach and check every radio, and only then configure them. Return what the rig is."""
         drivers = {unit: connect(unit, self._radios, self._pace) for unit in self._units}
         for unit, driver in drivers.items():
             self._adopt(unit, driver)
         self._share_time()
+        self.rig = rig_of(self._units, self._radios)  # A USRP may turn out to take no PPS.
+        return self.rig
 
     def _adopt(self, unit: Unit, driver: RadioDriver) -> None:
         driver.configure()
