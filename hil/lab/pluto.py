@@ -15,7 +15,7 @@ from .server import VirtualRadio
 from .wire import LARGEST_BUFFER, read_exactly
 
 _LONGEST_VALUE = 2**16
-_SAVED_WITHIN_HZ = 400  # The factory's corrections, of 10 ppm at most.
+_SAVED_WITHIN_HZ = 400  # Saved corrections are drawn within 10 ppm.
 _USB_NUMBERS = itertools.cycle(range(2, 128))
 
 
