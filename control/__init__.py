@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .config import Config, load_config
     from .errors import InputError, RunError
+    from .experiments.apart import run_device
     from .experiments.replaying import replay
     from .learning.task import Task
     from .messages.results import DeviceResult, ReplayResult, RoundResult, RunResult
@@ -25,6 +26,7 @@ __all__ = [
     "load_config",
     "replay",
     "run",
+    "run_device",
     "sweep",
 ]
 
@@ -32,6 +34,7 @@ _LIGHTEST_FIRST = (
     "errors",
     "config",
     "messages.results",
+    "experiments.apart",
     "experiments.replaying",
     "sweeps.running",
     "learning.task",

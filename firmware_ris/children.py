@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import select
 import signal
 import subprocess
 import sys
@@ -35,6 +36,10 @@ class Pipes:
             self._outgoing.flush()
         except OSError:
             raise GoneError from None
+
+    def waiting(self, timeout_s: float) -> bool:
+        """Return whether the next value, or the end, comes in time. Windows cannot tell: True."""
+        return os.name != "posix" or bool(select.select([self._incoming], [], [], timeout_s)[0])
 
     def receive(self) -> Any:
         """Wait for the next value."""

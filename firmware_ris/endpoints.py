@@ -11,8 +11,9 @@ _TCP = re.compile(
 _MAX_IPC_PATH = 100
 
 
-def checked_endpoint(endpoint: str, *, binding: bool = False) -> str:
+def checked_endpoint(endpoint: str, *, binding: bool = False, kind: str = "RIS") -> str:
     """Return the endpoint as ZeroMQ wants it. Only one that is bound may have wildcards."""
+    one = "an RIS" if kind == "RIS" else f"a {kind}"
     if not isinstance(endpoint, str):
         raise RisInputError(f"An RIS endpoint is text such as tcp://HOST:PORT, not {endpoint!r}.")
     endpoint = endpoint.strip()
@@ -21,10 +22,10 @@ def checked_endpoint(endpoint: str, *, binding: bool = False) -> str:
     found = _TCP.fullmatch(endpoint)
     if found is None:
         hint = f"tcp://{endpoint}" if _TCP.fullmatch(f"tcp://{endpoint}") else "tcp://HOST:PORT"
-        raise RisInputError(f"{endpoint!r} is not an RIS endpoint. Write it as {hint}.")
+        raise RisInputError(f"{endpoint!r} is not {one} endpoint. Write it as {hint}.")
     host, port = found["host"], 0 if found["port"] == "*" else int(found["port"])
     if port > 65535 or (port == 0 and not binding):
-        raise RisInputError(f"The RIS endpoint {endpoint} needs a port from 1 to 65535.")
+        raise RisInputError(f"The {kind} endpoint {endpoint} needs a port from 1 to 65535.")
     if host == "*" and not binding:
         raise RisInputError(f"The RIS endpoint {endpoint} needs the controller's address, not *.")
     return f"tcp://{'127.0.0.1' if host.lower() == 'localhost' else host}:{port or '*'}"

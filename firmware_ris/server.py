@@ -24,6 +24,15 @@ _MAX_FRAMES = 8
 # Plain ints, as combining pyzmq's flags costs more than sending a frame.
 _NOW = int(zmq.DONTWAIT)
 _MORE_NOW = int(zmq.SNDMORE | zmq.DONTWAIT)
+KEEP_ALIVE: dict[int, int] = {
+    # TCP finds a client whose machine has vanished. ZeroMQ's own heartbeat would too, but libzmq
+    # can abort when it meets a full receive queue (zeromq/libzmq#3937).
+    zmq.TCP_KEEPALIVE: 1,
+    zmq.TCP_KEEPALIVE_IDLE: 5,
+    zmq.TCP_KEEPALIVE_INTVL: 1,
+    zmq.TCP_KEEPALIVE_CNT: 5,
+    zmq.TCP_MAXRT: 10_000,
+}
 _OPTIONS = {
     zmq.LINGER: 0,
     zmq.MAXMSGSIZE: MAX_MESSAGE_BYTES,
@@ -32,13 +41,7 @@ _OPTIONS = {
     zmq.RCVTIMEO: 50,
     zmq.ROUTER_MANDATORY: 1,  # Sending to a peer that has gone fails, which is how a hold ends.
     zmq.ROUTER_HANDOVER: 1,
-    # TCP finds a client whose machine has vanished. ZeroMQ's own heartbeat would too, but libzmq
-    # can abort when it meets a full receive queue (zeromq/libzmq#3937).
-    zmq.TCP_KEEPALIVE: 1,
-    zmq.TCP_KEEPALIVE_IDLE: 5,
-    zmq.TCP_KEEPALIVE_INTVL: 1,
-    zmq.TCP_KEEPALIVE_CNT: 5,
-    zmq.TCP_MAXRT: 10_000,
+    **KEEP_ALIVE,
 }
 
 
@@ -51,17 +54,17 @@ def checked_bind(endpoint: str, *, secured: bool, insecure: bool) -> str:
             "panel. Make keys with `airfl ris keygen DIR` and pass --keys DIR, or pass --insecure."
         )
     if checked.startswith("ipc://"):
-        _refuse_taken(Path(checked.removeprefix("ipc://")))
+        refuse_taken(Path(checked.removeprefix("ipc://")), "The controller")
     return checked
 
 
-def _refuse_taken(path: Path) -> None:
-    """Keep ZeroMQ from deleting a file, or another controller's socket, to make its own."""
+def refuse_taken(path: Path, who: str, fault: type[Exception] = RisError) -> None:
+    """Keep ZeroMQ from deleting a file, or another server's socket, to make its own."""
     if path.is_socket():
         with socket.socket(socket.AF_UNIX) as trial:
             trial.settimeout(1)
             if trial.connect_ex(str(path)) == 0:
-                raise RisError(f"The controller cannot listen on ipc://{path}: it is in use.")
+                raise fault(f"{who} cannot listen on ipc://{path}: it is in use.")
     elif path.exists():
         raise RisInputError(f"{path} exists and is not a socket. Choose another path.")
 
@@ -74,6 +77,22 @@ class _Admitted:
 
     def callback(self, _domain: str, key: bytes) -> bool:
         return key in self._clients
+
+
+@contextmanager
+def authenticating(
+    context: "zmq.Context[zmq.Socket[bytes]]", clients: frozenset[bytes]
+) -> Iterator[None]:
+    """Admit only these public keys to the context's CURVE servers. Each is its owner's User-Id."""
+    from zmq.auth.thread import ThreadAuthenticator
+
+    authenticator = ThreadAuthenticator(context)
+    authenticator.configure_curve_callback("*", _Admitted(clients))
+    authenticator.start()
+    try:
+        yield
+    finally:
+        authenticator.stop()
 
 
 class Server:
@@ -92,12 +111,7 @@ class Server:
         with ExitStack() as stack:
             context = stack.enter_context(zmq.Context())
             if keys is not None:
-                from zmq.auth.thread import ThreadAuthenticator
-
-                authenticator = ThreadAuthenticator(context)
-                authenticator.configure_curve_callback("*", _Admitted(keys.clients))
-                authenticator.start()
-                stack.callback(authenticator.stop)
+                stack.enter_context(authenticating(context, keys.clients))
             self._socket = stack.enter_context(context.socket(zmq.ROUTER))
             for option, value in _OPTIONS.items():
                 self._socket.set(option, value)

@@ -6,8 +6,19 @@ from contextlib import contextmanager
 from ..dsp.arrays import ComplexArray
 from ..firmware_ris.panel import Panel
 from .frontend import FrontEnd
+from .radios.plan import Part
+from .radios.process import RadioProcess
 from .settings import Impairments, Radios, Scene
 from .sizes import check_search
+
+
+def open_radio_part(
+    scene: Scene, radios: Radios, part: Part, patience_s: float | None = None
+) -> RadioProcess:
+    """Return this computer's radios, to be entered. They mute after `patience_s` without a call."""
+    process = RadioProcess(scene, radios, part, patience_s)
+    check_search(process.rig, scene, radios, "radios.buffer_s")
+    return process
 
 
 @contextmanager
@@ -27,11 +38,7 @@ def open_front_end(
     columns and settling time of its `elements`.
     """
     if radios.front_end == "hardware":
-        from .radios.plan import plan_units, rig_of
-        from .radios.process import RadioProcess
-
-        check_search(rig_of(plan_units(scene, radios), radios), scene, radios, "radios.buffer_s")
-        with RadioProcess(scene, radios) as process:
+        with open_radio_part(scene, radios, None) as process:
             yield process
         return
     from .software import SoftwareChannel

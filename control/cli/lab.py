@@ -5,7 +5,7 @@ import platform
 import signal
 import time
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -14,11 +14,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ... import __version__
-from ..errors import InputError
+from ..errors import InputError, RunError
+from .device import device_processes, free_endpoint
 from .output import JsonFlag, SetOption, err, out, print_json, print_table
 
 if TYPE_CHECKING:
     from ...hil.diagnosis import Check
+    from ...hil.radios.plan import Part
+    from ..config import Config
     from ..config.uplink import RisSettings
 
 _HEADER = "# Written by `airfl virtual-lab`, which replaces this file each time it starts.\n"
@@ -59,10 +62,14 @@ def virtual_lab(
     wall_clock: Annotated[
         bool, typer.Option("--wall-clock", help="Keep real time, so that buffers can run dry.")
     ] = False,
+    devices: Annotated[
+        bool, typer.Option("--devices", help="Also run each device in a process of its own.")
+    ] = False,
 ) -> None:
     """Serve virtual radios and a RIS on loopback, until Ctrl-C."""
     from ...hil.lab.virtual import virtual_lab as open_lab
     from ..config import change_config, dump_config, load_config, parse_overrides
+    from ..experiments.apart import check_part
     from ..station.surface import simulated_panel
     from ..traces.storage import write_atomically
 
@@ -81,14 +88,22 @@ def virtual_lab(
             "ris.timeout_s": max(config.ris.timeout_s, 5.0),  # It shares a computer with the run.
             **dict.fromkeys(("ris.panel_file", "ris.server_key", "ris.client_key")),
         }
-        text = _HEADER + dump_config(change_config(config, reaching))
-        with suppress(KeyboardInterrupt):
+        if devices:
+            reaching["network.endpoint"] = config.network.endpoint or free_endpoint()
+        config = change_config(config, reaching)
+        for number in range(config.scene.devices * devices):
+            check_part(config, number)
+        text = _HEADER + dump_config(config)
+        with suppress(KeyboardInterrupt), ExitStack() as stack:
             for number in (signal.SIGINT, signal.SIGTERM):  # Either is a server's usual end.
                 signal.signal(number, signal.default_int_handler)
             write_atomically(write_config, text.encode())
             rows = [(f"device {k}", radio.address) for k, radio in enumerate(lab.devices)]
             rows += [("receiver", lab.receiver.address), ("RIS", lab.ris_endpoint)]
             print_table(("Virtual", "Address"), rows)
+            if devices:
+                ids = stack.enter_context(device_processes(write_config, config.scene.devices))
+                out.print(f"The devices are the processes {', '.join(map(str, ids))}.")
             out.print(f"Ready. In another terminal: airfl run {write_config}")
             while True:
                 time.sleep(3600)
@@ -120,14 +135,48 @@ def _panel(settings: "RisSettings") -> "Check":
     return Check("RIS", "ok", f"{surface.panel.elements} elements, {where}")
 
 
-def doctor(source: Source = "demo", changes: SetOption = None, as_json: JsonFlag = False) -> None:
-    """Check the libraries, each configured radio and the RIS. Nothing transmits."""
+def _devices(config: "Config") -> list["Check"]:
+    from ...hil.diagnosis import Check
+    from ..network.roll import call_roll
+
+    try:
+        roll = call_roll(config)
+    except (ValueError, RunError) as error:
+        return [Check("network", "failed", str(error))]
+    return [
+        Check(f"device {k}", "ok" if one.joined else "failed", one.detail)
+        for k, one in enumerate(roll)
+    ]
+
+
+def doctor(
+    source: Source = "demo",
+    changes: SetOption = None,
+    as_json: JsonFlag = False,
+    number: Annotated[
+        int | None, typer.Option(metavar="K", help="On a device's computer: check its radio alone.")
+    ] = None,
+) -> None:
+    """Check the libraries, each configured radio or device, and the RIS. Nothing transmits."""
     from ...hil.diagnosis import Check, diagnose
     from ..config import load_config, parse_overrides
+    from ..experiments.apart import check_part
 
     config = load_config(source, parse_overrides(changes or []))
-    findings = [*_libraries(), *diagnose(config.scene, config.radios), _panel(config.ris)]
-    if config.radios.front_end == "hardware" and config.ris.elements and not config.ris.endpoint:
+    part: Part = "receiver" if number is None and config.network.endpoint else number
+    findings = [*_libraries(), *diagnose(config.scene, config.radios, part)]
+    if part is not None:
+        try:
+            check_part(config, part)
+        except ValueError as error:
+            known = any(one.detail == str(error) for one in findings)
+            findings += [Check("network", "failed", str(error))] * (not known)
+        else:
+            findings += _devices(config) if number is None else []
+    simulated = config.ris.elements and not config.ris.endpoint
+    if number is None:
+        findings.append(_panel(config.ris))
+    if number is None and config.radios.front_end == "hardware" and simulated:
         findings[-1] = Check(
             "RIS",
             "failed",

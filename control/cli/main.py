@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from ... import __version__
-from . import calibrate, files, lab, ris, rounds, solve, sweep
+from . import calibrate, device, files, lab, ris, rounds, solve, sweep
 from .environment import house_matplotlib, tidy_streams, use_utf8_names
 from .output import err, only_json, print_json
 
@@ -23,6 +23,7 @@ app = typer.Typer(
 )
 _COMMANDS: dict[str, Callable[..., None]] = {
     "run": rounds.run,
+    "device": device.device,
     "replay": rounds.replay,
     "report": files.report,
     "init": rounds.init,

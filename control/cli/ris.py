@@ -269,5 +269,8 @@ def keygen(
         if os.name == "posix" and path.suffix == ".key_secret" and path.stat().st_mode & 0o077:
             err.print(f"Warning: its drive keeps no permissions, so others may read {path}.")
     out.print("Wrote " + ", ".join(map(str, written)))
-    out.print(f"Start the controller with --keys {folder}.")
+    if client.startswith("device-"):
+        out.print(f"Give the station network.keys = {folder}.")
+    else:
+        out.print(f"Start the controller with --keys {folder}.")
     out.print(f"The client needs copies of server.key and {client}.key_secret.")

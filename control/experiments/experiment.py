@@ -1,9 +1,10 @@
 """The base station, the devices and the world between them, put together to play rounds."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -30,23 +31,32 @@ from ..station.estimating import sounding_plan
 from ..station.frames import payload_frame, pilot_frame
 from ..station.link import Link
 from ..station.planning import design_stage
+from ..station.remote import RemoteRig
 from ..station.station import Station, estimator_stage, rule_stage
 from ..station.surface import Surface, open_surface
 from ..station.turn import Turn
+from .apart import open_remote, station_task
 from .defending import backdoor_success, live_trusted
 from .ideal import ideal_after
 from .rig import Ends, check_rig, open_radios
 from .scoring import score
 
 FrontEndFactory = Callable[[Callable[[], ComplexArray]], FrontEnd]
+_HOLDING = "data of device "
+_MOST_TRUSTED = 1_000_000
 
 
 class Trained(NamedTuple):
-    """A round whose devices are ready to send, and the error-free twin's model before it."""
+    """A round whose devices are ready to send, and the error-free twin's model before it.
+
+    Attributes:
+        holdings: The checksum of each remote device's data, as last declared.
+    """
 
     turn: Turn
     ready: dict[int, Ready]
     ideal: ModelState | None
+    holdings: Mapping[str, str] = MappingProxyType({})
 
 
 @dataclass(frozen=True)
@@ -71,11 +81,26 @@ class Experiment:
             if isinstance(self.front_end, SoftwareChannel):
                 self.front_end.resume(previous.radios)
         turn.trusted = live_trusted(self.trainer, turn.before.model, turn.index)
+        if isinstance(self.front_end, RemoteRig):
+            return self._train_apart(self.front_end, turn, previous.inputs if previous else {})
         truth = previous.truth if previous else None
         for number, device in enumerate(self.devices):
             assert device.learner is not None
             device.learner.memories = dict(truth.memories.get(number, {})) if truth else {}
         return Trained(turn, self.station.train(turn), truth.ideal_model if truth else None)
+
+    def _train_apart(self, remote: RemoteRig, turn: Turn, inputs: Mapping[str, str]) -> Trained:
+        holdings = {key: value for key, value in inputs.items() if key.startswith(_HOLDING)}
+        members = remote.assemble(turn.warnings)
+        for number, member in sorted(members.items()):
+            key, data = f"{_HOLDING}{number}", member.hello.data[:16]
+            if holdings.get(key, data) != data:
+                turn.warnings.append(f"Device {number} holds other data than in earlier rounds.")
+            holdings[key] = data
+        if ready := self.station.train(turn, sorted(members)):
+            # The trusted examples train for as long as a usual device does.
+            self.trainer.sizes = tuple(min(one.size, _MOST_TRUSTED) for one in ready.values())
+        return Trained(turn, ready, None, holdings)
 
     def play(self, trained: Trained) -> tuple[Round, Exception | None]:
         """Finish a round and score it. Also return what made it fail, if the radios or RIS did."""
@@ -103,6 +128,7 @@ class Experiment:
                 update={"warnings": (*turn.warnings, *result.warnings), "air_time_s": air.air_s}
             ),
             truth=truth,
+            inputs=dict(trained.holdings),
             constellations={device: np.array(pair) for device, pair in shown.items()},
             radios=self.station.link.describe(),
             stage_s=turn.stage_s,
@@ -110,7 +136,22 @@ class Experiment:
         )
         return played, decision.fault
 
-    def _truth(self, trained: Trained, decision: Decision) -> Truth:
+    def _revealed(self, remote: RemoteRig, decision: Decision) -> Truth | None:
+        """Return the updates of devices on their own computers, if scoring is asked for."""
+        if not (self.config.network.scoring and (heard := decision.heard)):
+            return None
+        senders, codec = heard.uplink.declared.devices.tolist(), heard.codec
+        if (sent := remote.reveal(senders, codec.symbol_count, codec.size)) is None:
+            return None
+        symbols, levels, updates = (
+            np.array([getattr(one, name) for one in sent])
+            for name in ("symbols", "levels", "exact")
+        )
+        return Truth(None, None, symbols, levels, updates, {}, {})
+
+    def _truth(self, trained: Trained, decision: Decision) -> Truth | None:
+        if isinstance(self.front_end, RemoteRig):
+            return self._revealed(self.front_end, decision)
         ideal = ideal_after(self.trainer, trained.turn, trained.ideal)
         senders = decision.heard.uplink.declared.devices if decision.heard else ()
         sent = [update for k in senders if (update := self.devices[k].update)]
@@ -160,16 +201,23 @@ def open_experiment(
 ) -> Iterator[Experiment]:
     """Check everything, then start the RIS controller and open the radios."""
     count, tx = config.scene.devices, config.scene.tx_antennas
-    if task is not None and len(task.devices) != count:
+    apart, own = config.network.endpoint is not None, task is not None
+    if apart and front_end is not None:
+        raise InputError(
+            "A front end of your own drives every transmitter. Unset network.endpoint."
+        )
+    if task is not None and len(task.devices) != count and not apart:
         raise InputError(
             f"The task has {len(task.devices)} data sets, but scene.devices is {count}."
         )
     if front_end is None:
         check_rig(config)
     stages = estimator_stage(config), design_stage(config), rule_stage(config)
+    if apart:
+        task = station_task(config, task, rule_stage(config).takes("trusted"))
     given = task or builtin_task(config.learning, count, config.seed)
     trainer = Trainer(given, config.learning, config.seed)
-    learners = [Learner(number, trainer, config) for number in range(count)]
+    learners = [Learner(number, trainer, config) for number in range(0 if apart else count)]
     with ExitStack() as stack:
         # The matrices are small, and threads would change the last bits of the result.
         stack.enter_context(threadpool_limits(1, "blas"))
@@ -177,7 +225,10 @@ def open_experiment(
         sized = config.ris.model_copy(update={"elements": ris.panel.elements})
         config = config.model_copy(update={"ris": sized})
         _check_size(config, ris, len(trainer.initial().weights))
-        if front_end is None:
+        radios: FrontEnd
+        if apart:
+            radios = stack.enter_context(open_remote(config, trainer))
+        elif front_end is None:
             radios = stack.enter_context(open_radios(config, ris))
         else:
             radios = front_end(ris.reflection)
@@ -196,6 +247,7 @@ def open_experiment(
             Device(k, tx, ends.transmitter(0 if shared else k), learner)
             for k, learner in enumerate(learners)
         ]
-        fleet = Fleet(devices)
-        station = Station(fleet, Link(ends, fleet, config.radios, tx), ris, *stages, told)
-        yield Experiment(config, given, task is not None, trainer, station, devices, radios)
+        remote = radios if isinstance(radios, RemoteRig) else None
+        fleet = remote or Fleet(devices)
+        station = Station(fleet, Link(remote or ends, fleet, config.radios, tx), ris, *stages, told)
+        yield Experiment(config, given, own, trainer, station, devices, radios)

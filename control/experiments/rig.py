@@ -1,7 +1,8 @@
 """The radios of an experiment, split into the base station's end and the devices' ends."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,11 @@ from ..config import Config
 from ..device.device import Device, Fleet
 from ..errors import InputError
 from ..station.link import Link
+from ..station.remote import RemoteRig
 from ..station.surface import Surface
+from .apart import check_part, open_remote
+
+_log = logging.getLogger(__name__)
 
 
 class Ends:
@@ -42,6 +47,8 @@ class Ends:
 
 def pilots_link(front_end: FrontEnd, radios: Radios, tx: int) -> Link:
     """Return a link with a device on each transmitter that can send only pilots."""
+    if isinstance(front_end, RemoteRig):
+        return Link(front_end, front_end, radios, tx)
     ends = Ends(front_end)
     devices = [Device(t, tx, ends.transmitter(t)) for t in range(front_end.rig.transmitters)]
     return Link(ends, Fleet(devices), radios, tx)
@@ -49,16 +56,28 @@ def pilots_link(front_end: FrontEnd, radios: Radios, tx: int) -> Link:
 
 def check_rig(config: Config) -> None:
     """Refuse settings that real radios cannot run on, without touching any."""
-    if config.radios.front_end == "hardware":
+    if config.network.endpoint is not None:
+        check_part(config, "receiver")
+    elif config.radios.front_end == "hardware":
         plan_units(config.scene, config.radios)
-        if config.ris.elements and config.ris.endpoint is None:
-            raise InputError(
-                "Real radios cannot see a simulated panel. Set ris.endpoint to the controller "
-                "that `airfl ris serve` runs, or ris.elements to 0."
-            )
+    if config.radios.front_end == "hardware" and config.ris.elements and not config.ris.endpoint:
+        raise InputError(
+            "Real radios cannot see a simulated panel. Set ris.endpoint to the controller "
+            "that `airfl ris serve` runs, or ris.elements to 0."
+        )
 
 
-def open_radios(config: Config, surface: Surface) -> AbstractContextManager[FrontEnd]:
+@contextmanager
+def open_radios(config: Config, surface: Surface) -> Iterator[FrontEnd]:
     """Open the configured front end, which in software sees this surface's acknowledged states."""
+    if config.network.endpoint is not None:
+        with open_remote(config) as remote:
+            absent: list[str] = []
+            remote.assemble(absent)
+            for warning in absent:
+                _log.warning(warning)
+            yield remote
+        return
     settings, panel = (config.scene, config.impairments, config.radios), surface.panel
-    return open_front_end(*settings, panel.elements, surface.reflection, config.seed, panel)
+    with open_front_end(*settings, panel.elements, surface.reflection, config.seed, panel) as one:
+        yield one

@@ -1,14 +1,11 @@
 """A run: round after round, each one on disk before the next goes on the air."""
 
 import logging
-import zlib
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-
-import torch
 
 from ...firmware_ris import RisError, StateLostError
 from ..config import Config
@@ -16,11 +13,12 @@ from ..config.inputs import input_digests
 from ..config.roles import own_stages, sentences
 from ..errors import InputError, RunError, StageError
 from ..learning.examples import Examples
-from ..learning.task import Task, examples_of
+from ..learning.task import Task, data_digest, examples_of
 from ..messages.records import Round
 from ..messages.results import RoundResult, RunResult
 from ..stages import Stage
 from ..traces.folder import Past, RunFolder, open_run
+from .apart import what_is_unknown
 from .defending import check_defence
 from .experiment import Experiment, FrontEndFactory, open_experiment
 from .notices import simplifications, without_effect
@@ -31,20 +29,12 @@ _log = logging.getLogger(__name__)
 
 
 def _data_digest(task: Task, own: bool) -> str:
-    """Return a checksum of the data. Of a Dataset that makes its items, only the size counts."""
-    checksum = 0
     trusted = [Examples(task.trusted, "Task.trusted")] if own and task.trusted is not None else []
-    for examples in (*examples_of(task), *trusted):
-        checksum = zlib.crc32(str(examples.size).encode(), checksum)
-        for part in examples.tensors or ():
-            checksum = zlib.crc32(
-                part.reshape(-1).contiguous().view(torch.uint8).numpy().data, checksum
-            )
-    return f"{checksum:08x}"
+    return data_digest([*examples_of(task), *trusted])
 
 
 def _check_attack_memory(config: Config, last: Round | None) -> None:
-    own = "attack.kind" in own_stages(config)
+    own = "attack.kind" in own_stages(config) and config.network.endpoint is None
     if last and not last.truth and own and Stage.of(config, "attack.kind", {}).takes("memory"):
         raise InputError(
             f"Round {last.result.round} has lost its /truth, and with it the memory of "
@@ -114,7 +104,9 @@ def _recorder(
     )
     _check_attack_memory(config, past.last)
     # A stage's digest is taken anew in each round, as it shows state that a resume would lose.
-    return past, lambda played: folder.write(replace(played, inputs=input_digests(config) | data))
+    return past, lambda played: folder.write(
+        replace(played, inputs=played.inputs | input_digests(config) | data)
+    )
 
 
 def run_rounds(
@@ -142,7 +134,13 @@ def run_rounds(
         defence = check_defence(config, experiment.trainer)
         past, record = _recorder(experiment, folder)
         notices = without_effect(experiment.config, task is not None, named)
-        warnings = [*sentences(notices), *simplifications(config), *defence, *past.warnings]
+        warnings = [
+            *sentences(notices),
+            *simplifications(config),
+            *what_is_unknown(config),
+            *defence,
+            *past.warnings,
+        ]
         for warning in warnings:
             warn(warning)
         results: list[RoundResult] = []

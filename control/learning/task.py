@@ -1,8 +1,10 @@
 """What the devices learn: a model, each device's data, and a test set."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Self
 
 import numpy as np
 import torch
@@ -11,7 +13,7 @@ from torch.nn.functional import cross_entropy
 
 from ...dsp.arrays import IntArray
 from ..errors import InputError
-from .datasets import Images, load_images
+from .datasets import Images, load_images, load_test_images
 from .examples import Data, Examples
 from .mlp import Mlp
 from .partition import balanced_split, device_sizes, dirichlet_split
@@ -59,6 +61,28 @@ class Task:
             for examples in examples_of(self):
                 next(examples.batches([torch.tensor([0, examples.size - 1])]))
 
+    @classmethod
+    def for_station(
+        cls,
+        model: Callable[[], nn.Module],
+        test: Data,
+        loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy,
+        *,
+        trusted: Data | None = None,
+    ) -> Self:
+        """Return the task of a station whose devices are on their own computers."""
+        return cls(model, [test], test, loss, trusted=trusted)
+
+    @classmethod
+    def for_device(
+        cls,
+        model: Callable[[], nn.Module],
+        data: Data,
+        loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy,
+    ) -> Self:
+        """Return the task of one device on its own computer."""
+        return cls(model, [data], data, loss)
+
 
 def examples_of(task: Task) -> list[Examples]:
     """Return each device's examples, and last the test set."""
@@ -83,6 +107,26 @@ def builtin_task(settings: Learning, devices: int, seed: int) -> Task:
         test=_tensors(test, np.arange(len(test.labels))),
         trusted=_tensors(train, trusted) if len(trusted) else None,
     )
+
+
+def builtin_station_task(settings: Learning) -> Task:
+    """Return the built-in task without a training example."""
+    test = load_test_images(settings)
+    classes = max(2, int(test.labels.max()) + 1)
+    model = partial(Mlp, test.pixels[0].size, settings.hidden_units, classes)
+    return Task.for_station(model, _tensors(test, np.arange(len(test.labels))))
+
+
+def data_digest(parts: Sequence[Examples]) -> str:
+    """Return a checksum of some data. Of a Dataset that makes its items, only the size counts."""
+    checksum = 0
+    for examples in parts:
+        checksum = zlib.crc32(str(examples.size).encode(), checksum)
+        for part in examples.tensors or ():
+            checksum = zlib.crc32(
+                part.reshape(-1).contiguous().view(torch.uint8).numpy().data, checksum
+            )
+    return f"{checksum:08x}"
 
 
 def _tensors(images: Images, indices: IntArray) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Local training and evaluation, as pure functions of a model's state."""
 
 import copy
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -30,6 +31,7 @@ class Trainer:
 
     Attributes:
         sizes: The number of examples that each device holds.
+        outline: What two computers' models must share, beside the state, to be the same model.
     """
 
     def __init__(self, task: Task, settings: Learning, seed: int) -> None:
@@ -38,6 +40,7 @@ class Trainer:
         self.sizes = tuple(examples.size for examples in self._devices)
         with seeded_globals(generator(seed, Stream.INITIAL)):
             self._model = _build(task)
+            frozen = _frozen_sum(self._model)
             inexact = (
                 p for p in self._model.parameters() if p.is_floating_point() or p.is_complex()
             )
@@ -58,6 +61,12 @@ class Trainer:
             self._moving = slice(None) if finite.all() else finite
             self._buffers = Buffers(self._model, self._rehearse())
             self._initial = ModelState(self._start[self._moving], self._buffers.initial)
+        self.outline = {
+            "the number of weights": f"{self._initial.weights.size:,}",
+            "the number of buffer values": f"{self._initial.buffers.size:,}",
+            "the model": _layers(self._model),
+            "a checksum of the frozen parameters": f"{frozen:.3g}",
+        }
 
     def initial(self) -> ModelState:
         """Return the state that every device starts from."""
@@ -266,6 +275,20 @@ def _build(task: Task) -> nn.Module:
         if not is_lazy(parameter) and parameter.grad_fn:
             parameter.detach_().requires_grad_()
     return model.cpu()
+
+
+def _layers(model: nn.Module) -> str:
+    """Return a checksum of the layers' kinds and shapes, and then their names."""
+    names = [type(one).__name__ for one in model.modules() if not any(True for _ in one.children())]
+    shapes = [(tuple(p.shape), p.requires_grad) for p in model.parameters() if not is_lazy(p)]
+    return f"{zlib.crc32(repr((names, shapes)).encode()):08x} ({' '.join(names):.60})"
+
+
+def _frozen_sum(model: nn.Module) -> float:
+    """Return a sum that tells frozen parameters apart, but not one processor from another."""
+    frozen = (p for p in model.parameters() if not (p.requires_grad or is_lazy(p)))
+    parts = (to_numbers(p.flatten()[:4096]).nan_to_num(0, 0, 0) for p in frozen if is_dense(p))
+    return sum(float(part @ torch.arange(len(part), dtype=part.dtype).cos()) for part in parts)
 
 
 def _lazy_like(buffer: Tensor) -> Tensor:

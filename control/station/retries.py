@@ -13,6 +13,10 @@ from .surface import Surface
 Result = TypeVar("Result")
 
 
+class DepartureError(StreamError):
+    """A device has left the round. That can happen only once to each, so it uses up no retry."""
+
+
 class Retries:
     """Repeats what fails, until `retries` are used up. All of a round's work shares them.
 
@@ -51,6 +55,8 @@ class Retries:
         if isinstance(error, RisError):
             self._ris.pause()
         self._blamed.update(getattr(error, "streams", ()))
+        if isinstance(error, DepartureError):
+            return
         if self.number == self._retries:
             self.fault = error
         else:

@@ -1,6 +1,6 @@
 """The base station as a whole: it has the devices train, and sees a round through its faults."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ..config import Config
@@ -43,16 +43,16 @@ class Station:
     rule: Stage
     told: ErrorModel | None = None
 
-    def train(self, turn: Turn) -> dict[int, Ready]:
+    def train(self, turn: Turn, available: Sequence[int] | None = None) -> dict[int, Ready]:
         """Begin a round. Training comes first, so the channel estimate is fresh when it is used."""
         command = Train(turn.index, turn.before.model)
-        selected = select(turn, range(turn.config.scene.devices))
+        selected = select(
+            turn, range(turn.config.scene.devices) if available is None else available
+        )
         with turn.timed("train"):
             answers = self.devices.ask(dict.fromkeys(selected, command))
         ready = {k: one for k, one in answers.items() if isinstance(one, Ready)}
-        turn.warnings.extend(
-            f"Training diverged on device {k}." for k in selected if k not in ready
-        )
+        turn.warnings.extend(f"Training diverged on device {k}." for k in answers if k not in ready)
         return ready
 
     def play(self, turn: Turn, ready: Mapping[int, Ready]) -> Decision:

@@ -14,18 +14,24 @@ from typing import Any, Self, cast
 from ...firmware_ris.children import Child, GoneError, Pipes
 from ..frontend import Burst, Capture, RadioError, StreamError
 from ..settings import Radios, Scene, SettingsError
-from .plan import plan_units, rig_of
+from .plan import Part, plan_units, rig_of
 
 _CALL_S = 180.0  # Longer than loading a USRP's FPGA, or than several radios' time-outs.
 _EXIT_S = 60.0
 
 
 class RadioProcess:
-    """A `FrontEnd` that passes each call to a `RadioRig` in a child. A context manager."""
+    """A `FrontEnd` that passes each call to a `RadioRig` in a child. A context manager.
 
-    def __init__(self, scene: Scene, radios: Radios) -> None:
-        self.rig = rig_of(plan_units(scene, radios), radios)
-        self._settings = scene, radios
+    Args:
+        patience_s: The child mutes when it has had no call for so long.
+    """
+
+    def __init__(
+        self, scene: Scene, radios: Radios, part: Part = None, patience_s: float | None = None
+    ) -> None:
+        self.rig = rig_of(plan_units(scene, radios, part), radios)
+        self._settings = patience_s, scene, radios, part
         self._child: Child | None = None
         self._may_transmit = False
         self._description: dict[str, Any] = {}
@@ -77,11 +83,29 @@ class RadioProcess:
         return result
 
     def start(self, round_index: int, attempt: int) -> frozenset[int]:
-        """See `FrontEnd.start`. A child that died is replaced."""
+        """See `FrontEnd.start`."""
+        working = self.unmute()
+        self.mark()
+        return working
+
+    def unmute(self) -> frozenset[int]:
+        """See `RadioRig.unmute`. A child that died is replaced."""
         if self._child is None:
             self._spawn()
         self._may_transmit = True
-        return cast(frozenset[int], self._call("start", round_index, attempt))
+        return cast(frozenset[int], self._call("unmute"))
+
+    def mark(self) -> None:
+        """See `RadioRig.mark`."""
+        self._call("mark")
+
+    def claim(self, bursts: Mapping[int, Burst], start: int, count: int) -> None:
+        """See `RadioRig.claim`."""
+        self._call("claim", dict(bursts), start, count)
+
+    def complete(self) -> Capture:
+        """See `RadioRig.complete`."""
+        return cast(Capture, self._call("complete"))
 
     def now(self) -> int:
         """See `FrontEnd.now`."""
@@ -120,15 +144,17 @@ def _serve(parent: Pipes) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, _leave)
     sys.setswitchinterval(0.0005)  # A pump has only a few milliseconds in hand.
-    rig = None
+    rig = patience_s = None
     try:
         try:
             while True:
+                if rig is not None and patience_s and not parent.waiting(patience_s):
+                    rig.stop()
                 name, arguments = parent.receive()
                 reply: tuple[Any, Exception | None] = (None, None)
                 try:
                     if name == "make":
-                        rig = RadioRig(*arguments)
+                        patience_s, rig = arguments[0], RadioRig(*arguments[1:])
                     else:
                         reply = (getattr(rig, name)(*arguments), None)
                 except (RadioError, SettingsError) as error:

@@ -15,13 +15,15 @@ from ..frontend import Burst, Capture, LateError, RadioError, Rig, StreamError
 from ..levels import BACK_OFF, peak_of
 from ..settings import Radios, Scene
 from .driver import Listener, RadioDriver, RadioStream, Sender
-from .plan import HOST_DELAY_S, KERNEL_BUFFERS, Unit, block_samples, plan_units, rig_of
+from .plan import HOST_DELAY_S, KERNEL_BUFFERS, Part, Unit, block_samples, plan_units, rig_of
 from .pluto import Pluto
 from .pumps import Pace, Pump, SendPump
 from .usrp import Usrp
 
 _log = logging.getLogger(__name__)
 _READINGS = 10
+_FIRST_BLOCKS = KERNEL_BUFFERS + 1  # Past whatever one stream queued while the others began.
+_NOT_RUNNING = "The streams are not running."
 
 
 def connect(unit: Unit, radios: Radios, pace: Pace) -> RadioDriver:
@@ -54,18 +56,23 @@ def _merged(unit: Unit, bursts: Mapping[int, Burst]) -> tuple[int, ComplexArray]
 
 
 class RadioRig:
-    """A `FrontEnd` on real radios. Captures are fractions of the ADC's range at a gain of 0 dB."""
+    """A `FrontEnd` on real radios. Captures are fractions of the ADC's range at a gain of 0 dB.
 
-    def __init__(self, scene: Scene, radios: Radios) -> None:
-        self._radios, self._units = radios, plan_units(scene, radios)
+    It may be one `part` of a rig that is spread over computers. The parts then take each half of
+    `start` and of `exchange` together.
+    """
+
+    def __init__(self, scene: Scene, radios: Radios, part: Part = None) -> None:
+        self._radios, self._units, self._part = radios, plan_units(scene, radios, part), part
         self.rig = rig_of(self._units, radios)
-        self._base = next(unit for unit in self._units if unit.listener)
+        self._base = next((unit for unit in self._units if unit.listener), None)
         self._pace = Pace(block_samples(radios), radios.lockstep)
         self._drivers: dict[Unit, RadioDriver] = {}
         self._unmuted: set[Unit] = set()
         self._senders: dict[Unit, Sender] = {}
         self._listener: Listener | None = None
         self._origins: dict[RadioStream, int] = {}
+        self._captured = self._end = 0  # Where the claimed capture ends, and all that is claimed.
         self._time_shared = False
         self._rx_gain_db: float | None = None
         self._asked = self._preparing_s = self._stall_s = 0.0
@@ -128,6 +135,12 @@ class RadioRig:
 
     def start(self, round_index: int, attempt: int) -> frozenset[int]:
         """Start every radio that answers, let the streams settle, and count them all from 0."""
+        working = self.unmute()
+        self.mark()
+        return working
+
+    def unmute(self) -> frozenset[int]:
+        """Start every radio that answers, and return the transmitters that work."""
         self.stop()
         for unit in self._units:
             self._or_leave_out(unit, self._revive)
@@ -135,17 +148,25 @@ class RadioRig:
         for unit in list(self._drivers):
             if unit.senders:
                 self._or_leave_out(unit, self._open_sender)
-        listener = self._listener = self._drivers[self._base].open_listener()
-        listener.settle()
-        self._pace.advance(KERNEL_BUFFERS + 1)  # Past whatever was queued while the others began.
-        streams: list[tuple[Unit, RadioStream]] = [*self._senders.items(), (self._base, listener)]
+        if self._base is not None:
+            self._listener = self._drivers[self._base].open_listener()
+            self._listener.settle()
+        ports = (port for unit in self._senders for port in unit.senders)
+        return frozenset(port.transmitter for port in ports if port.transmitter is not None)
+
+    def mark(self) -> None:
+        """Let the streams settle, and count them all from 0."""
+        streams: list[tuple[Unit, RadioStream]] = [*self._senders.items()]
+        if self._base is not None and self._listener is not None:
+            streams.append((self._base, self._listener))
+        if not streams:
+            raise StreamError(_NOT_RUNNING)
+        self._pace.advance(_FIRST_BLOCKS)
         for _, stream in streams:
             stream.settle()
         for _, stream in streams:
             stream.forgive()
         self._origins = self._positions(streams)
-        ports = (port for unit in self._senders for port in unit.senders)
-        return frozenset(port.transmitter for port in ports if port.transmitter is not None)
 
     def _positions(self, streams: list[tuple[Unit, RadioStream]]) -> dict[RadioStream, int]:
         """Read where every stream is, as nearly as can be at one instant."""
@@ -158,26 +179,25 @@ class RadioRig:
                 break
         return {stream: readings[unit.time_base or stream] for unit, stream in streams}
 
-    def _running(self) -> Listener:
-        if self._listener is None or self._listener not in self._origins:
-            raise StreamError("The streams are not running.")
-        return self._listener
+    def _check_running(self) -> None:
+        if not self._origins:
+            raise StreamError(_NOT_RUNNING)
 
     def now(self) -> int:
         """Return an index that is safe for `radios.lead_s`. The streams run on meanwhile."""
-        self._running()
+        self._check_running()
         self._asked = time.perf_counter()
         index = max(stream.earliest() - origin for stream, origin in self._origins.items())
         return index + math.ceil(self._radios.lead_s * self._radios.sample_rate_hz)
 
-    def _claim(
+    def _give(
         self, outgoing: Mapping[Unit, tuple[int, ComplexArray]], start: int, count: int
     ) -> None:
         """Give each radio its part of an exchange, or raise `LateError` and leave none with one."""
-        listener, origins = self._running(), self._origins
-        parts: list[tuple[Unit, RadioStream, int, Callable[[int], None]]] = [
-            (self._base, listener, start, partial(listener.listen, count=count))
-        ]
+        origins = self._origins
+        parts: list[tuple[Unit, RadioStream, int, Callable[[int], None]]] = []
+        if self._base is not None and (listener := self._listener) is not None:
+            parts.append((self._base, listener, start, partial(listener.listen, count=count)))
         for unit, (first, dac) in outgoing.items():
             sender = self._senders[unit]
             parts.append((unit, sender, first, partial(sender.send, dac=dac)))
@@ -196,30 +216,44 @@ class RadioRig:
 
     def exchange(self, bursts: Mapping[int, Burst], start: int, count: int) -> Capture:
         """Send and capture, then ask every radio whether it lost a sample."""
-        listener = self._running()
+        self.claim(bursts, start, count)
+        return self.complete()
+
+    def claim(self, bursts: Mapping[int, Burst], start: int, count: int) -> None:
+        """Hand the bursts and the capture to the radios. In lockstep no time passes."""
+        self._check_running()
         outgoing = {unit: merged for unit in self._units if (merged := _merged(unit, bursts))}
         if absent := [unit.label for unit in outgoing if unit not in self._senders]:
             raise StreamError(f"{absent[0]} is not working.")
         self._preparing_s = time.perf_counter() - self._asked
-        self._claim(outgoing, start, count)
+        self._give(outgoing, start, count)
         due = min([start, *(first for first, _ in outgoing.values())])
-        end = max([start + count, *(first + dac.shape[1] for first, dac in outgoing.values())])
+        ends = (first + dac.shape[1] for first, dac in outgoing.values())
+        self._captured, self._end = start + count, max([start + count, *ends])
         for sender in self._senders.values():
             sender.hand_over(due + self._origins[sender])
-        self._run_pumps_to(end)
-        adc = listener.collect()
+
+    def complete(self) -> Capture:
+        """Wait for what was claimed, and return the capture; an empty one without the receiver."""
+        self._check_running()
+        self._run_pumps_to(self._end)
+        adc = self._listener.collect() if self._listener else np.zeros((0, 0), np.complex64)
         for sender in self._senders.values():
             sender.finish()
         for stream in self._origins:
             stream.settle()
             stream.check()
-        return Capture(adc * 10 ** (-self._drivers[self._base].rx_gain_db / 20), peak_of(adc))
+        return Capture(adc * 10 ** (-(self._rx_gain_db or 0) / 20), peak_of(adc))
 
     def _run_pumps_to(self, end: int) -> None:
         """In lockstep, let every pump pass `end`."""
         if not self._pace.lockstep:
             return
-        if not isinstance(self._listener, Pump):  # Then nothing else keeps the transmitters ahead.
+        if self._part is not None:  # All parts go as far as a Pluto that receives must.
+            self._pace.advance(math.ceil(self._captured / self._pace.block + 1.5 * _FIRST_BLOCKS))
+        elif not isinstance(
+            self._listener, Pump
+        ):  # Then nothing else keeps the transmitters ahead.
             end += self.rig.uncertainty
         for pump, origin in self._origins.items():
             if isinstance(pump, Pump):
@@ -233,6 +267,7 @@ class RadioRig:
 
     def change_gain(self, step_db: float) -> float:
         """Move the receive gain as far as the radio allows."""
+        assert self._base is not None
         if self._base not in self._drivers:
             raise StreamError(f"{self._base.label} is not working.")
         driver = self._drivers[self._base]

@@ -1,0 +1,1 @@
+"""The messages between station and devices, over ZeroMQ."""
