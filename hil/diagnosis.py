@@ -7,7 +7,7 @@ from typing import Literal
 
 from .frontend import RadioError
 from .radios.finding import usb_place
-from .radios.plan import Unit, block_samples, plan_units
+from .radios.plan import Part, Unit, block_samples, plan_units
 from .radios.pluto import load_libiio
 from .radios.pumps import Pace
 from .radios.rig import connect
@@ -92,17 +92,19 @@ def _usb_load(units: list[Unit], radios: Radios) -> Iterator[Check]:
             )
 
 
-def diagnose(scene: Scene, radios: Radios) -> Iterator[Check]:
+def diagnose(scene: Scene, radios: Radios, part: Part = None) -> Iterator[Check]:
     """Check libiio and UHD, and then each radio at its configured address."""
     hardware = radios.front_end == "hardware"
     used = [*radios.devices[: radios.transmitters(scene)], radios.receiver] if hardware else []
+    if part is not None:
+        used = used[-1:] if part == "receiver" else used[:-1][part : part + 1] or used[:1]
     real = {r.kind for r in used if r and not (r.address or "").startswith("virtual=")}
     yield _try("libiio", _libiio, needed="pluto" in real)
     yield _try("UHD", _uhd, needed="usrp" in real)
     if not hardware:
         return
     try:
-        units = plan_units(scene, radios)
+        units = plan_units(scene, radios, part)
     except SettingsError as error:
         yield Check("radios", "failed", str(error))
         return

@@ -32,4 +32,4 @@ def compiled(function: _Function) -> _Function:
     """
     # numba notices a change only in a function's own file, but names its cache after this.
     function.__qualname__ += f"_{_shared_source()}"
-    return njit(error_model="numpy", no_cfunc_wrapper=True)(function)
+    return njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True)(function)

@@ -8,6 +8,7 @@ from ...hil.declaring import Table, setting
 from ...hil.settings import Impairments, Radios, Scene
 from ...hil.settings.switches import SIMULATED
 from ..learning.settings import Learning
+from .network import NetworkSettings
 from .poisoning import AttackSettings, ScreeningSettings
 from .uplink import (
     AuditSettings,
@@ -42,6 +43,7 @@ class Config(Table):
     screening: ScreeningSettings = setting(default=ScreeningSettings())
     attack: AttackSettings = setting(default=AttackSettings())
     learning: Learning = setting(default=Learning())
+    network: NetworkSettings = setting(default=NetworkSettings())
 
     @property
     def _senders(self) -> tuple[str, int]:

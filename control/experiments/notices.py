@@ -6,7 +6,7 @@ from ..config import Config
 from ..config.roles import idle_settings, is_changed, own_stages, value_of
 from ..stages import Stage
 
-_BUILT_IN_TASK = (
+BUILT_IN_TASK = (
     "dataset",
     "data_dir",
     "images_per_device",
@@ -41,7 +41,7 @@ def without_effect(
 
     Beside those whose switch is off, there are those that depend on more than a switch.
     """
-    causes = {f"learning.{name}": "the run has its own task" for name in _BUILT_IN_TASK if own_task}
+    causes = {f"learning.{name}": "the run has its own task" for name in BUILT_IN_TASK if own_task}
     for key, (stage, parameter) in _OFFERED.items():
         if stage in own_stages(config) and not Stage.of(config, stage, {}).takes(parameter):
             causes[key] = f"{stage} = {value_of(config, stage)} has no parameter `{parameter}`"

@@ -122,6 +122,8 @@ class RunFolder:
             was, now = value_of(last.config, key), value_of(config, key)
             if differs(key) or (key not in last.inputs and was != now):
                 raise refusal(f"{key} = {was}, whose content was not that of {now or 'no file'}")
+        if (apart := bool(last.config.network.endpoint)) != bool(config.network.endpoint):
+            raise refusal(f"its devices {'on their own computers' if apart else 'in one process'}")
         if last.own_task != own_task:
             raise refusal("a task of its own" if last.own_task else "the built-in task")
         if differs("data") and not own_task:

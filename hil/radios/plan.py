@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
 
 from ..frontend import Rig
 from ..settings import Radio, Radios, Scene, SettingsError
@@ -13,6 +14,9 @@ KERNEL_BUFFERS = 4
 
 HOST_DELAY_S = 0.005
 """How well the time of a USRP is known when it is read over its cable."""
+
+Part: TypeAlias = int | Literal["receiver"] | None
+"""The radio that one computer drives: a device's, by number, or the receiver. None for all."""
 
 _FILTER_DELAY = 256  # Samples that the transmit and receive filters may add between them.
 _DRIFT_S = 50e-6 * 20  # Two crystals at opposite ends of 25 ppm, over a 20 s attempt.
@@ -96,10 +100,30 @@ def block_samples(radios: Radios) -> int:
     return 64 * math.ceil(radios.buffer_s * radios.sample_rate_hz / 64)
 
 
-def ports_of(scene: Scene, radios: Radios) -> list[Port]:
-    """Return each transmitter's port and, last, the receiver's."""
-    count = radios.transmitters(scene)
-    if radios.receiver is None:
+def _own_entry(radios: Radios, number: int) -> int:
+    """Return the place of a device's radio in its own file, which may list that one alone."""
+    place = 0 if len(radios.devices) == 1 else number
+    if place >= len(radios.devices):
+        raise SettingsError(
+            f"radios.devices lists {len(radios.devices)} radios, so none is device {number}'s. "
+            "List its radio alone, or one for each device."
+        )
+    address = radios.devices[place].address
+    if (
+        address
+        and [one and one.address for one in (*radios.devices, radios.receiver)].count(address) > 1
+    ):
+        raise SettingsError(
+            f"radios.devices[{place}] shares {address}, but a device on its own computer needs a "
+            "radio to itself."
+        )
+    return place
+
+
+def ports_of(scene: Scene, radios: Radios, part: Part = None) -> list[Port]:
+    """Return each transmitter's port and, last, the receiver's; or only that of one part."""
+    count = radios.transmitters(scene) if part is None else 0
+    if radios.receiver is None and not isinstance(part, int):
         raise SettingsError("radios.receiver is missing. Give the base station's radio.")
     if len(radios.devices) < count:
         raise SettingsError(
@@ -121,6 +145,10 @@ def ports_of(scene: Scene, radios: Radios) -> list[Port]:
             raise SettingsError(f"{name}: model is for USRPs only.")
         return Port(name, radio, channels, transmitter)
 
+    if isinstance(part, int):
+        k = _own_entry(radios, part)
+        return [port(f"radios.devices[{k}]", radios.devices[k], scene.tx_antennas, part)]
+    assert radios.receiver is not None
     ports = [
         *(
             port(f"radios.devices[{k}]", radios.devices[k], scene.tx_antennas, k)
@@ -177,10 +205,10 @@ def _unit(address: str, ports: list[Port], radios: Radios, roster: Roster) -> Un
     return unit
 
 
-def plan_units(scene: Scene, radios: Radios) -> list[Unit]:
+def plan_units(scene: Scene, radios: Radios, part: Part = None) -> list[Unit]:
     """Return the radios to open. Nothing may transmit without an address, frequency and gain."""
     grouped: dict[str, list[Port]] = {}
-    for port in ports_of(scene, radios):
+    for port in ports_of(scene, radios, part):
         grouped.setdefault(_address(port, radios.lockstep), []).append(port)
         if port.transmitter is not None and port.radio.gain_db is None:
             raise SettingsError(
@@ -198,21 +226,27 @@ def plan_units(scene: Scene, radios: Radios) -> list[Unit]:
 
 
 def rig_of(units: list[Unit], radios: Radios) -> Rig:
-    """Bound how far apart the streams' counts can be once each has been set to 0."""
+    """Bound how far apart the streams' counts can be once each has been set to 0.
+
+    For one part of a rig, this is that part's share of the bound.
+    """
 
     def doubt(unit: Unit) -> float:
         if unit.kind == "pluto":  # The queue and one buffer in transit, from the middle.
             return (KERNEL_BUFFERS + 1) * block_samples(radios) / 2
         return HOST_DELAY_S * radios.sample_rate_hz
 
-    receiver = next(unit for unit in units if unit.listener)
-    apart = max(
+    receiver = next((unit for unit in units if unit.listener), None)
+    if receiver is None:
+        return Rig(1, math.ceil(doubt(units[0])), aligned=False)
+    gaps = (
         0
         if unit.time_base and unit.time_base == receiver.time_base
         else doubt(unit) + doubt(receiver)
         for unit in units
         if unit.senders
     )
+    apart = max(gaps, default=doubt(receiver))
     if apart and radios.mode != "shared-reference":
         apart += _DRIFT_S * radios.sample_rate_hz
     transmitters = sum(len(unit.senders) for unit in units)
