@@ -29,6 +29,7 @@ class Motion:
         weight: How many independent series went into these.
         noise: The variance of the noise in one entry of a probe.
         gap: The time between two probes, in samples.
+        walk: How fast its oscillator's phase wanders, in square radians a sample.
     """
 
     changes: RealArray
@@ -36,6 +37,7 @@ class Motion:
     weight: float
     noise: float
     gap: float
+    walk: float = 0.0
 
 
 def _spread(lags: RealArray) -> RealArray:
@@ -72,7 +74,7 @@ def in_phase(probes: ComplexArray, together: bool) -> ComplexArray:
 
 
 def observed_motion(
-    probes: ComplexArray, times: RealArray, noise: float, earlier: Motion | None
+    probes: ComplexArray, times: RealArray, noise: float, earlier: Motion | None, walk: float = 0.0
 ) -> Motion:
     """Return the motion in probes (count, rx, tx, tones), together with that of earlier rounds."""
     steps, last = probes[:-1] - probes[-1], probes[-1]
@@ -84,7 +86,8 @@ def observed_motion(
         share = weight / (weight + _KEPT * earlier.weight)
         changes, weight = earlier.changes + share * (changes - earlier.changes), weight / share
         along = earlier.along + share * (along - earlier.along)
-    return Motion(changes, float(along), weight, noise, float(np.diff(times).mean()))
+        walk = earlier.walk + share * (walk - earlier.walk)
+    return Motion(changes, float(along), weight, noise, float(np.diff(times).mean()), walk)
 
 
 def forecast(

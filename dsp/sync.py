@@ -74,8 +74,7 @@ def measure(raw: ComplexArray, frame: Frame, stream: int) -> Offsets:
     """Return the maximum-likelihood delay, frequency and channel of one stream.
 
     The delay may be up to 4 samples, or 16 in a wideband frame, and the frequency half a cycle for
-    each section. A clock that moves by a large delay also changes phase, so the first wideband
-    measurement should set the time alone.
+    each section.
 
     Args:
         raw: Raw channel estimates of all streams, from `demodulate`.
@@ -192,14 +191,17 @@ class Clock:
     phase: float = 0.0
 
     def moved(self, at: float, delay: float = 0, frequency: float = 0, phase: float = 0) -> "Clock":
-        """Return the clock carried forward to `at`, plus the errors that were seen there."""
+        """Return the clock carried forward to `at`, plus the errors that were seen there.
+
+        A new delay moves the samples, and leaves the carrier where it was.
+        """
         elapsed = at - self.at
         return Clock(
             at,
             self.offset - elapsed * self.frequency / self.carrier + delay,
             self.frequency + frequency,
             self.carrier,
-            (self.phase + 2 * np.pi * self.frequency * elapsed + phase) % (2 * np.pi),
+            (self.phase + 2 * np.pi * self.frequency * (elapsed - delay) + phase) % (2 * np.pi),
         )
 
     def precorrect(self, samples: ComplexArray, arrival: int) -> tuple[int, ComplexArray]:

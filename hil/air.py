@@ -17,7 +17,7 @@ from .levels import BACK_OFF
 from .links import Channels, Taps
 from .medium import Medium
 from .patterns import Piece
-from .settings import Radios
+from .settings import Impairments, Radios
 
 _REACH = 10  # Samples by which the interpolator spreads a burst.
 _BLOCK = 2**22  # Samples that are worked on at once, so that a long capture is never copied whole.
@@ -111,7 +111,7 @@ class Air:
         """Compile the hot loops now, for a server whose clients would time out meanwhile."""
         rng = np.random.default_rng(0)
         resample(thermal_noise(rng, (1, 1), 1.0), 0.0, 1.0, 1)
-        PhaseNoise(1.0, True, 1.0, rng).over(0.0, 1)
+        PhaseNoise(Impairments(), True, 1.0, rng).over(0.0, 1)
 
     def carrier_offset_hz(self, transmitter: int) -> float:
         """Return where that transmitter's carrier falls in the receiver's baseband."""

@@ -1,5 +1,6 @@
 """What one radio does to a signal: a function for each impairment, and a draw of their sizes."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,11 @@ from .. import njit
 from ..dsp.arrays import ComplexArray, RealArray
 from .settings import Impairments, RadioImpairments, SettingsError
 
-_WALK_SPAN_S = 0.017
-_JITTER_MEMORY_S = 0.001
-_KNOT_SPACING = 32
+_WALK_SPAN_S, _DRIFT_SPAN_S = 0.017, 1.0
+# Public captures of Plutos show the whole jitter at a lag of 0.1 ms, and two of them have spurs.
+_JITTER_MEMORY_S = 3e-5
+_SPURS_HZ, _SPURS_DBC = np.array([3500.0, 9800.0]), np.array([-41.0, -45.0])
+_SPUR_SHARES = 2 * 10 ** (_SPURS_DBC / 10) / np.radians(1) ** 2  # Of a jitter of one degree.
 
 
 def phasor(radians: RealArray) -> ComplexArray:
@@ -54,40 +57,59 @@ def convert(samples: ComplexArray, bits: int, clipping: bool) -> ComplexArray:
     return parts.view(np.complex64)
 
 
-@njit()
-def _recur(first: float, keep: RealArray, kicks: RealArray) -> RealArray:
-    path = np.empty_like(kicks)
-    for i in range(kicks.size):
-        first = path[i] = keep[i] * first + kicks[i]
-    return path
+@njit(fastmath=True)
+def _add_recurring(
+    rng: np.random.Generator, out: RealArray, value: float, keep: float, kick: float
+) -> float:
+    for i in range(out.size):
+        out[i] += value
+        if i + 1 < out.size:
+            value = keep * value + kick * rng.standard_normal()
+    return value
 
 
 class PhaseNoise:
-    """One oscillator's phase: a Wiener walk, or a jitter that a reference pulls back to zero.
+    """One oscillator's phase: a Wiener walk, a fast jitter and spurs.
 
     The sizes are those of a link between two such oscillators, so each has half the variance.
+
+    Args:
+        locked: It is on a shared reference, which slows the walk to a drift.
     """
 
     def __init__(
-        self, size_deg: float, locked: bool, sample_rate_hz: float, rng: np.random.Generator
+        self, limits: Impairments, locked: bool, sample_rate_hz: float, rng: np.random.Generator
     ) -> None:
-        self._size = float(np.radians(size_deg) / np.sqrt(2))
-        self._locked, self._rng = locked, rng
-        self._span = sample_rate_hz * (_JITTER_MEMORY_S if locked else _WALK_SPAN_S)
-        self._time = 0.0
-        self._phase = self._size * rng.standard_normal() if locked else 0.0
+        walk_deg = limits.phase_drift_deg if locked else limits.phase_walk_deg
+        span = sample_rate_hz * (_DRIFT_SPAN_S if locked else _WALK_SPAN_S)
+        jitter, shares = np.radians(limits.phase_jitter_deg), _SPUR_SHARES * limits.phase_spurs
+        self._step = float(np.radians(walk_deg) / np.sqrt(2 * span))
+        self._size = float(jitter * np.sqrt((1 - shares.sum()) / 2))
+        self._memory, self._rng = sample_rate_hz * _JITTER_MEMORY_S, rng
+        turns = 2 * np.pi * _SPURS_HZ / sample_rate_hz
+        self._spurs = np.stack([jitter * shares**0.5, turns, rng.uniform(0, 2 * np.pi, 2)], axis=1)
+        self._time, self._walk, self._jitter = 0.0, 0.0, self._size * rng.standard_normal()
+
+    def _fading(self, samples: float) -> tuple[float, float]:
+        """Return how much of the jitter stays over that time, and the RMS of what is new."""
+        keep = math.exp(-samples / self._memory)
+        return keep, self._size * math.sqrt(1 - keep**2)
 
     def over(self, time: float, count: int) -> RealArray:
         """Return the phase at `count` samples from `time`. Calls must move forward in time."""
-        if not self._size:
-            return np.zeros(count)
-        knots = np.append(np.arange(0, count - 1, _KNOT_SPACING), count - 1)
-        spans = np.maximum(np.diff(knots, prepend=self._time - time), 0) / self._span
-        keep = np.exp(-spans) if self._locked else np.ones_like(spans)
-        spread = self._size * np.sqrt(1 - keep**2 if self._locked else spans)
-        path = _recur(self._phase, keep, spread * self._rng.standard_normal(knots.size))
-        self._time, self._phase = time + count - 1, float(path[-1])
-        return np.asarray(np.interp(np.arange(count), knots, path))
+        rng, gap, phase = self._rng, max(time - self._time, 0), np.zeros(count)
+        self._time = time + count - 1
+        if self._step:
+            first = self._walk + self._step * math.sqrt(gap) * rng.standard_normal()
+            self._walk = _add_recurring(rng, phase, first, 1.0, self._step)
+        if self._size:
+            keep, kick = self._fading(gap)
+            first = keep * self._jitter + kick * rng.standard_normal()
+            self._jitter = _add_recurring(rng, phase, first, *self._fading(1))
+        for size, turn, start in self._spurs[self._spurs[:, 0] > 0]:
+            angle = (start + turn * np.arange(time, time + count - 0.5)) / (2 * np.pi)
+            phase += size * np.sin((2 * np.pi * (angle - np.rint(angle))).astype(np.float32))
+        return phase
 
 
 @dataclass(frozen=True)
@@ -164,14 +186,13 @@ def draw_radios(
     ):
         crystal, phase, gain, skew = child.uniform(-1, 1, 4).tolist()
         ppm = crystal * limits.crystal_ppm if own.crystal_ppm is None else own.crystal_ppm
-        wander_deg = limits.phase_jitter_deg if locked else limits.phase_walk_deg
         models.append(
             RadioModel(
                 limits=limits,
                 crystal=0.0 if locked else 1e-6 * ppm,
                 phase_rad=np.pi * phase * limits.random_phase,
                 dc=limits.dc_offset * phasor(child.uniform(0, 2 * np.pi, (size, 1))),
-                phase_noise=PhaseNoise(wander_deg, locked, sample_rate_hz, child),
+                phase_noise=PhaseNoise(limits, locked, sample_rate_hz, child),
                 iq_gain_db=gain * limits.iq_gain_db,
                 iq_phase_deg=skew * limits.iq_phase_deg,
             )

@@ -77,16 +77,10 @@ class Config(Table):
 
     @model_validator(mode="after")
     def _rig_fits(self) -> Self:
-        scene, radios = self.scene, self.radios
+        radios = self.radios
         software = radios.front_end == "software"
         if radios.mode == "free-running" and self.receiver.combiner != "tracked":
             raise ValueError('free-running radios drift, so receiver.combiner must be "tracked"')
-        if radios.mode == "free-running" and scene.rx_antennas < self._senders[1]:
-            raise ValueError(
-                f"free-running radios need an antenna for each device, but scene.rx_antennas is "
-                f"{scene.rx_antennas} and {self._senders[0]} is {self._senders[1]}. "
-                'Set radios.mode to "shared-reference" or "sequential"'
-            )
         if self.sounding.echoes == "always" and self.receiver.sic == "paper":
             raise ValueError(
                 'receiver.sic "paper" has one f for the whole band, so sounding.echoes cannot be '

@@ -134,7 +134,7 @@ class SoundingSettings(Table):
         default=None,
         ge=1,
         le=16,
-        description="Probes under the chosen phases. Unset: 4 with tracking, 1 with echoes, or 0.",
+        description="Probes under the chosen phases. Unset: 4 if needed, 1 with echoes, or 0.",
     )
     timed: bool = setting(
         _PILOTS,
@@ -201,6 +201,14 @@ class PayloadSettings(Table):
         ge=1,
         le=1024,
         description="OFDM symbols between pilots. Unset: 16, or 4 with radios that drift.",
+    )
+    piece_s: float | None = setting(
+        DRIFTING,
+        one_of("radios.mode", "free-running"),
+        default=None,
+        ge=0.002,
+        le=3600,
+        description="Devices are aligned again after this. Unset: 0.05 with too few antennas.",
     )
 
 

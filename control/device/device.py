@@ -50,10 +50,12 @@ class Device:
         """Build a burst, or send the one that is built."""
         if not isinstance(command, Send):
             self._loaded = self._modulator.samples(command)
-        elif command.clock is None:
-            self._transmit(Burst(command.at, np.asarray(self._loaded, np.complex64)))
+            return Done()
+        samples = self._loaded[:, slice(*command.part or (None,))]
+        if command.clock is None:
+            self._transmit(Burst(command.at, np.asarray(samples, np.complex64)))
         else:
-            self._transmit(Burst(*command.clock.precorrect(self._loaded, command.at)))
+            self._transmit(Burst(*command.clock.precorrect(samples, command.at)))
         return Done()
 
 

@@ -91,10 +91,10 @@ def _judge(config: Config, reports: list[TransmitterReport], locked: bool) -> tu
     if min(one.snr_db or 0 for one in reports) < _LOW_SNR_DB:
         return [], "A link is too weak to sound. Raise its gain or shorten it."
     drift = max(one.drift_deg or 0 for one in reports)
-    scene, several = config.scene, len(reports) == config.scene.devices
+    several = len(reports) == config.scene.devices
     ways = {
         "shared-reference": several and locked and drift <= _COHERENT_DEG,
-        "free-running": several and scene.rx_antennas >= scene.devices and drift <= _TRACKABLE_DEG,
+        "free-running": several and drift <= _TRACKABLE_DEG,
         "sequential": (reports[0].drift_deg or 0) <= _TRACKABLE_DEG,
     }
     sustains = [way for way, possible in ways.items() if possible]

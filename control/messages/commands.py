@@ -76,10 +76,12 @@ class Send:
         at: The index of its first sample: in the receiver's stream, or without a clock in the
             device's own.
         clock: The offsets that the base station measured, for the device to cancel.
+        part: The first sample of the burst to send, and the end. None sends it all.
     """
 
     at: int
     clock: Clock | None = None
+    part: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True)

@@ -71,6 +71,7 @@ class Probes:
         times: When each burst was due, in samples.
         payload_at: When the payload's middle was expected.
         start: Where the frame starts in each capture, if the closed loop put it there.
+        offset: The carriers were apart in spite of a shared reference.
     """
 
     frame: Frame
@@ -78,6 +79,7 @@ class Probes:
     times: IntArray
     payload_at: float
     start: int | None
+    offset: bool = False
 
 
 @dataclass(frozen=True)
@@ -87,11 +89,15 @@ class Forecast:
     Attributes:
         H: Shape (tones, devices, rx, tx). A flat channel has one tone.
         variance: Of the error in one entry, ageing included; shape (devices,).
+        frequency, walk: If the oscillators are steered: what is left of each one's carrier offset,
+            and how fast its phase wanders, as in `dsp.steering`. H has the last probe's phases.
     """
 
     H: ComplexArray
     variance: RealArray
     noise: float
+    frequency: RealArray | None = None
+    walk: RealArray | None = None
 
     def estimate(self, tone: int) -> Estimate:
         """Return one tone as the estimate of a channel without a RIS."""
@@ -125,11 +131,17 @@ class Beams:
 
 @dataclass(frozen=True)
 class FrameCapture:
-    """The capture of one data frame, and the devices that were asked to send in it."""
+    """The capture of one data frame, and the devices that were asked to send in it.
+
+    Attributes:
+        pieces: If the oscillators were steered: when each piece began and ended, (pieces, 2). The
+            capture is those pieces, joined.
+    """
 
     frame: Frame
     iq: ComplexArray
     senders: IntArray
+    pieces: IntArray | None = None
 
     def streams(self, antennas: int) -> list[int]:
         """Return the senders' streams of pilots, given how many antennas a device has."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from .receiver import Reception, assign_amplitudes, receive
 from .sounding import EchoesError, probe, sound
 from .surface import Surface, live_elements
 from .turn import Turn
+
+_HOLD_UP_S = 0.1
 
 # Under the paper's error model, gives some devices' estimate in place of sounding.
 ErrorModel = Callable[[Sequence[int]], Estimate]
@@ -77,6 +80,15 @@ class Attempt:
             raise FrameError(
                 "found no frame from any device; check the cables, gains and frequency"
             )
+        if link.offset:
+            hertz = (
+                abs(one.frequency) * turn.config.radios.sample_rate_hz
+                for one in link.clocks.values()
+            )
+            turn.if_it_stands.append(
+                f"The carriers are up to {max(hertz):.1f} Hz off in spite of the shared reference, "
+                "so they were followed as free-running ones are. See `airfl doctor`."
+            )
         missed = (k for k in ready if k not in senders)
         turn.if_it_stands.extend(
             f"Device {k} could not be heard, and missed the round." for k in missed
@@ -93,7 +105,9 @@ class Attempt:
         while True:
             try:
                 with turn.timed("sound"):
-                    sounding = sound(self.link, self.ris, turn, senders, whole, self.number)
+                    sounding = self.link.air.at_one_gain(
+                        partial(sound, self.link, self.ris, turn, senders, whole, self.number)
+                    )
             except EchoesError:
                 turn.known, self.link.wideband = Knowledge(echoes=True), True
                 self.link.lock()
@@ -113,6 +127,28 @@ class Attempt:
         with self.turn.timed("configure"):
             return Configured(phases, *self.ris.apply(phases.radians, phases.codes))
 
+    def promptly(self, deliver: Callable[[], Uplink]) -> Uplink:
+        """Deliver a payload. Begin again if the receive gain moves, and once after a hold-up."""
+        turn, air = self.turn, self.link.air
+        memories, known, notes = turn.memories, turn.known, turn.if_it_stands
+
+        def afresh() -> Uplink:
+            turn.memories, turn.known, turn.if_it_stands = dict(memories), known, list(notes)
+            air.time_waits()
+            return deliver()
+
+        for outcome in ("so it was sent again", "so its error may be above the prediction"):
+            uplink = air.at_one_gain(afresh)
+            lost_s = float(np.ptp(air.waits_s or [0]))
+            if lost_s < _HOLD_UP_S or not (turn.probes or self.link.steered):
+                break
+            turn.warnings.append(f"This computer held the payload up by {lost_s:.2f} s, {outcome}.")
+        if air.doublings:
+            turn.warnings.append(
+                f"Bursts came too late, so they now get {2**air.doublings} times radios.lead_s."
+            )
+        return uplink
+
     def probe(self, senders: list[int]) -> Probed | None:
         """Look at the channel under that setting, if the round has probes."""
         if not self.turn.probes:
@@ -120,7 +156,14 @@ class Attempt:
         with self.turn.timed("probe"):
             probes = probe(self.link, self.turn, senders)
         with self.turn.timed("beams"):
-            return Probed(senders, probes, forecast_from(self.turn, probes, senders))
+            ahead, times = forecast_from(self.turn, probes, senders), probes.times
+        if ahead.frequency is not None:
+            offsets, half = (
+                dict(zip(senders, ahead.frequency, strict=True)),
+                probes.frame.samples / 2,
+            )
+            self.link.retune(offsets, times[0] + half, times[-1] + half)
+        return Probed(senders, probes, ahead)
 
     def design_beams(self, setting: Configured, probed: Probed | None) -> Beams:
         """Return the whole design, with beams for the forecast if there is one."""

@@ -14,6 +14,7 @@ from ..messages.records import Declarations, FrameCapture, Repeat
 from .audit import Recovery, conduct, take
 from .frames import payload_frame
 from .link import Link
+from .pieces import send_in_pieces
 from .receiver import Reception, assign_amplitudes, receive_repeat
 from .retries import Retries
 from .surface import Surface
@@ -30,9 +31,12 @@ def send_payload(
     frame = payload_frame(turn.config, count, link.drifts, turn.wideband, devices)
     rows = zip(devices, a, declared.amplitudes.tolist(), strict=True)
     bursts = {device: LoadPayload(frame, beam, amplitude) for device, beam, amplitude in rows}
-    iq, _ = link.send(bursts, combiner=b)
+    if link.steered:
+        capture = send_in_pieces(link, turn.config, bursts, b)
+    else:
+        capture = FrameCapture(frame, link.send(bursts, combiner=b)[0], declared.devices)
     ris.verify()
-    return FrameCapture(frame, iq, declared.devices)
+    return capture
 
 
 @dataclass(frozen=True)
@@ -93,11 +97,14 @@ class LiveFollowUp:
             devices, first.sizes[rows], first.scales[rows], first.buffers[rows], turn=None
         )
 
+        def aligned() -> FrameCapture:
+            self.link.align(dict(zip(devices, beams.a[rows], strict=True)), beams.b)
+            return send_payload(self.link, self.ris, self.turn, declared, beams.a[rows], beams.b)
+
         def burst(stopped: bool) -> Reception | None:
             if self._reachable(devices, stopped) != devices:
                 return None
-            self.link.align(dict(zip(devices, beams.a[rows], strict=True)), beams.b)
-            payload = send_payload(self.link, self.ris, self.turn, declared, beams.a[rows], beams.b)
+            payload = self.link.air.at_one_gain(aligned)
             return receive_repeat(heard, Repeat(declared, payload), self.ris.panel, config)
 
         with self.turn.timed("repeat"):

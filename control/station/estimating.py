@@ -15,6 +15,7 @@ from ...dsp.estimation import Estimate, estimate_channels
 from ...dsp.forecast import correlation, forecast, in_phase, observed_motion
 from ...dsp.frame import WIDTH
 from ...dsp.sounding import Observed, Plan, observe, plan_sounding
+from ...dsp.steering import follow_phases
 from ...firmware_ris import Panel
 from ..config import Config
 from ..messages.records import Forecast, Probes, Sounding, Uplink
@@ -186,7 +187,10 @@ def forecast_from(turn: Turn, probes: Probes, devices: Sequence[int]) -> Forecas
     )
     series, noises = observed.channels.swapaxes(0, 1), np.full(len(devices), observed.variance)
     # What the payload's own pilots will turn back need not be foretold, and is no error.
-    own_clocks = probes.start is not None and turn.config.radios.mode != "shared-reference"
+    mode, times = turn.config.radios.mode, probes.times.astype(float)
+    own_clocks = probes.start is not None and (mode != "shared-reference" or probes.offset)
+    steered = own_clocks and mode != "sequential" and len(times) > 1
+    frequency, walks = follow_phases(series, times) if steered else (None, np.zeros(len(devices)))
     if own_clocks or turn.config.receiver.combiner == "tracked":
         series = in_phase(series, together=not own_clocks)
     if probes.frame.wideband:
@@ -194,13 +198,16 @@ def forecast_from(turn: Turn, probes: Probes, devices: Sequence[int]) -> Forecas
         noises = error.mean(axis=1)
     else:
         series = series[..., None]
-    times, motion, found = probes.times.astype(float), dict(turn.known.motion), []
-    for device, seen, noise in zip(devices, series, noises.tolist(), strict=True):
+    motion, found = dict(turn.known.motion), []
+    for device, seen, noise, walk in zip(
+        devices, series, noises.tolist(), walks.tolist(), strict=True
+    ):
         if len(times) == 1:  # One probe shows no motion.
             found.append((seen[0], noise))
             continue
-        motion[device] = observed_motion(seen, times, noise, motion.get(device))
+        motion[device] = observed_motion(seen, times, noise, motion.get(device), walk)
         found.append(forecast(seen, times, probes.payload_at, motion[device]))
     turn.known = replace(turn.known, motion=motion)
     H, variance = map(np.array, zip(*found, strict=True))
-    return Forecast(np.moveaxis(H, -1, 0), variance, observed.noise)
+    learnt = np.array([motion[device].walk for device in devices]) if steered else None
+    return Forecast(np.moveaxis(H, -1, 0), variance, observed.noise, frequency, learnt)

@@ -52,17 +52,26 @@ class Exchanger:
         air_s: The length of all bursts so far.
         late: How many exchanges were planned again.
         doublings: How often the lead was doubled, after being too short twice in a row.
+        waits_s: The time from each exchange to the next, but for preparing the bursts, since
+            `time_waits`.
     """
 
     def __init__(self, receiver: Receiver, devices: Devices, radios: Radios, tx: int) -> None:
         self._receiver, self._devices, self._radios, self._tx = receiver, devices, radios, tx
         self.peak = self.air_s = 0.0
         self.late = self.doublings = 0
+        self.waits_s: list[float] = []
+        self._ended: int | None = None
         self._at_one_gain = self._clipped = False
 
     def begin(self) -> None:
         """Note that the streams start afresh. The computer may have become less busy."""
         self.peak, self._clipped, self.doublings = 0.0, False, max(self.doublings - 1, 0)
+        self.time_waits()
+
+    def time_waits(self) -> None:
+        """Begin `waits_s` afresh, with the wait after the next exchange."""
+        self.waits_s, self._ended = [], None
 
     def make_room(self, rise_db: float) -> None:
         """Lower the receive gain, so that a signal this much stronger than so far will not clip."""
@@ -90,6 +99,7 @@ class Exchanger:
         clocks: Mapping[int, sync.Clock],
         level: bool = False,
         cue: Cue | None = None,
+        part: tuple[int, int] | None = None,
     ) -> tuple[ComplexArray, int]:
         """Send bursts so that they arrive together. Return the capture, and when they were due.
 
@@ -97,6 +107,7 @@ class Exchanger:
             clocks: Each device's offsets, unless the rig is aligned.
             level: Also raise the gain if the capture is faint.
             cue: Called once the bursts are ready, with about how many seconds are left.
+            part: Send only from this sample to that. The bursts are built for the first part.
         """
         receiver, first, rate_hz = (
             self._receiver,
@@ -104,18 +115,20 @@ class Exchanger:
             self._radios.sample_rate_hz,
         )
         length = first.frame.samples * (first.repeats if isinstance(first, LoadPilots) else 1)
+        length = part[1] - part[0] if part else length
         margin = MARGIN if clocks else receiver.rig.uncertainty
         work = _WORK_S * rate_hz * length * self._tx * len(clocks)
 
         def exchange(now: int) -> tuple[Capture, int]:
             offsets = [clock.moved(now).offset for clock in clocks.values()]
             due = now + margin + math.ceil(max([0, *offsets]) + work)
-            self._devices.ask({device: Send(due, clocks.get(device)) for device in bursts})
+            self._devices.ask({device: Send(due, clocks.get(device), part) for device in bursts})
             if cue is not None:
                 cue(max(due - receiver.now(), 0) / rate_hz)
             return receiver.capture(due - margin, length + 2 * margin), due
 
-        self._devices.ask(bursts)
+        if not (part and part[0]):
+            self._devices.ask(bursts)
         return self._levelled(lambda: self._in_time(exchange, length, work), level)
 
     def beacon(self, device: int, antenna: int, level: bool) -> tuple[ComplexArray, int, int]:
@@ -133,20 +146,25 @@ class Exchanger:
         self._devices.ask({device: LoadBeacon(antenna)})
         return *self._levelled(lambda: self._in_time(exchange, length), level), margin
 
-    def _in_time(self, exchange: Callable[[int], Result], length: int, work: float = 0) -> Result:
+    def _in_time(
+        self, exchange: Callable[[int], tuple[Capture, int]], length: int, work: float = 0
+    ) -> tuple[Capture, int]:
         """Make an exchange from the earliest index. A pause is no reason for a longer lead."""
         rate_hz, again = self._radios.sample_rate_hz, False
         while True:
             extra = (2**self.doublings - 1) * (self._radios.lead_s * rate_hz + work)
+            now = self._receiver.now() + math.ceil(extra)
             try:
-                result = exchange(self._receiver.now() + math.ceil(extra))
+                capture, when = exchange(now)
             except LateError as error:
                 if again and self.doublings == _MOST_DOUBLINGS:
                     raise StreamError(str(error)) from None
                 self.late, self.doublings, again = self.late + 1, self.doublings + again, True
             else:
-                self.air_s += length / rate_hz
-                return result
+                if self._ended is not None:
+                    self.waits_s.append((now - self._ended) / rate_hz)
+                self.air_s, self._ended = self.air_s + length / rate_hz, when + length
+                return capture, when
 
     def _step(self, step_db: float) -> bool:
         made_db = self._receiver.change_gain(step_db)

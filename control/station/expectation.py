@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...dsp.aircomp import diagonal, equaliser
 from ...dsp.arrays import ComplexArray, RealArray
 from ...dsp.delays import path
+from ...dsp.steering import mean_wander
 from ...dsp.tracking import Tracked
 from ...firmware_ris import Panel
 from ...optimizer import scoring
@@ -38,6 +40,22 @@ class Expectation:
         return np.asarray(self.b * path(frame.lag(self.gains))[:, None])
 
 
+def _drift_mse(uplink: Uplink, gains: ComplexArray, b: ComplexArray, tracked: bool) -> float:
+    """Return what steered oscillators add to the MSE, by wandering from where they were foretold.
+
+    The tracked combiner leaves of a device's phase error what its equaliser leaves of its symbols.
+    """
+    ahead, probes, pieces = uplink.forecast, uplink.probes, uplink.payload.pieces
+    if ahead is None or ahead.walk is None or probes is None or pieces is None:
+        return 0.0
+    if tracked:
+        left = diagonal(equaliser(gains.swapaxes(1, 2) / np.sqrt(ahead.noise))[1])
+    else:
+        left = np.abs(np.einsum("nr,nkr->nk", b.conj(), gains)) ** 2
+    variance = ahead.walk * mean_wander(probes.times + probes.frame.samples / 2, pieces)
+    return float(left.mean(axis=0) @ (1 - np.exp(-variance)))
+
+
 def expectation(uplink: Uplink, panel: Panel, config: Config) -> Expectation:
     """Return what the latest estimate foretells: the probes' if there were any."""
     if (ahead := uplink.forecast) is None:
@@ -56,4 +74,5 @@ def expectation(uplink: Uplink, panel: Panel, config: Config) -> Expectation:
         mse = scoring.mse(problem, a, b, reflection)
         rows.append((gains, b, scoring.error_power(problem, a, reflection), mse))
     gains, b, errors, mses = map(np.array, zip(*rows, strict=True))
-    return Expectation(gains, b, errors.mean(axis=0), float(mses.mean()))
+    drift = _drift_mse(uplink, gains, b, config.receiver.combiner == "tracked")
+    return Expectation(gains, b, errors.mean(axis=0), float(mses.mean()) + drift)

@@ -1,5 +1,6 @@
 """The closed loop: bursts from many devices, arriving together and in phase."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,32 +8,22 @@ import numpy as np
 
 from ...dsp import sync
 from ...dsp.arrays import ComplexArray
-from ...dsp.delays import path
+from ...dsp.delays import best_delay, path
 from ...dsp.detection import FrameError, find_frame
 from ...dsp.frame import Frame, antenna_streams, demodulate
+from ...dsp.steering import have_turned, last_gains
 from ...dsp.tracking import track
 from ...hil.frontend import RadioError
 from ...hil.settings import Radios
-from ..config import Config
-from ..messages.commands import Devices, LoadFrame, LoadPayload, LoadProbe
+from ..messages.commands import Devices, LoadFrame, LoadPayload, LoadPilots, LoadProbe
 from .exchange import MARGIN, Cue, Exchanger, Receiver
 
-_LOCKED_HZ = 200.0
+_LOCKED_HZ = 200.0  # A carrier that is further off shares no reference.
+_JITTER_HZ = 5.0  # What phase noise can look like within one burst.
+_SURE_TURNS = 0.12  # With this deviation, the count of whole turns is wrong once in 30,000 times.
+_ALIGNING_SECTIONS, _MOST_SECTIONS = 4, 128
+_STEADY_S = 0.5  # A crystal's frequency is not trusted to hold for longer.
 _CLEAR = 30.0  # The energy over the noise from which pilots are worth correcting by.
-
-
-def data_frame(config: Config, count: int, spacing: int, wideband: bool) -> Frame:
-    """Return a frame for `count` symbols, with pilots for each device or for each antenna."""
-    scene = config.scene
-    streams = scene.devices * (scene.tx_antennas if wideband else 1)
-    return Frame.of_data(streams, count, spacing, wideband)
-
-
-def payload_frame(config: Config, count: int, drifts: bool, wideband: bool = False) -> Frame:
-    """Return the frame for `count` payload symbols. Close pilots follow phase noise better."""
-    pilots = data_frame(config, count, 16, wideband).pilot_symbols
-    usual = max(4 if drifts else 16, 2 * pilots * wideband)
-    return data_frame(config, count, config.payload.block_symbols or usual, wideband)
 
 
 class Link:
@@ -40,6 +31,7 @@ class Link:
 
     Attributes:
         clocks: Each transmitter's offsets. Empty on a rig that declares itself aligned.
+        offset: Some carrier is off in spite of a shared reference, so all are followed.
         wideband: The loop aims the middle of each transmitter's echoes, and not its strongest one.
     """
 
@@ -48,12 +40,28 @@ class Link:
         self.air = Exchanger(receiver, devices, radios, tx)
         self._first = 0  # In sequential mode, the device that plays the one transmitter's pilots.
         self.clocks: dict[int, sync.Clock] = {}
-        self.wideband = False
+        self.wideband = self.offset = False
+        self._since = 0.0  # From when the frequencies have been measured without a break.
 
     @property
     def drifts(self) -> bool:
         """Whether the transmitters' phases can move during a round."""
         return not self._receiver.rig.aligned
+
+    @property
+    def own_clocks(self) -> bool:
+        """Whether the transmitters' frequencies must be followed too."""
+        return self.drifts and (self._radios.mode != "shared-reference" or self.offset)
+
+    @property
+    def steered(self) -> bool:
+        """Whether devices send at once on such clocks."""
+        return self.own_clocks and not self._sequential
+
+    @property
+    def uncertainty(self) -> int:
+        """How many samples apart the streams' counts may be."""
+        return self._receiver.rig.uncertainty
 
     @property
     def start(self) -> int | None:
@@ -94,7 +102,7 @@ class Link:
 
     def open(self, round_index: int, attempt: int, devices: Sequence[int]) -> list[int]:
         """Start the streams, lock to each transmitter, and return the devices that can send."""
-        self.clocks, self._first = {}, min(devices, default=0)
+        self.clocks, self.offset, self._first = {}, False, min(devices, default=0)
         self.air.begin()
         working = self._receiver.start(round_index, attempt)
         found = [t for t in ([0] if self._sequential else devices) if t in working]
@@ -106,11 +114,11 @@ class Link:
     def lock(self) -> None:
         """Measure every transmitter that was found, and correct its clock."""
         beams = {t: np.eye(self._tx)[0] for t in self.clocks}
-        if beams and self.wideband and self._radios.mode != "shared-reference":
-            # A frequency is measured between two probes, which must have the same timing.
-            first, at = self.probe(beams)
-            self.clocks |= {t: self.clocks[t].moved(at, seen.delay) for t, seen in first.items()}
-        if beams:
+        if not beams:
+            return
+        if not self.own_clocks:
+            self.offset = self.air.at_one_gain(lambda: self._is_off(beams))
+        if self.own_clocks:
             self.air.at_one_gain(lambda: self._lock(beams, None))
 
     def align(self, beams: Mapping[int, ComplexArray], combiner: ComplexArray | None) -> None:
@@ -118,6 +126,44 @@ class Link:
         if self.drifts and not self.wideband:
             aimed = {0: np.eye(self._tx)[0]} if self._sequential else beams
             self.air.together(lambda: self._lock(aimed, combiner))
+        elif self.drifts and combiner is not None and not self._sequential:
+            streams = self._receiver.rig.transmitters * self._tx
+            frame = Frame.of_pilots(streams, _ALIGNING_SECTIONS, wideband=True)
+            for look in range(1 + self.own_clocks):
+                iq, due = self._exchange(dict.fromkeys(beams, LoadPilots(frame)))
+                self.steer(iq, frame, frame.sections, due, beams, combiner, retune=bool(look))
+
+    def retune(self, frequencies: Mapping[int, float], since: float, at: float) -> None:
+        """Take out the carrier offsets that were seen between two times, from the second on."""
+        self._since = since
+        self.clocks |= {t: self.clocks[t].moved(at, 0, one) for t, one in frequencies.items()}
+
+    def steer(
+        self,
+        iq: ComplexArray,
+        frame: Frame,
+        sections: int,
+        due: int,
+        beams: Mapping[int, ComplexArray],
+        combiner: ComplexArray,
+        retune: bool = True,
+    ) -> None:
+        """Turn each device to phase 0 after `combiner`, by the last of a frame's first `sections`.
+
+        Args:
+            due: When the frame's first sample would have been due.
+            retune: The phases were 0 at the last look, so they show frequency errors too.
+        """
+        rows = np.array(list(beams.values()))
+        gains, at = last_gains(iq, frame, MARGIN, sections, list(beams), rows, combiner)
+        at += due
+        self._since = self._since if retune else at
+        baseline = min(at - self._since, _STEADY_S * self._radios.sample_rate_hz)
+        for t, tones in zip(beams, gains, strict=True):
+            delay = best_delay(tones[None]) if frame.wideband else 0.0
+            phase = float(np.angle(np.sum(tones * path(-delay) if frame.wideband else tones)))
+            frequency = phase / (2 * np.pi * baseline) if retune else 0.0
+            self.clocks[t] = self.clocks[t].moved(at, delay, frequency, phase)
 
     def retime(self, iq: ComplexArray, frame: Frame, devices: Sequence[int], due: int) -> None:
         """Correct the transmitters' timing, but not their phases, by a capture of flat pilots.
@@ -139,16 +185,17 @@ class Link:
         bursts: Mapping[int, LoadFrame],
         combiner: ComplexArray | None = None,
         cue: Cue | None = None,
+        part: tuple[int, int] | None = None,
     ) -> tuple[ComplexArray, int]:
         """Have these devices send at once. Return the capture, and when the bursts were due.
 
         Args:
             combiner: Given if the bursts' phases must agree after it. In sequential mode each
                 turn's capture is then turned by its own pilots before they are added.
-            cue: See `Exchanger.aimed`.
+            cue, part: See `Exchanger.aimed`.
         """
         if not self._sequential:
-            return self._exchange(bursts, cue=cue)
+            return self._exchange(bursts, cue=cue, part=part)
         turns = self.air.together(lambda: [self._exchange({k: one}) for k, one in bursts.items()])
         total = np.zeros_like(turns[0][0])
         for (device, burst), (iq, _) in zip(bursts.items(), turns, strict=True):
@@ -166,9 +213,11 @@ class Link:
         gains = seen.gains[..., 0].mean(axis=0) * np.sqrt(seen.noise) * seen.turn.mean()
         return np.asarray(gains * path(seen.start - MARGIN)[:, None])
 
-    def probe(self, beams: Mapping[int, ComplexArray]) -> tuple[dict[int, sync.Offsets], float]:
+    def probe(
+        self, beams: Mapping[int, ComplexArray], sections: int = sync.PROBE_SECTIONS
+    ) -> tuple[dict[int, sync.Offsets], float]:
         """Send pilots from some transmitters. Return what is left of their offsets, and when."""
-        frame = Frame.of_pilots(self._receiver.rig.transmitters, sync.PROBE_SECTIONS, self.wideband)
+        frame = Frame.of_pilots(self._receiver.rig.transmitters, sections, self.wideband)
         bursts = {self._player(t): LoadProbe(frame, t, beam) for t, beam in beams.items()}
         iq, due = self._exchange(bursts, level=True)
         return self._measure(iq, frame, list(beams)), due + frame.samples / 2
@@ -182,10 +231,14 @@ class Link:
         return {stream: sync.measure(raw, frame, stream) for stream in streams}
 
     def _exchange(
-        self, bursts: Mapping[int, LoadFrame], level: bool = False, cue: Cue | None = None
+        self,
+        bursts: Mapping[int, LoadFrame],
+        level: bool = False,
+        cue: Cue | None = None,
+        part: tuple[int, int] | None = None,
     ) -> tuple[ComplexArray, int]:
         clocks = {k: self.clocks[self._transmitter(k)] for k in bursts if self.drifts}
-        return self.air.aimed(bursts, clocks, level, cue)
+        return self.air.aimed(bursts, clocks, level, cue, part)
 
     def _acquire(self, transmitter: int) -> bool:
         """Find a transmitter of unknown time and frequency, trying two of its antennas."""
@@ -207,6 +260,7 @@ class Link:
                         "receiver, so they share no reference. Check the clock cables, or set "
                         'radios.mode to "free-running".'
                     )
+                self.offset |= abs(frequency) > 6 * seen.frequency_std + _JITTER_HZ / rate_hz
                 frequency = 0.0
             carrier = self._radios.carrier_hz / rate_hz
             self.clocks[transmitter] = sync.Clock(
@@ -215,27 +269,47 @@ class Link:
             return True
         return False
 
-    def _lock(self, beams: Mapping[int, ComplexArray], combiner: ComplexArray | None) -> None:
-        """Probe, and fold what is seen into the clocks.
+    def _aim(
+        self, beams: Mapping[int, ComplexArray], combiner: ComplexArray | None, sections: int
+    ) -> tuple[dict[int, sync.Offsets], dict[int, ComplexArray], float]:
+        """Probe, and fold what is clearly seen into the clocks. Return that, the aims and when."""
+        found, at = self.probe(beams, sections)
+        clear, aims = {t: seen for t, seen in found.items() if seen.snr > _CLEAR}, {}
+        for t, seen in clear.items():
+            aims[t] = seen.channel if combiner is None or self._sequential else combiner
+            phase = float(np.angle(np.vdot(aims[t], seen.channel)))
+            frequency = seen.frequency if self.own_clocks else 0.0
+            self.clocks[t] = self.clocks[t].moved(at, seen.delay, frequency, phase)
+        return clear, aims, at
 
-        Free crystals get a second probe. The phase that it shows gives the frequency over a
-        baseline many times longer than one burst.
+    def _is_off(self, beams: Mapping[int, ComplexArray]) -> bool:
+        """Lock on a shared reference, and return whether a second probe finds a carrier off."""
+        first = self._aim(beams, None, sync.PROBE_SECTIONS)[0]
+        second = self.probe(beams)[0]
+        return bool(first) and have_turned(list(first.values()), [second[t] for t in first])
+
+    def _lock(self, beams: Mapping[int, ComplexArray], combiner: ComplexArray | None) -> None:
+        """Probe, and correct the clocks.
+
+        Own clocks get a second probe. The phase that it shows gives the frequency over a baseline
+        many times longer than one burst, if the probes are long enough to count the whole turns.
         """
-        free = self._radios.mode != "shared-reference"
-        first, first_at = self.probe(beams)
-        aims = {}
-        for t, seen in first.items():
-            if seen.snr > _CLEAR:
-                aims[t] = seen.channel if combiner is None or self._sequential else combiner
-                phase = float(np.angle(np.vdot(aims[t], seen.channel)))
-                frequency = seen.frequency if free else 0.0
-                self.clocks[t] = self.clocks[t].moved(first_at, seen.delay, frequency, phase)
-        if not (free and aims):
-            return
-        second, at = self.probe(beams)
-        for t, aim in aims.items():
-            seen, elapsed = second[t], at - first_at
-            phase = float(np.angle(np.vdot(aim, seen.channel)))
-            cycles = phase / (2 * np.pi)
-            cycles += round(seen.frequency * elapsed - cycles)
-            self.clocks[t] = self.clocks[t].moved(at, seen.delay / 2, cycles / elapsed, phase)
+        sections = sync.PROBE_SECTIONS
+        while True:
+            _, aims, self._since = self._aim(beams, combiner, sections)
+            if not (self.own_clocks and aims):
+                return
+            second, at = self.probe(beams, sections)
+            elapsed = at - self._since
+            for t, aim in aims.items():
+                seen = second[t]
+                phase = float(np.angle(np.vdot(aim, seen.channel)))
+                cycles = phase / (2 * np.pi)
+                cycles += round(seen.frequency * elapsed - cycles)
+                self.clocks[t] = self.clocks[t].moved(at, seen.delay / 2, cycles / elapsed, phase)
+            doubt = max(second[t].frequency_std for t in aims) * elapsed / _SURE_TURNS
+            if doubt <= 1 or sections >= _MOST_SECTIONS:
+                return
+            sections = min(
+                2 ** math.ceil(math.log2(1.2 * sections * doubt ** (2 / 3))), _MOST_SECTIONS
+            )

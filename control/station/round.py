@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Protocol
 
 from ..messages.commands import Ready
+from ..messages.records import Uplink
 from ..stages import Stage
 from .attempt import Attempt
 from .audit import Recovery, audit_reason
@@ -33,9 +34,13 @@ def hear(air: Attempt, ready: Mapping[int, Ready]) -> Reception:
     senders = air.synchronise(ready)
     channel = air.sound(senders)
     setting = air.configure(air.design_phases(channel))
-    probed = air.probe(senders)
-    beams = air.design_beams(setting, probed)
-    return air.receive(air.transmit(ready, channel, probed, beams))
+
+    def deliver() -> Uplink:
+        probed = air.probe(senders)
+        beams = air.design_beams(setting, probed)
+        return air.transmit(ready, channel, probed, beams)
+
+    return air.receive(air.promptly(deliver))
 
 
 def decide(turn: Turn, heard: Reception, follow_up: FollowUp, rule: Stage) -> Decision:

@@ -85,20 +85,23 @@ def _stepped(
     return _Captured(iq, times, np.array(reflections))
 
 
-def _radio_delay_s(config: Config) -> float:
-    """Return about how long after `now()` its index is on the air, which may be off by as much."""
+def _radio_delay_s(link: Link, config: Config) -> tuple[float, float]:
+    """Return about how long after `now()` its index is on the air, and how far off that may be."""
     radios = config.radios
-    return radios.lead_s + radios.buffer_s if radios.front_end == "hardware" else 0.0
+    if radios.front_end == "hardware":  # A Pluto's queue holds one to five buffers.
+        return radios.lead_s + 3 * radios.buffer_s, radios.lead_s / 2 + 3 * radios.buffer_s
+    apart_s = link.drifts * link.uncertainty / radios.sample_rate_hz
+    return apart_s / 2, apart_s / 2
 
 
 def _timetable(
-    ris: Surface, config: Config, patterns: ComplexArray, frame: Frame
+    link: Link, ris: Surface, config: Config, patterns: ComplexArray, frame: Frame
 ) -> Timetable | str:
     """Return the plan of a timed sounding, or why there can be none."""
     dwell_s = ris.shortest_dwell_s(len(patterns) + MARKER_ROWS)
     if dwell_s is None:
         return "this controller, panel or front end cannot play so long a codebook"
-    doubt_s = _COMMAND_S + _radio_delay_s(config)
+    doubt_s = _COMMAND_S + _radio_delay_s(link, config)[1]
     rate_hz, settle_s = config.radios.sample_rate_hz, ris.panel.settle_s
     table = plan_timetable(patterns, frame, rate_hz, dwell_s, doubt_s, settle_s)
     streams = max(config.scene.rx_antennas, frame.streams)
@@ -114,7 +117,7 @@ def _timed(
     codebook, config = ris.load(table.codebook), turn.config
 
     def cue(left_s: float) -> None:
-        ris.play(codebook, table.dwell_s, left_s + _radio_delay_s(config) + table.lead_s)
+        ris.play(codebook, table.dwell_s, left_s + _radio_delay_s(link, config)[0] + table.lead_s)
 
     link.air.make_room(_HEADROOM_DB)
     iq, due = link.send(dict.fromkeys(devices, LoadPilots(table.frame, table.repeats)), cue=cue)
@@ -125,7 +128,7 @@ def _timed(
 
 
 def _tracked_rows(
-    turn: Turn, count: int, revisits: int, drifts: bool
+    turn: Turn, count: int, revisits: int, own_clocks: bool
 ) -> tuple[IntArray, BoolArray]:
     """Return the configurations that have waited longest, in a new order, and any references."""
     config, visited = turn.config, turn.known.visited
@@ -134,7 +137,7 @@ def _tracked_rows(
     rows = rng.permutation(np.argsort(waited)[:revisits])
     # On a shared reference the phases hold, and a reference would only follow the room.
     every = config.sounding.reference_every
-    if not (drifts and every and config.radios.mode != "shared-reference"):
+    if not (own_clocks and every):
         return rows, np.zeros(len(rows), bool)
     rows = np.append(np.insert(rows, np.arange(1, len(rows), every)[1:], rows[0]), rows[0])
     return rows, rows == rows[0]
@@ -162,7 +165,7 @@ def sound(
 
     def chosen(number: int) -> tuple[IntArray, BoolArray]:
         if tracking:
-            return _tracked_rows(turn, count, number, link.drifts)
+            return _tracked_rows(turn, count, number, link.own_clocks)
         return np.arange(count), plan.reference
 
     def record(found: _Captured) -> Sounding:
@@ -172,7 +175,7 @@ def sound(
 
     rows, reference = chosen(count)
     if settings.timed and not attempt and count > 1 and config.radios.mode != "sequential":
-        table = _timetable(ris, config, plan.patterns[rows], frame)
+        table = _timetable(link, ris, config, plan.patterns[rows], frame)
         if isinstance(table, str):
             first = turn.index == 1 or (whole and tracking)
             turn.warnings.extend([f"The sounding is stepped, not timed: {table}."] * first)
@@ -196,6 +199,5 @@ def probe(link: Link, turn: Turn, devices: Sequence[int]) -> Probes:
     iq, times = (np.array(column) for column in zip(*captures, strict=True))
     payload = payload_frame(config, turn.codec.symbol_count, link.drifts, turn.wideband, devices)
     gap = float(np.diff(times).mean()) if len(times) > 1 else frame.samples
-    return Probes(
-        frame, iq, times, times[-1] + gap + (payload.samples - frame.samples) / 2, link.start
-    )
+    middle = times[-1] + gap + (payload.samples - frame.samples) / 2
+    return Probes(frame, iq, times, middle, link.start, link.offset)

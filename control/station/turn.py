@@ -66,7 +66,10 @@ class Turn:
         settings = self.config.sounding
         if settings.source != "pilots":
             return 0
-        return settings.probes or (4 if settings.tracking else int(self.wideband))
+        config = self.config
+        crowded = config.scene.rx_antennas < (config.selection.devices or config.scene.devices)
+        foretold = settings.tracking or (crowded and config.radios.mode == "free-running")
+        return settings.probes or (4 if foretold else int(self.wideband))
 
     @property
     def codec(self) -> Codec:

@@ -77,6 +77,7 @@ def _air(played: Round, uplink: Uplink) -> Iterator[dict[str, Any]]:
         numbers["probes"] = {
             "payload_at": probes.payload_at,
             "start": probes.start,
+            "offset": probes.offset,
             "noise": ahead.noise,
         }
         yield _arrays("probes", probes) | _arrays("forecast", ahead)
@@ -184,6 +185,9 @@ class _Reader:
         iq = self._file.array(f"{group}/iq", complex, *leading, rx, None)
         return iq.astype(np.complex64, copy=False)
 
+    def _optional(self, name: str, kind: type, *shape: int | None) -> Any:
+        return self._file.array(name, kind, *shape) if self._file.has(name) else None
+
     def _numbers(self, name: str, limit: int, count: int | None = None) -> IntArray:
         numbers = self._file.array(name, int, count)
         if not numbers.size or len(set(numbers.tolist()) & set(range(limit))) < len(numbers):
@@ -213,7 +217,10 @@ class _Reader:
         frame = self._frame(plan, False, senders)
         if frame.capacity < least:
             raise TraceError(f"/plan gives /{group} too short a frame")
-        return FrameCapture(frame, self._iq(group), senders)
+        pieces = self._optional(f"{group}/pieces", int, None, 2)
+        if pieces is not None and not (len(pieces) and (np.diff(pieces) > 0).all()):
+            raise TraceError(f"/{group}/pieces should hold the start and the end of each piece")
+        return FrameCapture(frame, self._iq(group), senders, pieces)
 
     def _sounding(self, plan: dict[str, int]) -> Sounding:
         array, elements = self._file.array, self.panel.elements
@@ -225,9 +232,7 @@ class _Reader:
             reflections=array("sounding/reflections", complex, len(times), elements),
             groups=array("sounding/groups", int, elements),
             reference=array("sounding/reference", bool, len(times)),
-            rows=array("sounding/rows", int, len(times))
-            if self._file.has("sounding/rows")
-            else None,
+            rows=self._optional("sounding/rows", int, len(times)),
             each_seen=self._file.json("uplink").get("each_seen"),
         )
 
@@ -243,8 +248,10 @@ class _Reader:
         iq, at = self._iq("probes", len(times)), float(numbers["payload_at"])
         shape = WIDTH if frame.wideband else 1, K, self._scene.rx_antennas, self._scene.tx_antennas
         H, variance = array("forecast/H", complex, *shape), array("forecast/variance", float, K)
-        probes = Probes(frame, iq, times, at, None if start is None else int(start))
-        return probes, Forecast(H, variance, float(numbers["noise"]))
+        start, offset = None if start is None else int(start), bool(numbers.get("offset"))
+        steering = (self._optional(f"forecast/{name}", float, K) for name in ("frequency", "walk"))
+        ahead = Forecast(H, variance, float(numbers["noise"]), *steering)
+        return Probes(frame, iq, times, at, start, offset), ahead
 
     def _declared(self, group: str, unit: float, model: ModelState) -> Declarations:
         array, devices = self._file.array, self._numbers(f"{group}/devices", self._scene.devices)
@@ -325,9 +332,7 @@ class _Reader:
             ideal_accuracy=file.json("truth/scores")["ideal_accuracy"],
             symbols=file.array("truth/symbols", complex, senders, count) if sent else None,
             levels=file.array("truth/levels", int, senders, 2 * count) if sent else None,
-            updates=file.array("truth/updates", float, senders, len(model.weights))
-            if file.has("truth/updates")
-            else None,
+            updates=self._optional("truth/updates", float, senders, len(model.weights)),
             memories=read_memories(file, "truth/memories"),
             channel={name.rpartition("/")[2]: file.read(name) for name in links},
         )

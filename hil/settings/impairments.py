@@ -23,9 +23,13 @@ class RadioImpairments(Table):
     phase_walk_deg: float | None = setting(
         OWN_CRYSTALS, default=None, ge=0, le=360, description="Its own phase walk."
     )
-    phase_jitter_deg: float | None = setting(
-        LOCKED, default=None, ge=0, le=180, description="Its own jitter."
+    phase_drift_deg: float | None = setting(
+        LOCKED, default=None, ge=0, le=360, description="Its own drift."
     )
+    phase_jitter_deg: float | None = setting(
+        default=None, ge=0, le=180, description="Its own jitter."
+    )
+    phase_spurs: bool | None = setting(default=None, description="Whether its jitter has spurs.")
     random_phase: bool | None = setting(
         default=None, description="Whether its carrier phase is random."
     )
@@ -80,13 +84,23 @@ class Impairments(Table):
         le=360,
         description="RMS change of a free-running link's phase in 17 ms.",
     )
-    phase_jitter_deg: float = setting(
+    phase_drift_deg: float = setting(
         IMPAIRED,
         LOCKED,
         default=1.0,
         ge=0,
+        le=360,
+        description="RMS change of a link's phase in 1 s, on a shared reference.",
+    )
+    phase_jitter_deg: float = setting(
+        IMPAIRED,
+        default=1.0,
+        ge=0,
         le=180,
-        description="RMS of a link's phase on a shared reference.",
+        description="RMS of the fast part of a link's phase, spurs included.",
+    )
+    phase_spurs: bool = setting(
+        IMPAIRED, default=True, description="Most of the jitter is in spurs at 3.5 and 9.8 kHz."
     )
     random_phase: bool = setting(
         IMPAIRED, default=True, description="Each carrier starts at a random phase."
