@@ -11,7 +11,7 @@ import numpy as np
 import scipy.special
 
 from .arrays import ComplexArray, IntArray, RealArray
-from .frame import SYMBOL, Frame, antenna_streams, demodulate
+from .frame import SYMBOL, WIDTH, Frame, antenna_streams, demodulate
 from .sync import Offsets
 
 _FALSE_ALARM = 1e-4
@@ -31,6 +31,28 @@ def follow_phases(probes: ComplexArray, times: RealArray) -> tuple[RealArray, Re
     left = steps - np.outer(slopes, gaps)
     own = (left - left.mean(axis=0)) ** 2 / gaps * devices / max(devices - 1, 1)
     return slopes / (2 * np.pi), own.sum(axis=1) / max(count - 2, 1)
+
+
+def common_jitter(iq: ComplexArray, frame: Frame, start: int, streams: Sequence[int]) -> float:
+    """Return the variance of the phase that all streams share, from symbol to symbol.
+
+    It is the receiver's jitter, and is too fast for a frame's pilots to follow.
+
+    Args:
+        iq: Captures of a frame of pilots, (bursts, rx, n).
+    """
+    (bursts, rx, _), rows = iq.shape, frame.rows(streams)
+    raw = demodulate(iq.reshape(bursts * rx, -1), frame, start)[0][:, :, rows].astype(complex)
+    raw = raw.reshape(bursts, rx, *raw.shape[1:])
+    mean = raw.mean(axis=2, keepdims=True)
+    symbol = frame.slots[rows][..., None] // WIDTH == np.arange(frame.pilot_symbols)
+    turns, powers = (
+        np.einsum("bskp,kpy->bsyk", one.sum(axis=1), symbol)
+        for one in ((raw * mean.conj()).imag, np.abs(mean) ** 2)
+    )
+    shared, weight = (np.mean(x.sum(axis=-1) ** 2 - (x**2).sum(axis=-1)) for x in (turns, powers))
+    unbiased = frame.sections / max(frame.sections - 1, 1)
+    return max(float(shared / weight), 0) * unbiased if len(rows) > 1 and weight > 0 else 0.0
 
 
 def mean_wander(probes: RealArray, pieces: IntArray) -> float:

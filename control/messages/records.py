@@ -91,6 +91,7 @@ class Forecast:
         variance: Of the error in one entry, ageing included; shape (devices,).
         frequency, walk: If the oscillators are steered: what is left of each one's carrier offset,
             and how fast its phase wanders, as in `dsp.steering`. H has the last probe's phases.
+        jitter: The variance of the receiver's fast phase noise.
     """
 
     H: ComplexArray
@@ -98,6 +99,7 @@ class Forecast:
     noise: float
     frequency: RealArray | None = None
     walk: RealArray | None = None
+    jitter: float = 0.0
 
     def estimate(self, tone: int) -> Estimate:
         """Return one tone as the estimate of a channel without a RIS."""

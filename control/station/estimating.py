@@ -13,9 +13,9 @@ from ...dsp.delays import TERMS, denoise
 from ...dsp.drift import remove_drift
 from ...dsp.estimation import Estimate, estimate_channels
 from ...dsp.forecast import correlation, forecast, in_phase, observed_motion
-from ...dsp.frame import WIDTH
+from ...dsp.frame import WIDTH, antenna_streams
 from ...dsp.sounding import Observed, Plan, observe, plan_sounding
-from ...dsp.steering import follow_phases
+from ...dsp.steering import common_jitter, follow_phases
 from ...firmware_ris import Panel
 from ..config import Config
 from ..messages.records import Forecast, Probes, Sounding, Uplink
@@ -209,5 +209,8 @@ def forecast_from(turn: Turn, probes: Probes, devices: Sequence[int]) -> Forecas
         found.append(forecast(seen, times, probes.payload_at, motion[device]))
     turn.known = replace(turn.known, motion=motion)
     H, variance = map(np.array, zip(*found, strict=True))
+    streams, jitter = antenna_streams(devices, turn.config.scene.tx_antennas), 0.0
+    if probes.start is not None and mode != "sequential":
+        jitter = common_jitter(probes.iq, probes.frame, probes.start, streams)
     learnt = np.array([motion[device].walk for device in devices]) if steered else None
-    return Forecast(np.moveaxis(H, -1, 0), variance, observed.noise, frequency, learnt)
+    return Forecast(np.moveaxis(H, -1, 0), variance, observed.noise, frequency, learnt, jitter)

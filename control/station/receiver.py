@@ -106,6 +106,9 @@ def receive(uplink: Uplink, codec: Codec, panel: Panel, config: Config) -> Recep
     soft = soft_estimates(frame, amplitudes)
     tracked = config.receiver.combiner == "tracked"
     total = amplitudes @ soft.symbols if tracked else designed_sum(frame, expected.combiner(frame))
+    total = total[: codec.symbol_count]
+    # Jitter costs in proportion to the sum's power, which alike updates raise.
+    jitter = uplink.forecast.jitter * float(np.mean(np.abs(total) ** 2)) if uplink.forecast else 0.0
     fixed = None
     if config.receiver.sic == "paper" and frame.frame.wideband:
         raise InputError(
@@ -119,8 +122,8 @@ def receive(uplink: Uplink, codec: Codec, panel: Panel, config: Config) -> Recep
         frame=frame,
         soft=soft,
         leaks=_leaks(frame, amplitudes),
-        total=total[: codec.symbol_count],
-        mse_predicted=expected.mse,
+        total=total,
+        mse_predicted=expected.mse + jitter,
         fixed=fixed,
         sinrs=stage_sinrs(frame, fixed),
         power_ratios=excess_power(Look.of(frame), Look.expected(expected.gains, expected.error)),

@@ -79,6 +79,7 @@ def _air(played: Round, uplink: Uplink) -> Iterator[dict[str, Any]]:
             "start": probes.start,
             "offset": probes.offset,
             "noise": ahead.noise,
+            "jitter": ahead.jitter,
         }
         yield _arrays("probes", probes) | _arrays("forecast", ahead)
     yield {"plan": plan, "uplink": numbers}
@@ -249,8 +250,9 @@ class _Reader:
         shape = WIDTH if frame.wideband else 1, K, self._scene.rx_antennas, self._scene.tx_antennas
         H, variance = array("forecast/H", complex, *shape), array("forecast/variance", float, K)
         start, offset = None if start is None else int(start), bool(numbers.get("offset"))
-        steering = (self._optional(f"forecast/{name}", float, K) for name in ("frequency", "walk"))
-        ahead = Forecast(H, variance, float(numbers["noise"]), *steering)
+        frequency, walk = (self._optional(f"forecast/{x}", float, K) for x in ("frequency", "walk"))
+        noise, jitter = float(numbers["noise"]), float(numbers.get("jitter", 0))
+        ahead = Forecast(H, variance, noise, frequency, walk, jitter)
         return Probes(frame, iq, times, at, start, offset), ahead
 
     def _declared(self, group: str, unit: float, model: ModelState) -> Declarations:

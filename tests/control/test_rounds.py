@@ -64,8 +64,11 @@ def test_a_lost_ris_update_shows_in_the_result(small, monkeypatch):
 
 
 @pytest.mark.parametrize("changes", [IMPAIRED, FREE])
-def test_impairments_cost_less_than_2_db(small, changes):
-    assert mean_db(run(small(AT_20_DB | changes))) < mean_db(run(small(AT_20_DB))) + 2
+def test_impairments_cost_less_than_1_db_beyond_what_jitter_must(small, changes):
+    # No pilot follows it. Each device has half of a link's, and the receiver's turns the whole sum.
+    jitter = np.radians(1) ** 2 / 2 * (3 + 3**2)
+    least = 10 ** (mean_db(run(small(AT_20_DB))) / 10) + jitter
+    assert mean_db(run(small(AT_20_DB | changes))) < 10 * np.log10(least) + 1
 
 
 @pytest.mark.parametrize("changes", [IMPAIRED, FREE])
