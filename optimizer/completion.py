@@ -9,6 +9,7 @@ from . import scoring
 from .arrays import Complex, Indices, Real
 from .problem import Design, Problem
 
+MANY = 8  # From so many devices on, one f is seldom enough, and the cost must grow slowly.
 _TRIALS, _STEPS, _REFINED = 128, 40, 24
 
 
@@ -44,6 +45,26 @@ def scored(
         history=np.append(history[:-1], mse),
         feasible=bool(sinr.min() >= problem.sinr_min and least_gap > 0),
     )
+
+
+def may_have_f(problem: Problem, a: Complex, reflection: Complex) -> bool:
+    """Whether SIC's ladder of powers is in reach when each device has the array to itself."""
+    gains = scoring.channels(problem, a, reflection).T
+    alone = gains.conj() * np.linalg.solve(scoring.floor(problem, a, reflection), gains)
+    needed = scoring.ladder(len(a), problem.sinr_min)
+    return bool((np.sort(alone.real.sum(axis=0))[::-1] >= needed).all())
+
+
+def by_power(
+    problem: Problem, a: Complex, reflection: Complex, by_norm: bool
+) -> tuple[Complex, Indices]:
+    """Return f and an order for a design that no f can serve: b, and falling power behind it."""
+    gains = scoring.channels(problem, a, reflection)
+    b = scoring.mmse_combiner(gains, scoring.floor(problem, a, reflection))
+    f = b if b.any() else np.ones_like(b)
+    if by_norm:
+        return f, scoring.norm_order(problem, reflection)
+    return f, np.argsort(-np.abs(gains @ f.conj()), kind="stable")
 
 
 def _margins(powers: Real, noise: Real | float, gamma: float) -> Real:
@@ -154,9 +175,12 @@ def complete(
         tried = scored(problem, a, known.f, reflection, known.order, codes, np.zeros(0))
         if tried.feasible:
             return tried
+    if len(a) >= MANY and not may_have_f(problem, a, reflection):
+        f, order = by_power(problem, a, reflection, by_norm)
+        return scored(problem, a, f, reflection, order, codes, np.zeros(0))
     root = np.linalg.cholesky(scoring.floor(problem, a, reflection))
     span, gains = np.linalg.qr(np.linalg.solve(root, scoring.channels(problem, a, reflection).T))
     fixed = scoring.norm_order(problem, reflection) if by_norm else None
     x, order = _recovery(gains.T, max(problem.sinr_min, 1e-40), fixed)
-    f = np.linalg.solve(root.conj().T, span @ (x if x.any() else np.ones_like(x)))
-    return scored(problem, a, np.asarray(f, complex), reflection, order, codes, np.zeros(0))
+    f = np.asarray(np.linalg.solve(root.conj().T, span @ (x if x.any() else x + 1)), complex)
+    return scored(problem, a, f, reflection, order, codes, np.zeros(0))

@@ -21,6 +21,8 @@ OVERTIME_S = 0.02
 # When L-BFGS ends within _BRISK steps on five that gain less than SETTLED, about a millionth of
 # the MSE is left to gain. A slower descent may have stalled, and needs Newton steps to be sure.
 SETTLED, _BRISK = 5e-5, 70
+# A warm start whose MSE is within this ratio of the minimum that it leads to is still current.
+CURRENT = 1.5
 NONE_KNOWN = np.zeros((0, 1), complex)
 
 
@@ -38,6 +40,11 @@ class Budget:
         late = self.deadline is not None and perf_counter() >= self.deadline
         self.timed_out |= late
         return late
+
+    @property
+    def left_s(self) -> float:
+        """The time to the deadline."""
+        return math.inf if self.deadline is None else self.deadline - perf_counter()
 
     @property
     def spent(self) -> bool:

@@ -1,12 +1,16 @@
 """The `fast` method, from a problem to the best point that its searches find."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from . import scoring
 from .arrays import Complex, Indices, Real
-from .descent import Budget, Point
+from .completion import MANY, by_power, may_have_f
+from .crowd import Crowd, Found
+from .descent import CURRENT, Budget, Point
 from .discrete import Pattern, StateSearch
 from .panel import Choices, describe_panel
 from .problem import Infeasible, Problem
@@ -14,8 +18,9 @@ from .reach import highest_sinr, hopeless, settle
 from .scaled import Scaled, Space
 from .search import Search
 
-# A warm start whose MSE is within this ratio of the minimum that it leads to is still current.
-_CURRENT = 1.5
+# A Newton step costs the cube of the devices. With SIC, and so many devices that the first needs
+# 90 dB over the noise, it is not worth taking; nor, with half as many, just to report a shortfall.
+_MOST_SEARCHED = 32
 
 
 class Guess(NamedTuple):
@@ -40,11 +45,16 @@ def solve_fast(
 ) -> tuple[Guess, Real]:
     """Return the best design that was found, and the MSE at each iteration that led to it."""
     if time_budget_s is not None:
-        load_kernels()
+        load_kernels(len(problem.H_d), panel.switches)
     budget = Budget(time_budget_s, effort)
     scaled = Scaled(problem, panel)
     search = Search(scaled, sic, by_norm, budget, effort, seed)
-    proven_short = sic and scaled.devices > 7 and hopeless(scaled)
+    if not sic and scaled.devices >= MANY:
+        return _aggregate(search, warm, seed)
+    proven_short = sic and scaled.devices >= MANY and hopeless(scaled)
+    if scaled.devices > (_MOST_SEARCHED // 2 if proven_short else _MOST_SEARCHED):
+        _sketch(search)
+        return _guess(scaled, _feasible(search, climb=False)), np.zeros(0)
     if proven_short:
         _prepare_report(search)
         best = None
@@ -52,8 +62,7 @@ def solve_fast(
         best = _discrete(search, warm)
     else:
         best = _continuous(search, warm)
-    # With many devices, seconds of Newton steps would only refine how far short the SINR is.
-    best = search.polish(best or _rescue(search, climb=not proven_short or scaled.devices <= 16))
+    best = search.polish(best or _rescue(search))
     if not sic:
         best = search.recoveries(best, 12 * scaled.devices, 1)[0]
     return _guess(scaled, best), np.concatenate([np.zeros(0), *best.history])
@@ -89,18 +98,49 @@ def _guess(scaled: Scaled, point: Point) -> Guess:
     return Guess(scaled.transmit(point.z), scaled.recovery(point.z), reflection, order)
 
 
-def _plain_space(scaled: Scaled) -> Space:
-    """Return the space of continuous phases or, with a table, that of its first state alone."""
-    panel = scaled.panel
-    if panel.states is None:
-        return scaled.free()
-    return scaled.fixed(panel.reflection(np.full(panel.groups, panel.states[0])))
+def _point(scaled: Scaled, found: Found) -> Point:
+    """Return a crowd's design as a point, with b standing in for f."""
+    z, devices = np.concatenate([found.a.ravel(), found.b, found.b]), scaled.devices
+    space = scaled.fixed(found.reflection)
+    return Point(space, z, np.zeros(0), np.arange(devices), np.zeros(devices))
+
+
+def _aggregate(search: Search, warm: Guess | None, seed: int) -> tuple[Guess, Real]:
+    """Design for many devices without SIC, and look for an f only where there may be one."""
+    scaled, problem, start = search.scaled, search.scaled.problem, None
+    if warm is not None and warm.a.any():
+        excess = np.linalg.norm(warm.a, axis=1, keepdims=True) / math.sqrt(problem.p_max)
+        a, reflection = warm.a / np.maximum(excess, 1), scaled.panel.closest(warm.reflection)
+        b = scoring.combiner(problem, a, reflection)
+        z = scaled.beams(a, b * math.sqrt(problem.noise))
+        mse = scoring.mse(problem, a, b, reflection)
+        start = Found(mse, z[: scaled.sent], z[-scaled.rx :], reflection)
+    found = Crowd(scaled, search.budget, search.effort, seed).solve(start)
+    a, history = scaled.transmit(found.a.ravel()), np.array(found.history)
+    tries = min(12 * scaled.devices, 300_000 // scaled.devices**3)
+    if scaled.devices <= _MOST_SEARCHED and may_have_f(problem, a, found.reflection):
+        return _guess(scaled, search.recoveries(_point(scaled, found), tries, 1)[0]), history
+    f, order = by_power(problem, a, found.reflection, search.by_norm)
+    return Guess(a, f, found.reflection, order), history
+
+
+def _sketch(search: Search) -> None:
+    """Leave power control a rough design, to be decoded through b."""
+    scaled = search.scaled
+    with search.budget.overtime():
+        found = Crowd(scaled, search.budget, 1, 0).sketch()
+    point = _point(scaled, found)
+    order = search.norm_order(point)
+    if not search.by_norm:
+        heard = (found.b.conj() @ point.space.model.direct).reshape(found.a.shape)
+        order = np.argsort(-np.linalg.norm(heard, axis=1), kind="stable")
+    search.misses = [point.branch(found.b, order, search.gamma)]
 
 
 def _prepare_report(search: Search) -> None:
     """Skip a search that cannot succeed, and leave `_rescue` one good point to go on from."""
     states = StateSearch(search) if search.scaled.panel.switches else None
-    point = search.random_start(states.circle() if states else _plain_space(search.scaled), 0)
+    point = search.random_start(states.circle() if states else search.scaled.plain(), 0)
     point.relax(search.budget, 0.01)
     point = states.roundings(point)[0].point if states else point
     b = point.z[search.scaled.sent : -search.scaled.rx]
@@ -108,7 +148,7 @@ def _prepare_report(search: Search) -> None:
 
 
 def _continuous(search: Search, warm: Guess | None) -> Point | None:
-    panel, space, resumed = search.scaled.panel, _plain_space(search.scaled), None
+    panel, space, resumed = search.scaled.panel, search.scaled.plain(), None
     if warm is not None:
         phi = np.angle(panel.group_sums(warm.reflection)) if space.radius else np.zeros(0)
         resumed, current = _resume(search, space, phi, warm)
@@ -121,12 +161,12 @@ def _continuous(search: Search, warm: Guess | None) -> Point | None:
 def _discrete(search: Search, warm: Guess | None) -> Point | None:
     states, panel, resumed = StateSearch(search), search.scaled.panel, None
     if warm is not None:
-        codes = panel.nearest(panel.group_sums(warm.reflection) / np.bincount(panel.group))
+        codes = panel.nearest(panel.group_means(warm.reflection))
         space = search.scaled.fixed(panel.reflection(states.states[codes]))
         point, current = _resume(search, space, np.zeros(0), warm)
         if point:
             resumed = states.improve(Pattern(codes, point))
-            if current and point.mse < _CURRENT * resumed.point.mse:
+            if current and point.mse < CURRENT * resumed.point.mse:
                 return resumed.point
     best = states.explore(resumed)
     return best.point if best else None
@@ -148,10 +188,10 @@ def _resume(search: Search, space: Space, phi: Real, warm: Guess) -> tuple[Point
     start = _warm_point(search, space, phi, warm)
     best = search.better(start, None)
     best = search.better(search.run(start.moved(space, phi.copy())), best)
-    return best, best is not None and start.mse < _CURRENT * best.mse
+    return best, best is not None and start.mse < CURRENT * best.mse
 
 
-def _rescue(search: Search, climb: bool = True) -> Point:
+def _feasible(search: Search, climb: bool) -> Point:
     """Put feasibility first, and raise Infeasible if even that fails."""
     with search.budget.overtime():
         reach = highest_sinr(search, search.misses, climb)
@@ -160,19 +200,28 @@ def _rescue(search: Search, climb: bool = True) -> Point:
         raise Infeasible(
             reach.sinr, device, search.scaled.problem.sinr_min, search.budget.timed_out
         )
-    point = settle(search, reach.point)
+    return settle(search, reach.point)
+
+
+def _rescue(search: Search) -> Point:
+    """Descend from a first feasible point."""
+    point = _feasible(search, climb=True)
     best = search.better(search.run(point.moved(point.space, point.phi.copy())), point) or point
     return search.reorder(best)
 
 
 @functools.cache
-def load_kernels() -> None:
-    """Compile the kernels or read them from disk, so that a time budget is spent on solving."""
+def load_kernels(devices: int, discrete: bool) -> None:
+    """Compile the kernels that so many devices need, or read them from disk."""
     one, zero = np.ones((2, 1, 1), complex), np.zeros(2)
     limits = {"var_g": 0.0, "noise": 1e-3, "p_max": 1.0, "sinr_min": 1.0, "p_gap": 0.0}
     problem = Problem(H_d=one, H_r=one, G=one[0], var_d=zero, var_r=zero, **limits)
-    panel = describe_panel(1, 1, None, None, None)
-    search = Search(Scaled(problem, panel), True, False, Budget(None, 1), 1, 0)
-    best = _discrete(search, None)
-    assert best is not None
-    highest_sinr(search, [best])
+    scaled = Scaled(problem, describe_panel(1, 1 if discrete else None, None, None, None))
+    search = Search(scaled, True, False, Budget(None, 1), 1, 0)
+    if devices >= MANY:
+        _sketch(search)
+        highest_sinr(search, search.misses, climb=False)
+    if devices <= _MOST_SEARCHED:
+        best = _discrete(search, None) if discrete else _continuous(search, None)
+        assert best is not None
+        highest_sinr(search, [best])

@@ -54,6 +54,17 @@ class Choices:
         codes[self.live] = self.nearest(reflection[self.live])
         return codes
 
+    def group_means(self, values: Complex) -> Complex:
+        """Return the mean over each group of `values`, which has shape (M,)."""
+        return self.group_sums(values) / np.bincount(self.group)
+
+    def closest(self, reflection: Complex) -> Complex:
+        """Return the M reflections that the panel can do and that are closest to these."""
+        values = self.group_means(reflection)
+        if self.states is None:
+            return self.reflection(np.exp(1j * np.angle(values)))
+        return self.reflection(self.states[self.nearest(values)])
+
     def group_sums(self, values: Complex | Real) -> Complex:
         """Return the sum over each group of `values`, which has shape (M,)."""
         sums = np.zeros(self.groups, complex)

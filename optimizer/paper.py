@@ -21,7 +21,7 @@ ALPHA = 1.0  # Table II's penalty on rank
 INNER_ROUNDS = 30  # T_1, T_2 and T_3
 RANK_TOLERANCE = 1e-6  # epsilon_1
 # Table I holds 2 K matrices of M x M; this many entries take 256 MB.
-_MAX_ENTRIES = 2**24
+_MAX_ENTRIES, _MAX_DEVICES = 2**24, 32
 # The subproblems ask for this much more SINR than is needed, to absorb the solver's rounding.
 _SLACK = 1e-5
 
@@ -42,6 +42,11 @@ def solve_paper(
         raise ProblemError(
             "the paper's method gives each element its own continuous phase. "
             "Use the fast method for bits, states, groups or dead elements."
+        )
+    if devices > _MAX_DEVICES:
+        raise ProblemError(
+            f"the paper's method solves a program for each device: its limit is {_MAX_DEVICES} "
+            f"devices, not {devices}. Use the fast method."
         )
     if 2 * devices * elements**2 > _MAX_ENTRIES:
         raise ProblemError(

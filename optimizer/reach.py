@@ -10,6 +10,7 @@ from .descent import Point
 from .model import MARGIN, cascade
 from .newton import PENALTY
 from .scaled import Scaled
+from .scoring import ladder
 from .search import ROUGH, Search
 
 # The highest minimum SINR is bracketed to within this ratio.
@@ -22,15 +23,6 @@ class Reach(NamedTuple):
     sinr: float
     device: int
     point: Point
-
-
-def _ladder(devices: int, gamma: float) -> Real:
-    """Return the least received powers that SIC needs over a floor of 1, first decoded first."""
-    ladder, later = [], 0.0
-    for _ in range(devices):
-        ladder.append(min(max(gamma * (1 + later), later) * (1 + 2 * MARGIN), 1e100))
-        later += ladder[-1]
-    return np.array(ladder[::-1])
 
 
 def control_power(point: Point, target: float) -> Reach:
@@ -54,7 +46,7 @@ def control_power(point: Point, target: float) -> Reach:
 
     def powers(gamma: float) -> tuple[Real, float]:
         """Return each place's transmit power for a floor of 1, and what that leaves for noise."""
-        share = _ladder(len(order), gamma) / full
+        share = ladder(len(order), gamma, 2 * MARGIN) / full
         return share, 1 - share @ error.real[order]
 
     low, high, gamma = 1e-130, target, target
@@ -80,7 +72,7 @@ def hopeless(scaled: Scaled) -> bool:
     reflected = np.linalg.norm(problem.H_r, axis=2) @ np.linalg.norm(problem.G, axis=1)
     gain = (np.linalg.norm(problem.H_d, axis=(1, 2)) + strongest * reflected) ** 2
     ceilings = np.sort(gain / (problem.noise / problem.p_max + problem.var_d))[::-1]
-    return bool((ceilings < _ladder(scaled.devices, scaled.gamma) * (1 - 1e-3)).any())
+    return bool((ceilings < ladder(scaled.devices, scaled.gamma) * (1 - 1e-3)).any())
 
 
 def settle(search: Search, point: Point) -> Point:

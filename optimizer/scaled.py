@@ -79,6 +79,13 @@ class Scaled:
         C, R, diagonal = self._error_terms(typical)
         return Space(Model(self._fold(base), *moving, C, R, self.var_r), base, radius, diagonal)
 
+    def plain(self) -> Space:
+        """Return the space of continuous phases or, with a table, that of its first state alone."""
+        panel = self.panel
+        if panel.states is None:
+            return self.free()
+        return self.fixed(panel.reflection(np.full(panel.groups, panel.states[0])))
+
     def reflection(self, space: Space, phi: Real) -> Complex:
         """Return the M reflections at a point of `space`."""
         reflection = space.base.copy()

@@ -133,3 +133,12 @@ def sic_levels(
     ratios = np.empty(len(power))
     ratios[order] = power / (later + np.vdot(f, covariance @ f).real)
     return ratios, (power - later)[:-1]
+
+
+def ladder(devices: int, gamma: float, margin: float = 0.0) -> Real:
+    """Return the least powers that SIC needs behind f, over a floor of 1, first decoded first."""
+    powers, later = [], 0.0
+    for _ in range(devices):
+        powers.append(min(max(gamma * (1 + later), later) * (1 + margin), 1e100))
+        later += powers[-1]
+    return np.array(powers[::-1])

@@ -103,7 +103,7 @@ def warm_up(devices: int, discrete: bool) -> None:
     """
     from .fast import load_kernels
 
-    load_kernels()
+    load_kernels(devices, discrete)
 
 
 def _check_choice(name: str, value: str, choices: tuple[str, str]) -> None:
