@@ -72,7 +72,10 @@ class Relay:
                 for source, sink in ((near, far), (far, near)):
                     sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     line = queue.SimpleQueue()
-                    for work in ((self._read, source, line, sink is far), (self._write, sink, line)):
+                    for work in (
+                        (self._read, source, line, sink is far),
+                        (self._write, sink, line),
+                    ):
                         threading.Thread(target=work[0], args=work[1:], daemon=True).start()
 
     def _read(self, source, line, upward):
@@ -177,7 +180,9 @@ def step_errors(rounds):
             start = one.before.model
             updates = [trainer.train(start, k, one.result.round).change_from(start) for k in rows]
             exact = np.average(updates, axis=0, weights=[trainer.sizes[k] for k in rows])
-            errors.append(np.sum((one.after.model.change_from(start) - exact) ** 2) / (exact @ exact))
+            errors.append(
+                np.sum((one.after.model.change_from(start) - exact) ** 2) / (exact @ exact)
+            )
     return errors
 
 
@@ -280,16 +285,24 @@ def faults(flowing, seed, count=30):
         rounds = bed.rounds()
         results, errors = [one.result for one in rounds], step_errors(rounds)
         print(f"faults: {dict(sorted(done.items()))}")
-        print(f"rounds: {dict(Counter(one.status for one in results))}; runs that stopped: {stopped}")
-        print(f"devices in a step: {dict(Counter(sum(d.included for d in r.devices) for r in results))}")
+        print(
+            f"rounds: {dict(Counter(one.status for one in results))}; runs that stopped: {stopped}"
+        )
+        print(
+            f"devices in a step: {dict(Counter(sum(d.included for d in r.devices) for r in results))}"
+        )
         print(f"step error: mean {db(errors):.1f} dB, worst {db([max(errors)]):.1f} dB")
         print(f"flagged: {sum(d.flagged for one in results for d in one.devices)}")
         print(f"muted after at most {max(muting):.1f} s, and at the end: {bed.lab.muted}")
         print(f"tracebacks: {bed.log.count('Traceback')}")
-        kinds = Counter("".join(c for c in text if not c.isdigit()) for r in results for text in r.warnings)
+        kinds = Counter(
+            "".join(c for c in text if not c.isdigit()) for r in results for text in r.warnings
+        )
         print(*(f"  {n:3d} {text[:150]}" for text, n in kinds.most_common()), sep="\n")
         if os.environ.get("KEEP"):
-            import shutil; shutil.copytree(bed.folder, os.environ["KEEP"])
+            import shutil
+
+            shutil.copytree(bed.folder, os.environ["KEEP"])
 
 
 if __name__ == "__main__":

@@ -109,7 +109,7 @@ def virtual_lab(
                 time.sleep(3600)
 
 
-def _libraries() -> Iterator["Check"]:
+def libraries() -> Iterator["Check"]:
     from ...hil.diagnosis import Check
 
     yield Check("airfl", "ok", f"{__version__} on Python {platform.python_version()}")
@@ -164,7 +164,7 @@ def doctor(
 
     config = load_config(source, parse_overrides(changes or []))
     part: Part = "receiver" if number is None and config.network.endpoint else number
-    findings = [*_libraries(), *diagnose(config.scene, config.radios, part)]
+    findings = [*libraries(), *diagnose(config.scene, config.radios, part)]
     if part is not None:
         try:
             check_part(config, part)

@@ -33,9 +33,14 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def as_json_text(result: dict[str, Any]) -> str:
+    """Return strict JSON, with null for NaN and infinity."""
+    return json.dumps(_finite(result), indent=2)
+
+
 def print_json(result: dict[str, Any]) -> None:
-    """Print strict JSON, with null for NaN and infinity."""
-    print(json.dumps(_finite(result), indent=2), file=_json_stream.get())
+    """Print a command's one JSON object."""
+    print(as_json_text(result), file=_json_stream.get())
 
 
 @contextmanager

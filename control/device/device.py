@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ...dsp.arrays import ComplexArray, RealArray
+from ...dsp.sync import Clock
 from ...hil.frontend import Burst
 from ..learning.state import ModelState
 from ..messages.commands import Answer, Command, Diverged, Done, Load, Send, Train
@@ -18,6 +19,7 @@ class Device:
     Args:
         transmit: Hands a burst to its own transmitter.
         learner: None for one that sends only pilots, as in a calibration.
+        corrects: It may be asked to cancel its offsets.
     """
 
     def __init__(
@@ -26,9 +28,12 @@ class Device:
         antennas: int,
         transmit: Callable[[Burst], None],
         learner: Learner | None = None,
+        corrects: bool = True,
     ) -> None:
         self._number, self._antennas, self._transmit = number, antennas, transmit
         self.learner = learner
+        if corrects:  # Nothing may compile once the transmitter is on.
+            Clock(0, 0, 0, 1).precorrect(np.zeros((1, 1), np.complex64), 0)
         self._modulator = Modulator(number, antennas)
         self._loaded: ComplexArray = np.zeros((antennas, 0), np.complex64)
 

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +13,12 @@ from ...dsp.detection import FrameError
 from ...dsp.frame import WIDTH, Frame
 from ...dsp.sync import PROBE_SECTIONS
 from ...hil.frontend import FrontEnd, StreamError
-from ..config import Config
+from ..config import Config, change_config
 from ..errors import RunError
 from ..station.frames import payload_frame
 from ..station.link import Link
 from ..station.surface import open_surface
+from .margin import Margin, measure_margin
 from .rig import check_rig, open_radios, pilots_link
 
 _TRIALS = 8
@@ -48,6 +51,9 @@ class Calibration:
         peak: The highest sample after the gain was set, over the converter's range.
         loop_s: From measuring the phases to the end of a payload; `drift_deg` is over this time.
         sustains: The ways to run that should work, best first.
+        margin: None without radios that keep real time.
+        radios: What the front end said of itself, and each transmitter's offsets.
+        failures: What ended each earlier attempt.
     """
 
     transmitters: list[TransmitterReport]
@@ -58,6 +64,9 @@ class Calibration:
     mode: str
     sustains: list[str]
     verdict: str
+    margin: Margin | None = None
+    radios: dict[str, Any] = field(default_factory=dict)
+    failures: tuple[str, ...] = ()
 
 
 def _db(power: float) -> float:
@@ -69,19 +78,26 @@ def _drift(
 ) -> tuple[dict[int, float], dict[int, float], float]:
     """Close the loop, then leave it for `span` samples. Return phase changes, SNRs and the time.
 
-    With tracking, a steady change is foretold from the probes before it, and so does not count.
+    What a run foretells from its probes does not count: a steady change with tracking, and a
+    steady turn of free oscillators, or what they all share.
     """
     link.align(beams, None)
-    earlier, before = link.probe(beams) if tracking else ({}, 0.0)
-    first, began = link.probe(beams)
+    steered = link.steered and len(beams) > 1
+    looks = [link.probe(beams) for _ in range(4 if steered else 1 + tracking)]
+    (earlier, before), (first, began) = looks[0], looks[-1]
     last, at = link.probe(beams)
-    end = at + span  # A payload would have started where this second probe did.
+    end = at + span  # A payload would have started where this probe did.
     while at < end:
         last, at = link.probe(beams)
-    expected = {t: first[t].channel for t in beams}
-    for t, seen in earlier.items():
-        expected[t] = expected[t] + (expected[t] - seen.channel) * (at - began) / (began - before)
-    phases = {t: float(np.angle(np.vdot(expected[t], last[t].channel))) for t in beams}
+    ahead, phases = (at - began) / max(began - before, 1), {}
+    for t in beams:
+        then, now, later = (one[t].channel for one in (earlier, first, last))
+        turned = np.exp(1j * np.angle(np.vdot(then, now)) * ahead)
+        expected = now * turned if steered else now + (now - then) * ahead
+        phases[t] = float(np.angle(np.vdot(expected, later)))
+    if steered:
+        common, spread = np.mean(list(phases.values())), (len(beams) / (len(beams) - 1)) ** 0.5
+        phases = {t: float((phase - common) * spread) for t, phase in phases.items()}
     return phases, {t: seen.snr for t, seen in last.items()}, at - began
 
 
@@ -92,9 +108,10 @@ def _judge(config: Config, reports: list[TransmitterReport], locked: bool) -> tu
         return [], "A link is too weak to sound. Raise its gain or shorten it."
     drift = max(one.drift_deg or 0 for one in reports)
     several = len(reports) == config.scene.devices
+    followed = config.scene.rx_antennas >= config.scene.devices
     ways = {
         "shared-reference": several and locked and drift <= _COHERENT_DEG,
-        "free-running": several and drift <= _TRACKABLE_DEG,
+        "free-running": several and drift <= (_TRACKABLE_DEG if followed else _COHERENT_DEG),
         "sequential": (reports[0].drift_deg or 0) <= _TRACKABLE_DEG,
     }
     sustains = [way for way, possible in ways.items() if possible]
@@ -152,18 +169,30 @@ def _measure(config: Config, front_end: FrontEnd, attempt: int) -> Calibration:
         mode=radios.mode,
         sustains=sustains,
         verdict=verdict,
+        margin=measure_margin(link, config, found),
+        radios=link.describe(),
     )
 
 
 def calibrate(config: Config) -> Calibration:
-    """Transmit pilots from each radio, with the RIS left as it is, and report on the rig."""
+    """Transmit pilots from each radio, with the RIS left as it is, and report on the rig.
+
+    Streams that lose samples get longer buffers, so that the computer's delays can be measured.
+    """
     check_rig(config)
-    with open_surface(config.ris) as surface, open_radios(config, surface) as front_end:
+    failures: list[str] = []
+    with open_surface(config.ris) as surface, ExitStack() as opened:
+        front_end = opened.enter_context(open_radios(config, surface))
         for attempt in range(config.radios.retries + 1):
             try:
-                return _measure(config, front_end, attempt)
+                return replace(_measure(config, front_end, attempt), failures=tuple(failures))
             except (FrameError, StreamError) as error:
-                cause = str(error).rstrip(".")
+                failures.append(str(error).rstrip("."))
             finally:
                 front_end.stop()
-    raise RunError(f"Calibration failed: {cause}.")
+            if "radios.buffer_s" in failures[-1] and not config.network.endpoint:
+                longer = min(3 * config.radios.buffer_s, 0.25)
+                config = change_config(config, {"radios.buffer_s": longer})
+                opened.close()
+                front_end = opened.enter_context(open_radios(config, surface))
+    raise RunError(f"Calibration failed: {failures[-1]}.")

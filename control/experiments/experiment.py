@@ -35,6 +35,7 @@ from ..station.remote import RemoteRig
 from ..station.station import Station, estimator_stage, rule_stage
 from ..station.surface import Surface, open_surface
 from ..station.turn import Turn
+from ..station.warming import load_kernels
 from .apart import open_remote, station_task
 from .defending import backdoor_success, live_trusted
 from .ideal import ideal_after
@@ -225,6 +226,8 @@ def open_experiment(
         sized = config.ris.model_copy(update={"elements": ris.panel.elements})
         config = config.model_copy(update={"ris": sized})
         _check_size(config, ris, len(trainer.initial().weights))
+        if front_end is not None or config.radios.front_end == "hardware":
+            load_kernels(config, ris.panel)
         radios: FrontEnd
         if apart:
             radios = stack.enter_context(open_remote(config, trainer))
@@ -244,7 +247,7 @@ def open_experiment(
             told = partial(_error_model, radios, config.sounding.nmse)
         ends, shared = Ends(radios), config.radios.mode == "sequential"
         devices = [
-            Device(k, tx, ends.transmitter(0 if shared else k), learner)
+            Device(k, tx, ends.transmitter(0 if shared else k), learner, not radios.rig.aligned)
             for k, learner in enumerate(learners)
         ]
         remote = radios if isinstance(radios, RemoteRig) else None

@@ -118,8 +118,6 @@ def design_phases(stage: Stage, turn: Turn, channel: Sounded, panel: Panel) -> P
     settings, estimates, groups = turn.config.design, channel.estimates, channel.groups
     states = None if panel.states is None else basis_of(turn.config, panel).values(panel.states)
     echoes, choice = len(estimates) > 1, None
-    if echoes:  # Loading compiled code after the probes would let them age.
-        tones.design_beams(np.ones((2, 1, 1, 1)), 0, 1)
     if echoes and stage.name == "fast" and settings.phases == "optimised" and (groups >= 0).any():
         problems = [as_designed_for(problem_from(one, settings), settings) for one in estimates]
         reflection, codes = tones.design_phases(problems, states, groups)

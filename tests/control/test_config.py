@@ -41,7 +41,7 @@ def test_a_bad_setting_is_named(assignment, message):
     ("changes", "message"),
     [
         ({"attack.kind": "scale", "attack.devices": [3]}, "numbered 0 to 2"),
-        ({"radios.mode": "free-running", "receiver.combiner": "designed"}, "must be \"tracked\""),
+        ({"radios.mode": "free-running", "receiver.combiner": "designed"}, 'must be "tracked"'),
         ({"sounding.source": "error-model", "impairments.enabled": True}, "without impairments"),
     ],
 )
