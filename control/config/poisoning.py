@@ -9,6 +9,7 @@ from .own import RECORDED, OwnStage, Replaceable
 
 _Rules = Literal[
     "outlier",
+    "recommended",
     "krum",
     "multi-krum",
     "median",
