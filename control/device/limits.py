@@ -33,8 +33,8 @@ def _require(holds: object, what: str) -> None:
 def _counts(value: object) -> Iterator[int]:
     if isinstance(value, int):
         yield value
-    elif is_dataclass(value):
-        for inner in vars(value).values():
+    elif isinstance(value, tuple) or is_dataclass(value):
+        for inner in value if isinstance(value, tuple) else vars(value).values():
             yield from _counts(inner)
 
 
@@ -57,6 +57,7 @@ def check(command: Command, config: Config, model: ModelState) -> None:
     """Raise `ForbiddenError` unless the command is one that an honest station could give."""
     if isinstance(command, Send):
         _require(abs(command.at) < _LATEST, "a time that is out of range")
+        _require(not command.part or 0 <= command.part[0] < command.part[1], "an empty part")
         if command.clock is not None:
             _check_clock(command.clock, config)
         return

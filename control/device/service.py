@@ -111,7 +111,12 @@ class Service:
             case Send():
                 self._claim(instruction, instruction.at, 0)
             case protocol.Transmit(send, start, count):
-                self._claim(send, start, count)
+                try:
+                    self._claim(send, start, count)
+                except LateError:  # In lockstep its stream must still keep up with the others.
+                    self._claim(None, start, count)
+                    radio.complete()
+                    raise
                 radio.complete()
             case _:
                 self._obey(instruction)

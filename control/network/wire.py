@@ -6,7 +6,7 @@ The bytes never name a type: both ends know what they expect, and anything else 
     float        8 bytes, finite
     bool, union  the choice's place, as an int; then a union's value
     str          its length, then printable UTF-8
-    tuple, dict  their length, then each entry
+    tuple, dict  their length unless it is fixed, then each entry
     array        the place of its dtype, its shape as a tuple, then its finite values
     dataclass    each field in turn
 """
@@ -42,7 +42,9 @@ def _parts(hint: Any) -> tuple[Any, tuple[Any, ...]]:
     if kind is np.ndarray:
         scalar = get_args(inner[1])[0]
         return kind, (get_origin(scalar) or scalar,)
-    if kind in (NoneType, bool, int, float, str, dict) or (kind is tuple and inner[-1] is ...):
+    if kind is tuple and inner[-1] is not ...:
+        return "places", inner
+    if kind in (NoneType, bool, int, float, str, dict, tuple):
         return kind, inner
     raise TypeError(f"{hint} has no form on the wire")
 
@@ -86,6 +88,9 @@ def _pieces(value: Any, hint: Any) -> Iterator[bytes]:
     if kind == "fields":
         for name, one in inner:
             yield from _pieces(getattr(value, name), one)
+    elif kind == "places":
+        for part, one in zip(value, inner, strict=True):
+            yield from _pieces(part, one)
     elif kind == "union":
         place = next(place for place, one in enumerate(inner) if _is_a(value, one))
         yield _whole(place)
@@ -154,6 +159,8 @@ class _Cursor:
         kind, inner = _parts(hint)
         if kind == "fields":
             return hint(**{name: self.value(one) for name, one in inner})
+        if kind == "places":
+            return tuple(map(self.value, inner))
         if kind == "union":
             return self.value(inner[self.whole(0, len(inner))])
         if kind in (bool, int):

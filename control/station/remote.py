@@ -205,18 +205,18 @@ class RemoteRig:
         """Have the bursts sent, and return the capture only if each device vouches for its own."""
         sends, self._sends = self._sends, {}
         self._radio.claim({}, start, count)
-        waiting = dict(sends)
+        waiting, handed = dict(sends), {}
         kinds = (one.description for one in self._playing.values() if one.description)
         if self._lockstep and any(one.radio.get("kind") != "pluto" for one in kinds):
             # The virtual lab's clock waits for a stream, but not for a burst with a timestamp.
-            self._require(sends, self._ask(sends, Done))
-            waiting = {}
+            waiting, handed = {}, self._ask(sends, Done, Late)
+            self._require(sends, handed)
         asked = list(self._running if self._lockstep else sends)
         self._post({k: Transmit(waiting.get(k), start, count) for k in asked})
         capture = self._radio.complete()
         answers = self._collect(asked, Done, Late)
         self._require(sends, answers)
-        if late := [k for k, answer in answers.items() if isinstance(answer, Late)]:
+        if late := [k for k, answer in (answers | handed).items() if isinstance(answer, Late)]:
             error = LateError(f"{_named(late)} had the command too late. Raise radios.lead_s.")
             vars(error)["streams"] = late
             raise error
