@@ -156,14 +156,22 @@ class Canceller:
         while self._decode_one():
             pass
 
-    def _decode_one(self) -> bool:
-        """Try each pending device that has nearly enough redundancy, until one decodes."""
+    def _prospects(self) -> tuple[list[tuple[_Burst, _Stage]], dict[int, float]]:
         stages, share = [], dict.fromkeys(self.pending, 0.0)
         for burst in self._bursts:
             if present := [device for device in share if device in burst.frame.streams]:
                 stages.append((burst, stage := _Stage.of(burst.frame, present, self._fixed)))
                 for device, sinr in zip(present, _effective(stage.sinr), strict=True):
                     share[device] += burst.count / self.needed(device, float(sinr))
+        return stages, share
+
+    def shares(self) -> dict[int, float]:
+        """Return the share of its need that each pending device has, amid the others pending."""
+        return self._prospects()[1]
+
+    def _decode_one(self) -> bool:
+        """Try each pending device that has nearly enough redundancy, until one decodes."""
+        stages, share = self._prospects()
         order = self._fixed.order if self._fixed else sorted(share, key=lambda d: -share[d])
         for device in (device for device in order if share.get(device, 0) >= HOPEFUL):
             symbols = np.zeros(self.position, np.complex64)

@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
+from ..messages.wording import named
 from .output import err, out, print_table
 
 if TYPE_CHECKING:
     from ..config import Config
     from ..messages.results import ReplayResult, RoundResult, RunResult
 
-_ROWS, _WARNINGS = 12, 5
+_ROWS, _WARNINGS, _LISTED = 12, 5, 4
 
 
 def _number(value: float | None) -> str:
@@ -44,6 +45,8 @@ def describe_scene(config: "Config") -> str:
         f"Scene: {_counted(scene.devices, 'device')} with {_counted(scene.tx_antennas, 'antenna')} "
         f"each, {_counted(scene.rx_antennas, 'receive antenna')}, {panel}"
     )
+    if chosen := config.selection.devices:
+        sizes += f"; {chosen} of the devices in a round, by the rule {config.selection.rule}"
     if radios.front_end == "hardware":
         return f"{sizes}; {'virtual ' * radios.lockstep}radios, {radios.mode}."
     direct = (
@@ -66,10 +69,20 @@ def _verdicts(result: "RoundResult") -> str:
     if result.audited:
         asked = [one.recovered for one in result.devices if one.recovered is not None]
         notes.append(f"recovered {sum(asked)}/{len(asked)}")
-    for number, device in enumerate(result.devices):
-        if device.flagged:
-            notes.append(f"flagged: device {number} ({', '.join(device.reasons)})")
-        elif device.suspended:
+    if result.selected is not None:
+        few = len(result.selected) <= _LISTED
+        notes.append(f"chose {named(result.selected) if few else len(result.selected)}")
+    flagged = {k: one.reasons for k, one in enumerate(result.devices) if one.flagged}
+    suspended = [k for k, one in enumerate(result.devices) if one.suspended]
+    if len(flagged) + len(suspended) > _LISTED:
+        reasons = ", ".join(dict.fromkeys(why for own in flagged.values() for why in own))
+        notes += [f"flagged: {named(flagged)} ({reasons})"] * bool(flagged)
+        notes += [f"suspended: {_counted(len(suspended), 'device')}"] * bool(suspended)
+        return "; ".join(notes)
+    for number in sorted({*flagged, *suspended}):
+        if number in flagged:
+            notes.append(f"flagged: device {number} ({', '.join(flagged[number])})")
+        else:
             notes.append(f"suspended: device {number}")
     return "; ".join(notes)
 

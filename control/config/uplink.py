@@ -180,10 +180,10 @@ class DesignSettings(Table):
         le=86400,
         description="The solver's deadline. Runs then may not repeat.",
     )
-    on_infeasible: Literal["aggregate", "skip", "audit"] = setting(
+    on_infeasible: Literal["receiver", "aggregate", "skip", "audit"] = setting(
         _SIC,
-        default="aggregate",
-        description="With no feasible design: aggregate unaudited, skip, or audit all the same.",
+        default="receiver",
+        description="With no one f: suit receiver.sic, aggregate unaudited, skip, or audit anyway.",
     )
 
 
@@ -243,6 +243,18 @@ class AuditSettings(Table):
         ge=0,
         le=1,
         description="The chance of an audit in any other round.",
+    )
+    devices: int | None = setting(
+        _AUDITING,
+        one_of("screening.rule", "outlier", "none"),
+        default=None,
+        ge=3,
+        description="How many an audit samples, besides those under suspicion. Unset: all.",
+    )
+    secret: bool | None = setting(
+        none_of("audit.probability", 0) | none_of("audit.devices", None),
+        default=None,
+        description="Draw audits and samples apart from the seed. Unset: only on real radios.",
     )
     on_suspicion: bool = setting(
         default=True, description="Also audit after a suspicious payload or a suspension."

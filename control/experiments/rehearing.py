@@ -19,6 +19,7 @@ from ..station.receiver import Reception, assign_amplitudes, receive, receive_re
 from ..station.round import decide
 from ..station.station import estimator_stage, rule_stage
 from ..station.turn import Turn
+from ..station.verdict import Verdict
 from .defending import replayed_trusted
 
 _OTHERWISE = "With these settings the round would have transmitted differently: "
@@ -37,7 +38,10 @@ class _Recorded:
     played: Round
     turn: Turn
 
-    def audit(self, heard: Reception, reason: str | None) -> Recovery | None:
+    def by_chance(self) -> bool:
+        return self.played.audit is not None and self.played.audit.reason == "random"
+
+    def audit(self, heard: Reception, reason: str | None, verdict: Verdict) -> Recovery | None:
         recorded = self.played.audit
         if (reason is None) != (recorded is None):
             would = f"been audited ({reason})" if reason else "had no audit, but its audit is used"

@@ -5,6 +5,8 @@ from collections import Counter
 
 from ..config.roles import idle_settings, sentences
 from ..messages.records import Round
+from ..messages.wording import named
+from ..station.sample import sample_size
 from .history import History, Notice
 
 _WAYS = {
@@ -15,6 +17,7 @@ _WAYS = {
 _ACCURACY_GAP = 0.02
 _MSE_GAP = 2.0
 _MAX_FAULTS = 10
+_NAMED_SINGLY = 6
 
 
 def count(number: int, noun: str) -> str:
@@ -69,6 +72,17 @@ def _gaps(history: History, planned: int) -> list[str]:
     return found
 
 
+def _screening_a_crowd(history: History, attackers: frozenset[int]) -> list[str]:
+    flagged = {number: one for number, one in enumerate(history.devices) if one.flagged}
+    reasons = ", ".join({why: None for one in flagged.values() for why in one.reasons})
+    groups = {
+        f"Flagged ({reasons})": list(flagged),
+        "Flagged, though not set to attack": sorted(flagged.keys() - attackers) * bool(attackers),
+        "Set to attack, and never flagged": sorted(attackers - flagged.keys()),
+    }
+    return [f"{what}: {named(devices)}." for what, devices in groups.items() if devices]
+
+
 def _screening(history: History, attackers: frozenset[int]) -> list[str]:
     found = []
     for number, record in enumerate(history.devices):
@@ -81,7 +95,7 @@ def _screening(history: History, attackers: frozenset[int]) -> list[str]:
             )
         elif number in attackers:
             found.append(f"Device {number} was set to attack, and was never flagged.")
-    return found
+    return found if len(found) <= _NAMED_SINGLY else _screening_a_crowd(history, attackers)
 
 
 def _concerns(history: History) -> list[str]:
@@ -90,6 +104,9 @@ def _concerns(history: History) -> list[str]:
     config, last = history.last.config, history.rows[-1]
     found = [*history.faults[:_MAX_FAULTS], *sentences(idle_settings(config))]
     found += _screening(history, config.attack.attackers) + _gaps(history, config.rounds)
+    unheard = [k for k, one in enumerate(history.devices) if not one.heard]
+    if unheard and config.selection.devices:
+        found.append(f"The model holds nothing of {named(unheard)}, which never sent.")
     if (behind := last.ideal_accuracy - last.accuracy) > _ACCURACY_GAP:
         found.append(f"Accuracy ends {behind:.3f} below error-free FL.")
     predicted, measured = history.mean("mse_predicted"), history.mean("mse_measured")
@@ -152,6 +169,10 @@ def facts(played: Round) -> dict[str, str]:
         "Screening": config.screening.rule,
         "Seed": str(config.seed),
     }
+    if config.selection.devices:
+        found["Selection"] = f"{config.selection.devices} in a round, {config.selection.rule}"
+    if sampled := sample_size(config):
+        found["Audits"] = f"a sample of {sampled}, and any under suspicion"
     if radios.front_end == "hardware":
         listed = (radio for radio in (radios.receiver, *radios.devices) if radio)
         found["Radios"] = "; ".join(f"{radio.kind} at {radio.address}" for radio in listed)

@@ -12,6 +12,7 @@ from .history import Fate, History, Row
 
 _CELLS = 50
 _ROWS = 100
+_CLOUDS = 12
 _REACH = 2.0  # Of a constellation's axes; symbols have unit power.
 _MODULATIONS = {2: "QPSK", 4: "16-QAM", 6: "64-QAM", 8: "256-QAM"}
 
@@ -31,6 +32,10 @@ EVIDENCE = {
         "that over the usual one, or 1 if it is explained",
         "direction",
     ),
+    "heading_cosine": ("Heading", "its update's cosine to the sum of the recent steps", None),
+    "contrary": ("Contrary", "evidence over rounds that it opposes that heading", "contrary"),
+    "hint": ("Hint", "the same from the payloads alone, in standard deviations", None),
+    "unanswered": ("Unanswered", "audits in a row that it has not answered", "silent"),
     "mismatch": ("Mismatch", "how far its payload is from the update that it coded", "two-faced"),
     "residual_db": ("Residual (dB)", "what the rebuilt payload leaves, over the noise", None),
 }
@@ -107,7 +112,7 @@ def _dots(symbols: ComplexArray, reach: float) -> str:
 
 
 def constellations(played: Round) -> list[dict[str, Any]]:
-    """Return each audited device's symbols before and after the cancellations that precede it."""
+    """Return a few audited devices' symbols, before and after the others are cancelled."""
     if played.uplink is None or played.audit is None:
         return []
     senders, shown = played.uplink.declared.devices.tolist(), []
@@ -124,4 +129,4 @@ def constellations(played: Round) -> list[dict[str, Any]]:
                 "after": _dots(pair[1], reach),
             }
         )
-    return shown
+    return shown[:_CLOUDS]

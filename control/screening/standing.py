@@ -13,6 +13,11 @@ class Standing:
         returns_in: The first round after its latest suspension.
         selected_in: With selection, the last round for which it was chosen.
         snr_db: With selection, a running mean of its sounded SNR.
+        audited_in: The last round in which its update was decoded.
+        due: It is to be audited when it next sends.
+        unanswered: How many audits in a row it has not answered.
+        contrary: The evidence, from its updates, that it opposes the model's heading.
+        hint: The same from payloads in which it cannot be told apart. It only draws an audit.
     """
 
     flags: int = 0
@@ -20,10 +25,19 @@ class Standing:
     returns_in: int = 0
     selected_in: int = 0
     snr_db: float | None = None
+    audited_in: int = 0
+    due: bool = False
+    unanswered: int = 0
+    contrary: float = 0.0
+    hint: float = 0.0
 
     def suspended(self, round_index: int) -> bool:
         """Return whether the device sits this round out."""
         return round_index < self.returns_in
+
+    def is_due(self, round_index: int) -> bool:
+        """Return whether the device must be audited if it sends in this round."""
+        return self.due or self.returns_in == round_index
 
     def flagged(self, round_index: int, suspend_after: int, suspend_rounds: int) -> "Standing":
         """Return the record after a flag. A device returns one flag short of a suspension."""
@@ -35,6 +49,7 @@ class Standing:
             flags=suspend_after - 1,
             suspensions=self.suspensions + 1,
             returns_in=round_index + 1 + length,
+            due=True,
         )
 
     def sounded(self, snr_db: float) -> "Standing":

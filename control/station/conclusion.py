@@ -1,18 +1,25 @@
 """Closing a round: its result, and the devices' new standing."""
 
 import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from ..messages.records import Carryover, Uplink
 from ..messages.results import DeviceResult, RoundResult
+from ..messages.wording import named
+from ..screening.heading import DOUBTFUL, turned
 from ..screening.standing import Standing
 from .audit import Recovery
 from .receiver import Reception
+from .sample import sample_size
 from .selection import snrs_db
 from .stepping import Step
 from .turn import Turn
-from .verdict import Verdict
+from .verdict import Finding, Verdict
+
+_NAMED_SINGLY = 4
+_UNAUDITED = "suspicious, but the round was not audited"
 
 
 @dataclass(frozen=True)
@@ -66,6 +73,53 @@ def without_payload(turn: Turn, skipped: bool = False, fault: Exception | None =
     return Decision(after, result.model_copy(update={"status": "failed"}), fault=fault)
 
 
+def _judged(standing: Standing, finding: Finding, turn: Turn) -> Standing:
+    """Return a device's record with what this round has shown of it."""
+    rules, evidence, sampled = turn.config.screening, finding.evidence, sample_size(turn.config)
+    if rules.rule == "none":
+        return (
+            replace(standing, audited_in=turn.index, due=False) if finding.recovered else standing
+        )
+    standing = replace(
+        standing,
+        contrary=round(evidence.get("contrary", standing.contrary), 3),
+        hint=round(evidence.get("hint", standing.hint), 3),
+    )
+    if "unanswered" in evidence:
+        standing = replace(standing, unanswered=standing.unanswered + 1, due=True)
+    elif finding.recovered:
+        # A sample would take long to come back to a device that it has flagged.
+        again = standing.contrary > DOUBTFUL or bool(sampled and finding.reasons)
+        standing = replace(standing, audited_in=turn.index, unanswered=0, hint=0.0, due=again)
+    elif finding.recovered is False:
+        standing = replace(standing, due=False)
+    if finding.reasons:
+        return standing.flagged(turn.index, rules.suspend_after, rules.suspend_rounds)
+    return standing.cleared() if finding.recovered else standing
+
+
+def _notes(findings: Mapping[int, Finding]) -> Iterator[str]:
+    """Yield what is left open about single devices; for more than a few, in one sentence."""
+    groups: dict[tuple[str, str], list[int]] = {}
+    for device, one in findings.items():
+        if "unanswered" in one.evidence:
+            note = "did not answer its audit", "did not answer their audit"
+        elif one.reasons or one.recovered:
+            continue
+        elif one.recovered is False:
+            note = "was not recovered", "were not recovered"
+        elif one.doubted:
+            note = f"looks {_UNAUDITED}", f"look {_UNAUDITED}"
+        else:
+            continue
+        groups.setdefault(note, []).append(device)
+    for (of_one, of_many), devices in groups.items():
+        if len(devices) > _NAMED_SINGLY:
+            yield f"{named(devices).capitalize()} {of_many}."
+        else:
+            yield from (f"Device {device} {of_one}." for device in devices)
+
+
 def conclude(
     turn: Turn,
     heard: Reception,
@@ -88,15 +142,8 @@ def conclude(
             included=row in step.rows,
             evidence=finding.evidence,
         )
-        if finding.reasons:
-            standing = standings[device]
-            standings[device] = standing.flagged(index, rules.suspend_after, rules.suspend_rounds)
-        elif finding.recovered:
-            standings[device] = standings[device].cleared()
-        elif finding.recovered is False:
-            warnings.append(f"Device {device} was not recovered.")
-        elif finding.doubted:
-            warnings.append(f"Device {device} looks suspicious, but the round was not audited.")
+        standings[device] = _judged(standings[device], finding, turn)
+    warnings += _notes(dict(zip(heard.uplink.declared.devices, verdict.findings, strict=True)))
     result = RoundResult(
         round=index,
         status="done" if step.rows else "skipped",
@@ -112,5 +159,10 @@ def conclude(
         devices=tuple(devices),
         warnings=tuple(warnings),
     )
-    after = Carryover(step.model, tuple(standings), turn.memories, turn.known)
+    memories = turn.memories
+    if step.rows and rules.rule != "none":
+        peers = (one.evidence.get("heading_cosine") for one in verdict.findings if not one.suspect)
+        seen = [cosine for cosine in peers if cosine is not None]
+        memories = turned(memories, step.model.change_from(before.model), seen)
+    after = Carryover(step.model, tuple(standings), memories, turn.known)
     return Decision(after, result, heard, recovery, repeat)

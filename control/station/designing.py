@@ -9,9 +9,9 @@ import numpy as np
 from ...dsp.arrays import ComplexArray, IntArray, RealArray
 from ...dsp.estimation import Estimate
 from ...firmware_ris import Panel
-from ...optimizer import Design, Infeasible, tones
+from ...optimizer import Design, Infeasible, Problem, scoring, tones
+from ..config import Config
 from ..config.chance import Chance
-from ..config.uplink import DesignSettings
 from ..messages.records import Forecast, Sounding
 from ..stages import Stage
 from .estimating import basis_of
@@ -20,7 +20,12 @@ from .turn import Turn
 
 _NO_ELEMENTS = np.zeros(0, int)
 _STOOD_IN = "raised Infeasible, so fast designed"
+_BY_STAGE = (
+    "No feasible design has the paper's one f for all devices. Such rounds are designed for "
+    "aggregation and audited with a combiner for each stage, in groups if need be."
+)
 _POLICIES = {
+    "receiver": "aggregated without an audit",
     "aggregate": "aggregated without an audit",
     "skip": "skipped",
     "audit": "designed for aggregation alone",
@@ -66,15 +71,44 @@ class Phases:
     choice: Choice | None = None
 
 
-def _shortfall(device: int, sinr: float, settings: DesignSettings) -> str:
-    sinr_db = 10 * np.log10(max(sinr, 1e-12))
+def designs_by_stage(config: Config) -> bool:
+    """Return whether a round without the paper's one f is designed for a combiner at each stage."""
+    return config.design.on_infeasible == "receiver" and config.receiver.sic == "mmse"
+
+
+def audits_infeasible(config: Config) -> bool:
+    """Return whether a round can be audited although it has no feasible design."""
+    return config.design.on_infeasible == "audit" or designs_by_stage(config)
+
+
+def _shortfall(device: int, sinr: float, config: Config) -> str:
+    settings, sinr_db = config.design, 10 * np.log10(max(sinr, 1e-12))
     cause = (
         f"device {device} limits the SINR to {sinr_db:.1f} dB, and design.min_sinr_db is "
         f"{settings.min_sinr_db:g}"
         if sinr_db < settings.min_sinr_db
         else "no f gives each device more power than all that are decoded after it"
     )
-    return f"No feasible design: {cause}. The round was {_POLICIES[settings.on_infeasible]}."
+    policy = "audit" if audits_infeasible(config) else settings.on_infeasible
+    return f"No feasible design: {cause}. The round was {_POLICIES[policy]}."
+
+
+def _for_stages(
+    turn: Turn, devices: Sequence[int], problem: Problem, design: Design
+) -> tuple[Design, str | None]:
+    """Return the design with the order of SIC by a combiner at each stage, and any warning.
+
+    An audit can ask fewer devices at a time, so only one that is weak on its own falls short.
+    """
+    a, reflection = design.a, design.reflection
+    gains = scoring.channels(problem, a, reflection)
+    whitened = np.linalg.solve(scoring.floor(problem, a, reflection), gains.T).T
+    alone, why = np.sum(gains.conj() * whitened, axis=1).real, None
+    if alone.min() < problem.sinr_min:
+        why = _shortfall(devices[alone.argmin()], alone.min(), turn.config)
+    elif turn.index == 1:
+        why = _BY_STAGE
+    return replace(design, order=scoring.mmse_sic_sinrs(problem, a, reflection)[0]), why
 
 
 def _solved(
@@ -90,19 +124,24 @@ def _solved(
     settings = turn.config.design.model_copy(update={"sic": sic})
     problem = problem_from(estimate, settings)
     rng = Chance.PHASES.generator(turn.config.seed, turn.index)
+    stood_in = ""
     try:
         design = choose_design(stage, turn.memories, problem, settings, states, groups, rng)
+        if design.feasible or not sic:
+            return design, None
+        weakest, sinr = int(design.sinr.argmin()), design.sinr.min()
     except Infeasible as error:
-        why = _shortfall(devices[error.device], error.min_sinr, settings)
+        weakest, sinr = error.device, error.min_sinr
         if not (stage.takes("sic") and sic):
-            why += f" {stage.name} {_STOOD_IN} without SIC for it."
+            stood_in = f" {stage.name} {_STOOD_IN} without SIC for it."
             stage = Stage(stage.key, "fast", solvers(settings)["fast"])
         alone = settings.model_copy(update={"sic": False})
         design = choose_design(stage, turn.memories, problem, alone, states, groups, rng)
-        return replace(design, feasible=False), why
-    if design.feasible or not sic:
-        return design, None
-    return design, _shortfall(devices[int(design.sinr.argmin())], design.sinr.min(), settings)
+        design = replace(design, feasible=False)
+    if not (sic and designs_by_stage(turn.config)):
+        return design, _shortfall(devices[weakest], sinr, turn.config) + stood_in
+    design, why = _for_stages(turn, devices, as_designed_for(problem, settings), design)
+    return design, ((why or "") + stood_in).strip() or None
 
 
 def _by_policy(turn: Turn, design: Design, shortfall: str | None) -> Choice:

@@ -36,12 +36,18 @@ def data_frame(
     count: int,
     wideband: bool,
     devices: Sequence[int] | None = None,
-    spacing: int = _BLOCK,
+    spacing: int | None = None,
 ) -> Frame:
     """Return a frame for `count` symbols, with pilots for each device or for each antenna."""
     section = _section(config, devices, config.scene.tx_antennas if wideband else 1, wideband)
+    spacing = spacing or _spacing(config, section, _BLOCK)
     frame = Frame.of_data(section.streams, count, spacing, wideband)
     return replace(frame, members=section.members)
+
+
+def _spacing(config: Config, section: Frame, usual: int) -> int:
+    """Return a block's length. A crowd's pilots take the share of a frame that a few's do."""
+    return usual * section.pilot_symbols // 2 if config.scene.devices > FEW else usual
 
 
 def payload_frame(
@@ -52,11 +58,7 @@ def payload_frame(
     devices: Sequence[int] | None = None,
 ) -> Frame:
     """Return the frame for `count` payload symbols. Close pilots follow phase noise better."""
-    section, usual = data_frame(config, count, wideband, devices), _BLOCK
-    if drifts:
-        usual = _DRIFTING_BLOCK
-    if wideband:
-        usual = max(usual, 2 * section.pilot_symbols)
-    elif section.streams > FEW:
-        usual = usual * section.pilot_symbols // 2
+    section = data_frame(config, count, wideband, devices)
+    usual = _spacing(config, section, _DRIFTING_BLOCK if drifts else _BLOCK)
+    usual = max(usual, 2 * section.pilot_symbols * wideband)
     return data_frame(config, count, wideband, devices, config.payload.block_symbols or usual)

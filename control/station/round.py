@@ -16,14 +16,17 @@ from .conclusion import Decision, conclude
 from .receiver import Reception
 from .stepping import needs_repeat, take_step
 from .turn import Turn
-from .verdict import screen, screen_again
+from .verdict import Verdict, screen, screen_again
 
 
 class FollowUp(Protocol):
     """What the base station can ask for after the payload: live, or as it was recorded."""
 
-    def audit(self, heard: Reception, reason: str | None) -> Recovery | None:
-        """Decode each device's update, if there is a reason to."""
+    def by_chance(self) -> bool:
+        """Return whether `audit.probability` falls on this round."""
+
+    def audit(self, heard: Reception, reason: str | None, verdict: Verdict) -> Recovery | None:
+        """Decode each device's update, or a sample's, if there is a reason to."""
 
     def repeat(self, heard: Reception, rows: list[int]) -> Reception | None:
         """Receive the payload once more, from these rows' devices alone."""
@@ -47,9 +50,12 @@ def decide(turn: Turn, heard: Reception, follow_up: FollowUp, rule: Stage) -> De
     """Judge the devices and move the model. Live and replayed rounds both come through here."""
     with turn.timed("screen"):
         verdict = screen(heard, turn)
-    if recovery := follow_up.audit(heard, audit_reason(turn, heard, verdict)):
+    reason = audit_reason(turn, heard, verdict, follow_up.by_chance())
+    if recovery := follow_up.audit(heard, reason, verdict):
         with turn.timed("screen"):
-            verdict = screen_again(verdict, heard, recovery.decoded, recovery.pilots, turn)
+            verdict = screen_again(
+                verdict, heard, recovery.audit, recovery.decoded, recovery.pilots, turn
+            )
     repeat = follow_up.repeat(heard, verdict.kept) if needs_repeat(verdict, heard) else None
     with turn.timed("step"):
         step = take_step(turn, heard, repeat, verdict, rule)

@@ -10,6 +10,7 @@ from ...dsp.arrays import IntArray, RealArray
 from ...dsp.estimation import Estimate
 from ..config import Config
 from ..config.chance import Chance
+from ..messages.wording import named
 from ..stages import Stage
 from .turn import Turn
 
@@ -106,8 +107,7 @@ def select(turn: Turn, available: Sequence[int]) -> list[int]:
     overdue = [k for k, wait in zip(candidates, waited, strict=True) if wait % patience == 0]
     if stage.is_own and (starved := [k for k in overdue if k not in turn.selected]):
         turn.warnings.append(
-            f"selection.rule has passed over device{'s' * (len(starved) > 1)} "
-            f"{', '.join(map(str, starved))} for {patience} rounds or more, so the model does "
-            "not learn from all the data."
+            f"selection.rule has passed over {named(starved)} for {patience} rounds or more, so "
+            "the model does not learn from all the data."
         )
     return list(turn.selected)

@@ -6,11 +6,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...dsp.arrays import Bits, RealArray
+from ...dsp.aircomp import is_crowded
+from ...dsp.arrays import Bits, ComplexArray, RealArray
 from ...dsp.rebuild import Rebuilt, rebuild
 from ..config.poisoning import ScreeningSettings
+from ..messages.records import Audit
 from ..screening.effort import Effort
+from ..screening.heading import CONTRARY, DOUBTFUL, Heading, with_more
 from ..screening.outliers import MIN_DEVICES, compare
+from .crowd import along_heading, sampled_mismatches
 from .power import Look, excess_power
 from .receiver import Reception, declared_ratios
 from .turn import Turn
@@ -23,6 +27,7 @@ _POWER_LIMIT = 2.0
 _PEAK = 1.5  # What ageing may add to a power that exceeds both the look before and the one after.
 _MISMATCH_LIMIT, _LEAST_MISMATCH = 0.25, 0.01
 _RESIDUAL_LIMIT = 2.0
+_HINT_KEPT = 0.8
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,8 @@ class Finding:
         update: The best estimate of its update.
         noise: The expected energy of that estimate's error, if the updates are independent.
         bias: The most length that the others' updates can add to it, if they are alike.
-        recovered: Its CRC passed; None without an audit.
+        recovered: Its CRC passed; None unless an audit asked it.
+        suspect: An audit picked it for a cause, so it does not say what is usual.
         doubted: Something is odd about it, though not surely enough to accuse it.
     """
 
@@ -43,6 +49,7 @@ class Finding:
     recovered: bool | None = None
     reasons: tuple[str, ...] = ()
     doubted: bool = False
+    suspect: bool = False
     evidence: dict[str, float] = field(default_factory=dict)
 
     def clearer_than(self, ratio: float) -> bool:
@@ -108,8 +115,11 @@ def _out_of_line(norm_ratio: float, rules: ScreeningSettings) -> bool:
 def _soft_findings(heard: Reception, base: RealArray) -> list[Finding]:
     codec, scales = heard.codec, heard.uplink.declared.scales
     error = np.clip(heard.soft.error_var, 0, 1 - 1e-9)
-    unbiased = heard.soft.symbols[:, : codec.symbol_count] / (1 - error[:, None])
-    updates = codec.vector(unbiased) * scales[:, None] - base
+    # In a crowd an estimate is mostly the others' updates, and says nothing however clear it looks.
+    rows = (heard.leaks < 1) | (not is_crowded(heard.frame.gains))
+    unbiased = heard.soft.symbols[rows, : codec.symbol_count] / (1 - error[rows, None])
+    updates = np.zeros((len(rows), codec.size))
+    updates[rows] = codec.vector(unbiased) * scales[rows, None] - base
     noises = codec.size * scales**2 * error / (1 - error)
     biases = codec.size**0.5 * scales * heard.leaks
     return [Finding(*one) for one in zip(updates, noises.tolist(), biases.tolist(), strict=True)]
@@ -153,26 +163,32 @@ def _beside_audit(
     return judged
 
 
-def _compared(findings: Sequence[Finding], heard: Reception, turn: Turn) -> list[Finding]:
-    """Compare the updates that are known well enough, by norm and by direction."""
-    judged, declared, rules = list(findings), heard.uplink.declared, turn.config.screening
-    rows = [row for row, one in enumerate(findings) if one.clearer_than(_TO_SUSPECT)]
-    if len(rows) < MIN_DEVICES:
-        return judged
+def _compared(
+    findings: Sequence[Finding], rows: list[int], heard: Reception, turn: Turn
+) -> dict[int, Finding]:
+    """Compare the updates of some rows, by norm and by direction."""
+    declared, rules = heard.uplink.declared, turn.config.screening
     known = [findings[row] for row in rows]
+    updates = np.stack([one.update for one in known])
     found = compare(
-        np.stack([one.update for one in known]),
+        updates,
         np.array([one.noise for one in known]),
         heard.codec.size * heard.codec.rounding_var * declared.scales[rows] ** 2,
         Effort.of(declared.sizes[rows], turn.config.learning),
         rules,
     )
+    ratios = found.distance_ratios
+    if any(one.recovered for one in known) and any(one.recovered is None for one in findings):
+        # By chance most of a sample may be poisoners, but the sum of all still tells the sides.
+        total = heard.codec.vector(heard.total) * declared.unit - turn.base
+        along = updates @ total / (np.linalg.norm(updates, axis=1) + 1e-200)
+        ratios = np.where(along > np.median(along), 1.0, ratios)
     clear = [one.is_its_own(_MOST_BIAS_TO_ACCUSE) for one in known]
     # A comparison accuses only if most of the updates in it are clear.
-    quorum = 2 * sum(clear) > len(known) + 1
+    quorum, judged = 2 * sum(clear) > len(known) + 1, {}
     for n, (row, one) in enumerate(zip(rows, known, strict=True)):
         sure = quorum and clear[n] and one.recovered is not False
-        norm, ratio = found.norm_ratios[n], found.distance_ratios[n]
+        norm, ratio = found.norm_ratios[n], ratios[n]
         judged[row] = (
             one.measured(walks=found.walks[n], norm_ratio=norm)
             .measured(distance=found.distances[n], distance_ratio=ratio)
@@ -180,6 +196,53 @@ def _compared(findings: Sequence[Finding], heard: Reception, turn: Turn) -> list
             .charged("direction", ratio > rules.distance_ratio, sure)
         )
     return judged
+
+
+def _among_peers(findings: Sequence[Finding], heard: Reception, turn: Turn) -> list[Finding]:
+    """Compare the updates that are known well enough. Suspects join the others a few at a time."""
+    known = [row for row, one in enumerate(findings) if one.clearer_than(_TO_SUSPECT)]
+    suspects = [row for row in known if findings[row].suspect]
+    peers = [row for row in known if row not in suspects]
+    if len(peers) < MIN_DEVICES:
+        return list(findings)
+    judged, few = dict[int, Finding](), len(peers) // 3
+    for first in range(0, len(suspects), few):
+        judged |= _compared(findings, peers + suspects[first : first + few], heard, turn)
+    judged |= _compared(findings, peers, heard, turn)
+    return [judged.get(row, one) for row, one in enumerate(findings)]
+
+
+def _over_rounds(findings: Sequence[Finding], heard: Reception, turn: Turn) -> list[Finding]:
+    """Set each update that is surely its device's own beside the model's heading."""
+    judged, declared = list(findings), heard.uplink.declared
+    rows = [row for row, one in enumerate(findings) if one.is_its_own(_MOST_BIAS_TO_ACCUSE)]
+    if not rows or (heading := Heading.recalled(turn.before.memories)) is None:
+        return judged
+    cosines = heading.cosines(np.stack([findings[row].update for row in rows]))
+    peers = cosines[[not findings[row].suspect for row in rows]]
+    effort = Effort.of(declared.sizes[rows], turn.config.learning)
+    before = np.array([turn.before.standings[device].contrary for device in declared.devices[rows]])
+    after = with_more(before, heading.opposing(cosines, peers, effort))
+    for row, cosine, evidence in zip(rows, cosines, after, strict=True):
+        one = findings[row].measured(heading_cosine=cosine, contrary=evidence)
+        sure = evidence > CONTRARY and one.recovered is not False
+        judged[row] = one.charged("contrary", cosine < 0 and evidence > DOUBTFUL, sure)
+    return judged
+
+
+def _hinted(findings: Sequence[Finding], heard: Reception, turn: Turn) -> list[Finding]:
+    """Note which payloads seem to oppose the heading, where they cannot be told apart."""
+    heading, declared = Heading.recalled(turn.before.memories), heard.uplink.declared
+    apart = all(one.is_its_own(_MOST_BIAS_TO_ACCUSE) for one in findings)
+    if heading is None or apart or turn.config.payload.content == "model":
+        return list(findings)
+    cosines, scores = along_heading(heard, heading.steps)
+    opposing = heading.opposing(cosines, cosines, Effort.of(declared.sizes, turn.config.learning))
+    hints = _HINT_KEPT * np.array([turn.before.standings[k].hint for k in declared.devices])
+    return [
+        one.measured(hint=hint).charged("contrary", against > DOUBTFUL, sure=False)
+        for one, hint, against in zip(findings, hints - scores, opposing, strict=True)
+    ]
 
 
 def _mismatch_limit(update: RealArray, scale: float, rebuilt: Rebuilt) -> float:
@@ -207,7 +270,7 @@ def _believed(heard: Reception, turn: Turn) -> tuple[str, ...]:
 
 
 def _verdict(findings: Sequence[Finding], disagrees: bool, heard: Reception, turn: Turn) -> Verdict:
-    judged = _compared(findings, heard, turn)
+    judged = _over_rounds(_among_peers(findings, heard, turn), heard, turn)
     if turn.config.screening.rule == "none":
         return Verdict(tuple(replace(one, reasons=(), doubted=False) for one in judged))
     return Verdict(tuple(judged), disagrees, _believed(heard, turn))
@@ -216,12 +279,21 @@ def _verdict(findings: Sequence[Finding], disagrees: bool, heard: Reception, tur
 def screen(heard: Reception, turn: Turn) -> Verdict:
     """Judge the devices by the payload alone."""
     findings = _declarations(_soft_findings(heard, turn.base), heard, turn)
-    return _verdict(findings, False, heard, turn)
+    return _verdict(_hinted(findings, heard, turn), False, heard, turn)
+
+
+def _rebuilt(heard: Reception, symbols: Mapping[int, ComplexArray]) -> Rebuilt:
+    """Set the payload beside what was decoded of it, be that all or a sample."""
+    amplitudes, rx = heard.uplink.declared.amplitudes, heard.frame.gains.shape[-2]
+    if len(symbols) == len(amplitudes) or rx >= len(amplitudes):
+        return rebuild(heard.frame, amplitudes, symbols)
+    return Rebuilt(None, sampled_mismatches(heard, symbols))
 
 
 def screen_again(
     first: Verdict,
     heard: Reception,
+    audit: Audit,
     decoded: Mapping[int, Bits],
     pilots: tuple[Sequence[int], Look] | None,
     turn: Turn,
@@ -233,11 +305,18 @@ def screen_again(
     """
     declared, codec, base, findings = heard.uplink.declared, heard.codec, turn.base, []
     symbols = {device: codec.symbols(codec.from_bits(bits)) for device, bits in decoded.items()}
-    rebuilt = rebuild(heard.frame, declared.amplitudes, symbols) if symbols else None
+    rebuilt = _rebuilt(heard, symbols) if symbols else None
     residual = rebuilt.residual if rebuilt else None
-    for device, scale, one in zip(declared.devices, declared.scales, first.findings, strict=True):
-        standing = tuple(reason for reason in one.reasons if reason in ("scale", "power"))
-        finding = replace(one, recovered=device in decoded, reasons=standing)
+    for row, (device, one) in enumerate(zip(declared.devices, first.findings, strict=True)):
+        standing, scale = (
+            tuple(r for r in one.reasons if r in ("scale", "power")),
+            declared.scales[row],
+        )
+        recovered = device in decoded if audit.groups[row] >= 0 else None
+        finding = replace(one, recovered=recovered, reasons=standing, suspect=audit.suspects[row])
+        if audit.unanswered[row] and not recovered:
+            missed = turn.before.standings[device].unanswered + 1
+            finding = finding.measured(unanswered=missed).charged("silent", missed > 1)
         if rebuilt is not None and device in decoded:
             update, mismatch = (
                 codec.vector(symbols[device]) * scale - base,

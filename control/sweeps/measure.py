@@ -16,6 +16,7 @@ from ...hil.scene import draw_channels, watts
 from ..config import Config
 from ..errors import RunError
 from ..messages.results import RoundResult
+from ..station.designing import designs_by_stage
 from ..station.planning import as_designed_for, choose_design, design_stage, problem_from
 from ..station.surface import live_elements, simulated_panel
 from .outcomes import RUN_RESULTS, Outcome, Value
@@ -113,7 +114,7 @@ def _run(config: Config) -> Outcome:
     values: dict[str, Value] = {column: _mean(series) for column, series in steps.items()}
     values |= {column: rows[-1][column] for column in steps if "accuracy" in column}
     values["model_sha256"] = result.rounds[-1].model_sha256
-    if all(steps["infeasible"]):
+    if all(steps["infeasible"]) and not designs_by_stage(config):
         reason = "No round had a feasible design."
         return Outcome(status="infeasible", reason=reason, values=values, steps=steps)
     failed = sum(one.status == "failed" for one in result.rounds)

@@ -1,0 +1,60 @@
+"""Telling a device that does not answer an audit from radios that fail."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from ...dsp.detection import FrameError
+from ...dsp.tracking import Tracked
+from ..messages.records import FrameCapture, Uplink
+from .audit import Answers
+from .receiver import follow
+
+
+@dataclass
+class Attendance:
+    """Who was missing from an audit's bursts.
+
+    Attributes:
+        silent: Missing while the receiver was seen to work.
+        unwitnessed: Missing from a burst that held nobody, with nobody heard since.
+        missed: Missing once, after which the loop was closed again.
+    """
+
+    silent: set[int] = field(default_factory=set)
+    unwitnessed: set[int] = field(default_factory=set)
+    missed: set[int] = field(default_factory=set)
+
+    def call(
+        self, capture: FrameCapture, uplink: Uplink, drifts: bool, spare: bool
+    ) -> Tracked | None:
+        """Return a burst's frame, or None if its senders stay away.
+
+        Args:
+            drifts: A transmitter may have slipped, so it has a second chance before it is silent.
+            spare: A retry is left for that.
+
+        Raises:
+            FrameError: The burst is to be asked for again.
+        """
+        asked = set(capture.senders.tolist())
+        try:
+            frame = follow(capture, uplink)
+        except FrameError as error:
+            if "found no frame" not in str(error) or not asked <= self.missed:
+                self.missed |= asked if "found no frame" in str(error) else set()
+                raise
+            self.unwitnessed |= asked
+            return None
+        absent = asked - set(frame.streams)
+        if drifts and spare and (new := sorted(absent - self.missed)):
+            self.missed |= absent
+            raise FrameError(f"device {new[0]} is missing from it, or out of step")
+        self.silent |= self.unwitnessed | (absent & self.missed if drifts else absent)
+        self.unwitnessed = set()
+        return frame
+
+    def unanswered(self, parts: Sequence[Answers]) -> list[int]:
+        """Return the devices that were silent, or sent no code while others' decoded."""
+        decoded = {device for part in parts for device in part.decoded}
+        garbled = {device for part in parts for device in part.garbled if decoded}
+        return sorted((self.silent | garbled) - decoded)
