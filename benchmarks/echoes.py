@@ -145,7 +145,7 @@ def play(paths, rng, sections, size=8000, alike=0.0, audited=True):
         canceller.add(tracked)
         return FrameCapture(frame, iq, np.array(list(messages)))
 
-    done = audit.conduct("scheduled", payload, None, codec, 80 * codec.symbol_count, request)
+    done = audit.conduct(payload, None, codec, 80 * codec.symbol_count, request)
     decoded = {k: codec.symbols(codec.from_bits(bits)) for k, bits in done.decoded.items()}
     found["recovered"] = sum(np.array_equal(x, sent[k]) for k, x in decoded.items())
     found["payloads"] = done.symbols / codec.symbol_count

@@ -71,7 +71,7 @@ def trial(codec, sinr, antennas, mode, rng):
     payload = capture(frame, {k: codec.symbols(one) for k, one in enumerate(levels)})
     tracked = track(payload.iq, frame, range(DEVICES))
     fixed = estimated_combiner(tracked) if mode == "paper" else None
-    done = audit.conduct("scheduled", tracked, fixed, codec, 80 * codec.symbol_count, request)
+    done = audit.conduct(tracked, fixed, codec, 80 * codec.symbol_count, request)
     right = sum(np.array_equal(codec.from_bits(b), levels[k]) for k, b in done.decoded.items())
     return right, len(done.decoded) - right, done.symbols, h
 

@@ -59,11 +59,20 @@ class Codec:
         """
         return signs(f"rotation {self.key}", 4 * self.symbol_count).reshape(2, -1)
 
-    def quantise(self, vector: RealArray, rng: np.random.Generator) -> tuple[IntArray, float]:
-        """Rotate, scale and round without bias. Return the grid levels and the scale."""
-        rotated = np.pad(vector.astype(np.float64), (0, self.size % 2))
+    def _rotated(self, vectors: RealArray) -> RealArray:
+        rotated = np.zeros((*vectors.shape[:-1], 2 * self.symbol_count))
+        rotated[..., : self.size] = vectors
         for flips in self._signs():
             rotated = scipy.fft.dct(rotated * flips, norm="ortho")
+        return rotated
+
+    def unrounded(self, vectors: RealArray) -> ComplexArray:
+        """Return the symbols from which `vector` gives these vectors back."""
+        return (self._rotated(vectors) * self._amplitude).view(np.complex128)
+
+    def quantise(self, vector: RealArray, rng: np.random.Generator) -> tuple[IntArray, float]:
+        """Rotate, scale and round without bias. Return the grid levels and the scale."""
+        rotated = self._rotated(vector)
         scale = float(np.sqrt(np.mean(rotated**2))) or 1e-30
         levels = np.floor((rotated / scale + _RANGE) / self._step + rng.random(len(rotated)))
         return np.clip(levels, 0, (1 << self.bits) - 1).astype(np.uint16), scale

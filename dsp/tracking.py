@@ -1,7 +1,7 @@
 """Each stream's channel through a frame, from the frame's own pilots."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -82,6 +82,12 @@ class Tracked:
     error_var: RealArray
     noise: RealArray
     start: int = 0
+
+    def only(self, streams: Sequence[int]) -> "Tracked":
+        """Return the channels of some streams, as if the others had been silent."""
+        own = [self.streams.index(stream) for stream in streams]
+        gains, turn, error_var = self.gains[..., own], self.turn[:, :, own], self.error_var[own]
+        return replace(self, streams=tuple(streams), gains=gains, turn=turn, error_var=error_var)
 
     def weights(self, combiner: ComplexArray) -> ComplexArray:
         """Return the row that does to `data` what combiner^H does to the unscaled antennas.

@@ -172,11 +172,26 @@ class Uplink:
 
 @dataclass(frozen=True)
 class Audit:
-    """An audit's captures, why it was called, and each sender's bits for each QAM symbol."""
+    """An audit's captures, and why it was called. The arrays have an entry for each sender.
+
+    Attributes:
+        bits_per_symbol: Of its QAM.
+        groups: The group that it answered in, from 0; -1 if it was not asked.
+        suspects: It was picked for a cause, and not drawn or asked with all.
+        unanswered: It was silent or sent no code, and the radios were not to blame.
+    """
 
     reason: str
     bits_per_symbol: IntArray
     bursts: tuple[FrameCapture, ...]
+    groups: IntArray
+    suspects: BoolArray
+    unanswered: BoolArray
+
+    def parts(self, senders: IntArray) -> list[tuple[list[int], list[FrameCapture]]]:
+        """Return each group's devices and its bursts, given the payload's senders."""
+        groups = (senders[self.groups == n].tolist() for n in range(self.groups.max() + 1))
+        return [(own, [one for one in self.bursts if one.senders[0] in own]) for own in groups]
 
 
 @dataclass(frozen=True)

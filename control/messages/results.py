@@ -16,9 +16,10 @@ class DeviceResult(_Result):
 
     Attributes:
         sinr_db: At its own stage of SIC, measured on the payload's pilots.
-        recovered: Its CRC passed; None without an audit.
+        recovered: Its CRC passed; None unless an audit asked it.
         exact: What was recovered equals what it coded, bit for bit. This is scored on the truth.
-        flagged: It is accused, for the `reasons` given: scale, power, norm, direction, two-faced.
+        flagged: It is accused, for the `reasons` given: scale, power, norm, direction, contrary,
+            two-faced, silent.
         included: Its update is part of this round's aggregate.
         evidence: The measurements behind the verdict.
     """

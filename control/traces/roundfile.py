@@ -322,7 +322,18 @@ class _Reader:
         bits = self._file.array("audit/bits_per_symbol", int, senders)
         if not np.isin(bits, (2, 4, 6, 8)).all():
             raise TraceError("/audit/bits_per_symbol should hold 2, 4, 6 or 8")
-        return Audit(str(reason), bits, bursts)
+        kinds = {"groups": int, "suspects": bool, "unanswered": bool}
+        groups, suspects, unanswered = (
+            self._file.array(f"audit/{name}", kind, senders)
+            if self._file.has(f"audit/{name}")
+            else np.zeros(senders, kind)
+            for name, kind in kinds.items()
+        )
+        of = dict(zip(self._senders.tolist(), groups.tolist(), strict=True))
+        heard = ({of.get(k, -1) for k in one.senders.tolist()} for one in bursts)
+        if groups.max() >= senders or any(len(own) > 1 or min(own) < 0 for own in heard):
+            raise TraceError("/audit/groups does not fit the bursts' senders")
+        return Audit(str(reason), bits, bursts, groups, suspects, unanswered)
 
     def truth(self, model: ModelState, senders: int) -> Truth:
         file, count = self._file, -(-len(model.weights) // 2)

@@ -8,6 +8,7 @@ from airfl.control.traces.roundfile import read_round
 
 ONE_ROUND = {"rounds": 1, "ris.elements": 0, "scene.blockage_db": 0}
 FEW_ANTENNAS = ONE_ROUND | {"scene.rx_antennas": 2}
+INFEASIBLE = {"design.min_sinr_db": 55, "design.on_infeasible": "aggregate"}
 NO_AUDITS = {"audit.every": 0, "audit.on_suspicion": False}
 LIAR = {"attack.kind": "scale", "attack.strength": 30}
 
@@ -31,7 +32,7 @@ def nmse(step, wanted):
         (FEW_ANTENNAS | NO_AUDITS | {"screening.rule": "median"}, "air"),
         (FEW_ANTENNAS | NO_AUDITS | LIAR, "repeat"),
         (FEW_ANTENNAS | LIAR | {"audit.budget_payloads": 0.1}, "repeat"),
-        (FEW_ANTENNAS | LIAR | {"design.min_sinr_db": 55, "scene.devices": 6}, "repeat"),
+        (FEW_ANTENNAS | LIAR | INFEASIBLE | {"scene.devices": 6}, "repeat"),
         (FEW_ANTENNAS | NO_AUDITS | LIAR | {"impairments.enabled": True}, "repeat"),
         (FEW_ANTENNAS | NO_AUDITS | LIAR | {"receiver.combiner": "designed"}, "repeat"),
         (ONE_ROUND | NO_AUDITS | LIAR | {"scene.rx_antennas": 16}, "soft"),

@@ -58,7 +58,8 @@ class Transmitters:
             if number in heard.senders:
                 beam = self._uplink.beams.a[row]
                 yield f"audit burst {place}", LoadRedundancy(heard.frame, beam, message, first)
-            first += heard.frame.capacity
+            if audit.groups[self._senders.index(heard.senders[0])] == audit.groups[row]:
+                first += heard.frame.capacity
 
     def _commands(self, row: int, number: int) -> Iterator[tuple[str, list[tuple[str, LoadFrame]]]]:
         uplink, repeat, beam = self._uplink, self._played.repeat, self._uplink.beams.a[row]
