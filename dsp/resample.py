@@ -45,11 +45,11 @@ def resample(samples: ComplexArray, first: float, step: float, count: int) -> Co
     Args:
         samples: Shape (antennas, n).
     """
-    padded = np.pad(samples, ((0, 0), (2 * _HALF, 2 * _HALF)))
     out = np.empty((len(samples), count), np.complex64)
-    plane = np.empty(count, np.float32)
-    for source, target in ((padded.real, out.real), (padded.imag, out.imag)):
+    plane, padded = np.empty(count, np.float32), np.zeros(samples.shape[1] + 4 * _HALF, np.float32)
+    for source, target in ((samples.real, out.real), (samples.imag, out.imag)):
         for row, result in zip(source, target, strict=True):
-            _interpolate(row.astype(np.float32), float(first), float(step), _KERNELS, plane)
+            padded[2 * _HALF : -2 * _HALF] = row
+            _interpolate(padded, float(first), float(step), _KERNELS, plane)
             result[:] = plane
     return out

@@ -57,15 +57,26 @@ def convert(samples: ComplexArray, bits: int, clipping: bool) -> ComplexArray:
     return parts.view(np.complex64)
 
 
-@njit(fastmath=True)
-def _add_recurring(
-    rng: np.random.Generator, out: RealArray, value: float, keep: float, kick: float
-) -> float:
+@njit(fastmath=True, nogil=True)
+def _wander(
+    rng: np.random.Generator, out: RealArray, state: RealArray, rules: RealArray, spurs: RealArray
+) -> None:
+    """Fill `out` with a walk, a jitter and two spurs. Leave the first two's ends in `state`.
+
+    Args:
+        rules: The walk's step, how much of the jitter stays over a sample, and its step.
+        spurs: The size of each, its turn in a sample, and its first phase.
+    """
+    (walk, jitter), (step, keep, kick) = state, rules
+    one, other = spurs[:, 0] * np.exp(1j * spurs[:, 2])
+    turn, other_turn = np.exp(1j * spurs[:, 1])
     for i in range(out.size):
-        out[i] += value
-        if i + 1 < out.size:
-            value = keep * value + kick * rng.standard_normal()
-    return value
+        if i:
+            walk += step * rng.standard_normal()
+            jitter = keep * jitter + kick * rng.standard_normal()
+        out[i] = walk + jitter + one.imag + other.imag
+        one, other = one * turn, other * other_turn
+    state[0], state[1] = walk, jitter
 
 
 class PhaseNoise:
@@ -88,7 +99,7 @@ class PhaseNoise:
         self._memory, self._rng = sample_rate_hz * _JITTER_MEMORY_S, rng
         turns = 2 * np.pi * _SPURS_HZ / sample_rate_hz
         self._spurs = np.stack([jitter * shares**0.5, turns, rng.uniform(0, 2 * np.pi, 2)], axis=1)
-        self._time, self._walk, self._jitter = 0.0, 0.0, self._size * rng.standard_normal()
+        self._time, self._state = 0.0, np.array([0, self._size * rng.standard_normal()])
 
     def _fading(self, samples: float) -> tuple[float, float]:
         """Return how much of the jitter stays over that time, and the RMS of what is new."""
@@ -97,18 +108,14 @@ class PhaseNoise:
 
     def over(self, time: float, count: int) -> RealArray:
         """Return the phase at `count` samples from `time`. Calls must move forward in time."""
-        rng, gap, phase = self._rng, max(time - self._time, 0), np.zeros(count)
-        self._time = time + count - 1
-        if self._step:
-            first = self._walk + self._step * math.sqrt(gap) * rng.standard_normal()
-            self._walk = _add_recurring(rng, phase, first, 1.0, self._step)
-        if self._size:
-            keep, kick = self._fading(gap)
-            first = keep * self._jitter + kick * rng.standard_normal()
-            self._jitter = _add_recurring(rng, phase, first, *self._fading(1))
-        for size, turn, start in self._spurs[self._spurs[:, 0] > 0]:
-            angle = (start + turn * np.arange(time, time + count - 0.5)) / (2 * np.pi)
-            phase += size * np.sin((2 * np.pi * (angle - np.rint(angle))).astype(np.float32))
+        gap, phase, spurs = max(time - self._time, 0), np.zeros(count), self._spurs.copy()
+        if not (self._step or self._size):
+            return phase
+        keep, kick = self._fading(gap)
+        news = np.array([self._step * math.sqrt(gap), kick]) * self._rng.standard_normal(2)
+        self._time, self._state = time + count - 1, self._state * [1, keep] + news
+        spurs[:, 2] += spurs[:, 1] * time
+        _wander(self._rng, phase, self._state, np.array([self._step, *self._fading(1)]), spurs)
         return phase
 
 

@@ -117,7 +117,8 @@ def _judge(config: Config, reports: list[TransmitterReport], locked: bool) -> tu
     sustains = [way for way, possible in ways.items() if possible]
     facts = f"The carriers are {'' if locked else 'not '}locked, and drift by {drift:.1f} degrees"
     if not sustains:
-        return [], f"{facts} in a loop time, too fast for any way to run. Share a reference clock."
+        fix = "Shorten the loop, or keep the room still." if locked else "Share a reference clock."
+        return [], f"{facts} in a loop time, too fast for any way to run. {fix}"
     fits = config.radios.mode in sustains
     advice = "is sustained" if fits else f'is not sustained: set it to "{sustains[0]}"'
     return sustains, f'{facts} in a loop time. radios.mode "{config.radios.mode}" {advice}.'

@@ -12,6 +12,7 @@ muting does, and the next begins when the receiver listens again.
 
 import heapq
 import itertools
+import math
 import threading
 import time
 from collections import deque
@@ -28,6 +29,8 @@ from ..links import Taps
 from ..medium import Medium
 from ..patterns import Patterns, Playlist
 from ..settings import Scene
+
+_IN_TUNE_HZ = 20.0
 
 PATIENCE_S = 2.0
 """Wall-clock time for which the lab waits for a stream. libiio gives up after 5 s."""
@@ -198,7 +201,7 @@ class Bench:
         if not site.antennas:
             return np.zeros((0, count), np.complex64)
         for other in self._sites:
-            heard = np.allclose(other.tuning["tx"], site.tuning["rx"], rtol=0, atol=20)
+            heard = math.dist(other.tuning["tx"], site.tuning["rx"]) <= _IN_TUNE_HZ
             for transmitter, (channel, *_) in other.wiring.items():
                 level_db = other.gain_db[channel] - other.nominal_db[channel]
                 air.levels[transmitter] = heard * 10 ** (level_db / 20)
@@ -332,7 +335,11 @@ class Bench:
 
 
 class WallBench(Bench):
-    """A bench whose time is the wall clock's, so that its radios wait for nobody."""
+    """A bench whose time is the wall clock's, so that its radios wait for nobody.
+
+    Simulating a burst can take as long as the burst lasts, which is no fault of the client. So the
+    clock stands for whatever the lab itself needs beyond half of a buffer's time.
+    """
 
     _last: float | None = None
     _clock = 0.0
@@ -348,6 +355,11 @@ class WallBench(Bench):
     @clock.setter
     def clock(self, _time: float) -> None:
         """Nothing can move it."""
+
+    def _hear(self, site: Site, start: float, count: int) -> ComplexArray:
+        began, heard = self.clock, super()._hear(site, start, count)
+        self._clock = min(self.clock, began + count / 2)
+        return heard
 
     def _run_ahead(self) -> None:
         """Time passes by itself."""

@@ -73,10 +73,25 @@ def test_a_free_links_phase_walks_by_the_stated_amount_in_17_ms(only):
     assert np.std(phases[4:] - phases[:-4]) == pytest.approx(3.0, rel=0.2)
 
 
-def test_a_locked_links_phase_stays_within_the_stated_jitter(only):
-    channel = started(only(phase_jitter_deg=1.0, turnaround_s=1.0), "shared-reference")
-    phases = np.degrees([np.angle(through(channel, np.ones(20_000))) for _ in range(20)])
-    assert np.sqrt(np.mean(phases**2)) == pytest.approx(1.0, rel=0.12)
+def test_a_locked_links_phase_drifts_by_the_stated_amount_in_a_second(only):
+    channel = started(only(phase_drift_deg=2.0, turnaround_s=1.0), "shared-reference")
+    phases = np.degrees([np.angle(through(channel, np.ones(1))[0, 0]) for _ in range(400)])
+    assert np.diff(phases).std() == pytest.approx(2.0, rel=0.12)
+
+
+@pytest.mark.parametrize("mode", ["shared-reference", "free-running"])
+def test_jitter_changes_the_phase_as_much_in_a_tenth_of_a_millisecond_as_in_ten(only, mode):
+    phases = np.angle(through(started(only(phase_jitter_deg=1.0), mode), np.ones(100_000))[0], True)
+    changes = [np.std(phases[lag:] - phases[:-lag]) for lag in (100, 1000, 10_000)]
+    assert changes == pytest.approx([2**0.5] * 3, rel=0.06)
+
+
+def test_spurs_stand_where_and_as_high_as_in_the_public_captures(only):
+    noisy = only(phase_jitter_deg=1.0, phase_spurs=True)
+    heard = np.array([through(started(noisy, index=n), np.ones(10_000))[0] for n in range(1, 101)])
+    spectrum = np.mean(np.abs(np.fft.fft(heard) / 10_000) ** 2, axis=0)
+    assert 10 * np.log10(spectrum[[35, 98]]) == pytest.approx([-41, -45], abs=1)
+    assert np.angle(heard, True).std() == pytest.approx(1.0, rel=0.1)
 
 
 @pytest.mark.parametrize("radio", ["devices", "receiver"])
