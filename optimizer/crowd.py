@@ -28,14 +28,14 @@ class Stage(NamedTuple):
 
 
 # Soft walls draw the lanes to a few broad valleys, and harder ones keep them apart. Either may win.
-_COHORTS = ((Stage(0.03, 3), Stage(0.2, 3)), (Stage(0.25, 4),), (Stage(1, 3),))
-_SORTING, _RANKING, _FINISH = Stage(1.5, 3), Stage(5, 4, 8), Stage(20, 5, 10)
-_CHILDHOOD = (Stage(0.05, 3), Stage(0.3, 3), _SORTING, _RANKING)
+_SOFT, _HARD = (Stage(0.05, 3), Stage(0.3, 3)), (Stage(1, 3), Stage(2.5, 4))
+_SORTING, _RANKING, _FINISH = Stage(2, 3), Stage(10, 4, 8), Stage(20, 5, 10)
 _FREEZING = Stage(1.5, 2)
 _STILL_FREE = (0.5, 0.25, 0.12, 0.05, 0)  # The share of the groups, after each freezing.
 _WIDE, _NARROW = 32, 8  # Lanes in a cohort, at most and at least.
 _STEPS = 400  # About the steps of one search, counted for each lane of a cohort.
 _WORK_S = 1.0  # Breeding stops after this much estimated work, and large problems get fewer lanes.
+_FEWER_MINIMA = 32  # Up to so many devices, the first hard cohort is enough.
 _SAME = 2e-3  # MSEs that differ by less than this share count as equal.
 _CONFIRMED = 4  # So many lanes at the best minimum end the search.
 _PARENTS, _SHAKE, _THAW = 4, 0.7, 0.3
@@ -108,7 +108,7 @@ class Crowd:
 
     def sketch(self) -> Found:
         """Return a rough design, for a small part of the work."""
-        lanes = self._run(self.land.random(self.rng, _NARROW), *_COHORTS[1], _SORTING)
+        lanes = self._run(self.land.random(self.rng, _NARROW), _HARD[0], _SORTING)
         lanes = self._freeze(lanes, [0]) if self.ellipse else lanes
         return _scored(self.land, lanes, self._reflection)
 
@@ -131,10 +131,14 @@ class Crowd:
     def _explore(self) -> Lanes:
         """Return lanes from fresh starts, near their minima and on the panel's states."""
         with self.budget.part(0.6 if self.ellipse else 1):
-            cohorts = [self._run(self.land.random(self.rng, self.width), *one) for one in _COHORTS]
-            lanes = self._run(sum(cohorts[1:], cohorts[0]), _SORTING)
-            lanes = self._run(lanes[lanes.cost.argsort(kind="stable")[: 2 * self.width]], _RANKING)
-            if (lanes.cost < lanes.cost.min() * (1 + _SAME)).sum() < _CONFIRMED:
+            width = self.width
+            lanes = _best(self._run(self.land.random(self.rng, width), *_SOFT), width // 2)
+            for stage in _HARD[: 1 if self.land.devices <= _FEWER_MINIMA else None]:
+                hard = self._run(self.land.random(self.rng, 4 * width), stage)
+                lanes += hard[hard.cost.argsort(kind="stable")[:width]]
+            lanes = self._run(lanes, _SORTING, _RANKING)
+            # Lanes that soft walls drew together confirm nothing.
+            if (lanes.cost[width // 2 :] < lanes.cost.min() * (1 + _SAME)).sum() < _CONFIRMED:
                 lanes = self._breed(lanes, self._shaken, _PATIENCE)
         if self.ellipse is None:
             return lanes
@@ -160,7 +164,7 @@ class Crowd:
         size = _SHAKE * self.rng.uniform(0.5, 1.5, len(parents))
         w = (parents.w + size * np.linalg.norm(parents.w, axis=0) * noise.w) / np.hypot(1, size)
         turn = np.exp(1j * np.angle(parents.turn + 1.4 * size * noise.turn))
-        return self._run(replace(noise, w=w, turn=turn), *_CHILDHOOD)
+        return self._run(replace(noise, w=w, turn=turn), *_SOFT, _SORTING, _RANKING)
 
     def _thawed(self, parents: Lanes) -> Lanes:
         """Return frozen lanes after some groups were set loose at random, and frozen again."""
@@ -206,19 +210,19 @@ class Crowd:
 
     def _converged(self, land: Landscape, lanes: Lanes, reflection: _Reflect) -> Found:
         """Harden the walls until the lanes have the MSE that they were heading for."""
-        best, stage = _scored(land, lanes, reflection), _FINISH
-        history = [best.mse]
-        for _ in range(8):
-            if self.budget.late:
-                break
+        designs = [] if lanes.cost.min() < np.inf else [_scored(land, lanes, reflection)]
+        for count in range(8):
+            before, stage = (
+                lanes.cost.min(),
+                _FINISH._replace(hardness=_FINISH.hardness * 1.5**count),
+            )
             lanes = self._run(lanes, stage, land=land)
-            found = _scored(land, lanes, reflection)
-            best = _lowest([best, found])
-            history.append(best.mse)
-            if max(abs(found.mse / lanes.cost.min() - 1), 1 - best.mse / history[-2]) < _SAME / 2:
+            designs.append(_scored(land, lanes, reflection))
+            change = np.abs(np.array([before, lanes.cost.min()]) / designs[-1].mse - 1)
+            if self.budget.late or change.max() < _SAME / 2:
                 break
-            stage = stage._replace(hardness=1.5 * stage.hardness)
-        return best._replace(history=history)
+        history = np.minimum.accumulate([found.mse for found in designs])
+        return _lowest(designs)._replace(history=history.tolist())
 
     def _reflection(self, turn: Complex) -> Complex:
         panel = self.panel

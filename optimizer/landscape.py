@@ -113,7 +113,7 @@ class Landscape:
         return np.asarray((turn.real + 1j * self.squash * turn.imag)[self.group])
 
     def _soften(self, w: Complex, turn: Complex, hardness: float) -> tuple[Terrain, Real, Complex]:
-        """Return a terrain for lanes like this one, its tau, and the matrix from w to v.
+        """Return a terrain for lanes like this one, its tau, and the matrix from v to w.
 
         Each device's wall is `hardness` times as steep as the cost of noise and error.
         """
@@ -133,9 +133,9 @@ class Landscape:
         curvature += (self._coloured @ spent) * (root.conj().T @ root)
         white = self._noise + self._white.mean(axis=1) @ spent
         curvature.flat[:: rx + 1] += white + 1e-12 * curvature.trace().real
-        whiten = np.linalg.cholesky(curvature).conj().T
+        basis = np.asarray(np.linalg.inv(np.linalg.cholesky(curvature)).conj().T, complex)
         terrain = Terrain(
-            _real_matrix(self._spread @ np.linalg.inv(whiten)),
+            _real_matrix(self._spread @ basis),
             self._gather,
             self.group,
             _single(self._white),
@@ -145,22 +145,22 @@ class Landscape:
             np.float32(self._noise),
             np.float32(self.squash),
         )
-        return terrain, kappa - self._unit, whiten
+        return terrain, kappa - self._unit, basis
 
     def descend(self, lanes: Lanes, hardness: float, rounds: int, steps: int) -> Lanes:
         """Return the lanes after `rounds` of `steps` each, with walls of this hardness."""
         best, at = lanes.cost.argmin(), 2 * (self.rx + self.groups)
-        terrain, tau, whiten = self._soften(lanes.w[:, best], lanes.turn[:, best], hardness)
+        terrain, tau, basis = self._soften(lanes.w[:, best], lanes.turn[:, best], hardness)
         state = np.zeros((2 * at + self.devices + 1, len(lanes)), np.float32)
-        x = np.concatenate([whiten @ lanes.w, lanes.turn])
+        x = np.concatenate([np.linalg.inv(basis) @ lanes.w, lanes.turn])
         state[0:at:2], state[1:at:2] = x.real, x.imag
         target = _single(1 + tau[:, None] * lanes.miss)
         descend(terrain, state, _single(lanes.free), target, _single(tau), rounds, steps)
-        found = state.astype(float)
-        x = found[0:at:2] + 1j * found[1:at:2]
-        cost = self._unit * (found[-1] - (1 / (tau + 1e-300)) @ (target - 1) ** 2)
-        w = np.asarray(np.linalg.solve(whiten, x[: self.rx]), complex)
-        return Lanes(w, x[self.rx :], lanes.free, found[2 * at : -1], cost)
+        x.real, x.imag = state[0:at:2], state[1:at:2]
+        # The Lagrangian is low while the multipliers still move, so their last move is added.
+        miss, aimed = state[2 * at : -1].astype(float), (target - 1) / (tau[:, None] + 1e-300)
+        cost = self._unit * (state[-1] + tau @ ((miss - aimed) ** 2 - aimed**2))
+        return Lanes(basis @ x[: self.rx], x[self.rx :], lanes.free, miss, cost)
 
     def exact(self, lanes: Lanes) -> tuple[Real, Complex, Complex]:
         """Return each lane's MSE, a (K, N_t, lanes) and b, with b at its best length."""
