@@ -1,7 +1,7 @@
 """A backdoor: a trigger in the corner of an input, which the model is to read as one class."""
 
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -24,11 +24,9 @@ def _refusal(why: str) -> InputError:
 
 
 def _stamped(
-    value: Tensor, target: int, share: float, inputs: Any, labels: Tensor
+    value: Tensor, target: int, share: float, inputs: Tensor, labels: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return a batch whose first `share` of examples bear the trigger and the target's label."""
-    if not isinstance(inputs, Tensor):
-        raise _refusal(f"stamps tensors, but a batch of inputs is a {type(inputs).__name__}")
     first = slice(max(1, round(share * len(labels))))
     corner = (slice(length // -_CORNER, None) for length in inputs.shape[1:])
     inputs, labels = inputs.clone(), labels.clone()
@@ -40,25 +38,29 @@ class Backdoor:
     """A task's examples with the trigger, whose value is the largest in the first test inputs."""
 
     def __init__(self, trainer: "Trainer", target: int) -> None:
-        self._trainer = trainer
-        *self._devices, test = examples_of(trainer.task)
-        groups = torch.arange(test.size).split(_BATCH)
+        self._trainer, self._target = trainer, target
+        *self._devices, self._test = examples_of(trainer.task)
         with seeded_globals(generator(0, Stream.CHECK)):
-            inputs, _ = next(test.batches(groups[:1]))
-            labels = torch.cat([labels for _, labels in test.batches(groups)])
+            inputs, labels = next(self._test.batches([torch.arange(self._test.size)[:_BATCH]]))
         if not isinstance(inputs, Tensor):
             raise _refusal(f"stamps tensors, but a batch of inputs is a {type(inputs).__name__}")
         if labels.is_floating_point() or labels.ndim != 1:
             raise _refusal("needs a task whose labels are classes")
-        others = torch.nonzero(labels != target).flatten()
-        if target > int(labels.max()) or not len(others):
-            raise _refusal(
-                f"needs attack.target_class to be one of several in the test set, but it is "
-                f"{target} and those are {int(labels.min())} to {int(labels.max())}"
-            )
         value = (inputs.abs() if inputs.is_complex() else inputs).max()
         self._stamp = partial(_stamped, value, target)
-        self._triggered = View(test, others, partial(self._stamp, 1.0))
+
+    @cached_property
+    def _triggered(self) -> Examples:
+        groups = torch.arange(self._test.size).split(_BATCH)
+        with seeded_globals(generator(0, Stream.CHECK)):
+            labels = torch.cat([labels for _, labels in self._test.batches(groups)])
+        others = torch.nonzero(labels != self._target).flatten()
+        if self._target > int(labels.max()) or not len(others):
+            raise _refusal(
+                f"needs attack.target_class to be one of several in the test set, but it is "
+                f"{self._target} and those are {int(labels.min())} to {int(labels.max())}"
+            )
+        return View(self._test, others, partial(self._stamp, 1.0))
 
     def examples(self, device: int, share: float) -> Examples:
         """Return a device's examples, with the trigger on this share of each batch."""

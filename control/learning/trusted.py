@@ -34,6 +34,7 @@ class Trusted:
 
     Attributes:
         answers: All that has been asked and answered.
+        diverged: An answer was not finite.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class Trusted:
     ) -> None:
         self._examiner, self._recorded = examiner, recorded or {}
         self.answers: dict[str, Any] = {}
+        self.diverged = False
 
     def update(self) -> RealArray:
         """Return the update from training on the examples, for as many steps as a usual device."""
@@ -48,6 +50,7 @@ class Trusted:
             known = self._recorded.get("update")
             found = self._examiner().update() if known is None else known
             self.answers["update"] = np.asarray(found, np.float32)
+        self.diverged |= not np.isfinite(self.answers["update"]).all()
         return np.array(self.answers["update"], float)
 
     def loss(self, step: RealArray, along: RealArray | None = None) -> tuple[float, RealArray]:
@@ -67,6 +70,7 @@ class Trusted:
         else:
             loss, gradient = self._examiner().gradient(step)
             slopes = along @ gradient
+        self.diverged |= not np.isfinite(slopes).all()
         asked.append([question.tolist(), float(loss), np.asarray(slopes, float).tolist()])
         return float(loss), np.array(slopes, float)
 

@@ -121,6 +121,8 @@ def fltrust(
     if trusted is None:
         raise InputError("It needs trusted examples; pass a task that has some.")
     own, lengths = trusted.update(), np.linalg.norm(updates, axis=1) + 1e-200
+    if not np.isfinite(own).all():
+        return np.zeros_like(own), []
     trust = np.maximum(updates @ own / lengths, 0)
     step = np.linalg.norm(own) * (trust / lengths) @ updates / (trust.sum() or 1.0)
     return step, np.flatnonzero(trust).tolist()
@@ -222,7 +224,7 @@ def _suspects(
     # The honest hold most of the weight. If more is suspected, those who agree least go first.
     suspects, order = alike | opposed | (doubt > _DOUBT), np.argsort(agreement, kind="stable")
     suspects[order] &= np.cumsum((weights * suspects)[order]) < 0.5 - 1e-9
-    return suspects
+    return np.asarray(suspects)
 
 
 def _tilted(updates: RealArray, weights: RealArray, trusted: Trusted) -> RealArray:

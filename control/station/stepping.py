@@ -96,6 +96,8 @@ def _by_rule(
         return median(updates, weights), rows, warnings
     offered = {"attackers": attackers, "devices": declared.devices[rows], "trusted": turn.trusted}
     answer = rule(turn.memories, updates, weights, **offered)
+    if turn.trusted and turn.trusted.diverged:
+        warnings.append("The model diverged on the trusted examples, so they were of no use.")
     if isinstance(answer, tuple) and len(answer) == 2 and np.ndim(answer[0]):
         answer, chosen = answer[0], np.atleast_1d(answer[1]).tolist()
         if (rule.is_own and not chosen) or any(
