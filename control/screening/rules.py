@@ -27,7 +27,8 @@ _FADING = 0.7  # What is left of evidence when its device next sends.
 _DOUBT = 0.4  # Being alike twice running gives more than this, and once less.
 _OPPOSED = 0.3  # An honest device may oppose the others by this share of the usual agreement.
 _LONGEST = 1.5  # In median lengths.
-_TILTS, _TILT, _HEAVIEST, _LIGHTEST = 4, 0.4, 2.0, 0.05
+_TILTS, _TILT = 4, 0.4  # Steps on the trusted loss, and the RMS of each in the log of a weight.
+_HEAVIEST, _LIGHTEST = 2.0, 0.05  # A weight's range, in units of its own. Below that it is 0.
 
 
 def mean(updates: RealArray, weights: RealArray) -> RealArray:
@@ -240,8 +241,8 @@ def _tilted(updates: RealArray, weights: RealArray, trusted: Trusted) -> RealArr
         slopes -= shares @ slopes
         scale = max(scale, float(np.sqrt(shares @ slopes**2)))
         shares = shares * np.exp(-_TILT * np.clip(slopes / scale, -10, 10))
-        shares = np.minimum(shares / shares.sum(), _HEAVIEST * weights)
-        shares /= shares.sum()
+        for _ in range(50):  # What one may not have goes to the rest.
+            shares = np.minimum(shares / shares.sum(), _HEAVIEST * weights)
     return np.where(shares > _LIGHTEST * weights, shares, 0)
 
 
