@@ -12,7 +12,12 @@ from airfl.control import load_config, run
 from airfl.control.config.loading import parse_overrides
 from airfl.control.experiments.experiment import open_experiment
 
-NO_AUDIT = {"audit.probability": 0, "audit.on_suspicion": False, "audit.devices": None}
+NO_AUDIT = {
+    "audit.every": 0,
+    "audit.probability": 0,
+    "audit.on_suspicion": False,
+    "audit.devices": None,
+}
 ALONE = {"learning.compare_ideal": False}
 
 
@@ -20,7 +25,11 @@ def attacked(seed, changes):
     """Return the settings of an attack by a tenth of the devices, which the seed picks."""
     count = load_config("hundred", changes).scene.devices
     attackers = np.random.default_rng(seed).choice(count, count // 10, replace=False)
-    return {"seed": seed, "attack.kind": "sign-flip", "attack.devices": attackers.tolist()} | changes
+    return {
+        "seed": seed,
+        "attack.kind": "sign-flip",
+        "attack.devices": attackers.tolist(),
+    } | changes
 
 
 def air_ms(rounds):
@@ -31,8 +40,8 @@ def decoding_all_ms(changes):
     """Return a round's air time when all are decoded. The attackers are absent, which lowers it."""
     config = load_config("hundred", changes)
     honest = {"scene.devices": config.scene.devices - config.scene.devices // 10}
-    everyone = {"audit.every": 1, "audit.devices": None, "rounds": 3, "attack.kind": "none"}
-    rounds = run(load_config("hundred", changes | honest | everyone | NO_AUDIT | ALONE)).rounds
+    everyone = {"audit.every": 1, "rounds": 3, "attack.kind": "none"}
+    rounds = run(load_config("hundred", changes | honest | NO_AUDIT | ALONE | everyone)).rounds
     assert all(device.recovered for one in rounds for device in one.devices)
     return air_ms(rounds)
 
@@ -54,7 +63,7 @@ def defend(changes, undefended):
     print(
         f"{config.seed:4}  {first:5}  {sum(n <= 15 for n in took):4} of {len(attackers):<2}  "
         f"{max(took, default=0):7}  {sum(honest):5} of {len(honest):<4}  {result.accuracy:8.3f}  "
-        f"{result.ideal_accuracy:10.3f}  {without:>10}  {air_ms(result.rounds):8.1f}",
+        f"{result.ideal_accuracy:5.3f}  {without:>10}  {air_ms(result.rounds):8.1f}",
         flush=True,
     )
     return air_ms(result.rounds)
@@ -96,8 +105,8 @@ def main():
     asked = parser.parse_args()
     changes = parse_overrides(asked.set)
     torch.set_num_threads(1)
-    print("seed  start  flagged by  slowest  honest flagged  accuracy  error-free  undefended  air (ms)")
-    print(f"{'15 rounds':>23}  (rounds)")
+    print(f"{'flagged in':>23}{'honest':>25}")
+    print("seed  start   15 rounds  slowest         flagged  accuracy  twin  undefended  air (ms)")
     airs = [
         defend(attacked(seed, changes | {"attack.first_round": start}), not asked.flags_only)
         for seed in asked.seeds
@@ -109,8 +118,8 @@ def main():
     print(f"Decoding every update takes {whole_ms:.0f} ms a round; the most above is ", end="")
     print(f"{max(airs) / whole_ms:.2f} of that.")
     round_s, plain_s = cost_s(changes)
-    print(f"A round without an audit takes {round_s:.2f} s, and plain training {plain_s:.2f} s: ", end="")
-    print(f"{round_s / (2 * plain_s + 1):.2f} of twice that plus a second.")
+    print(f"A round without an audit takes {round_s:.2f} s, and plain training {plain_s:.2f} s.")
+    print(f"That is {round_s / (2 * plain_s + 1):.2f} of twice the training plus a second.")
 
 
 if __name__ == "__main__":

@@ -249,7 +249,7 @@ class AuditSettings(Table):
         one_of("screening.rule", "outlier", "none"),
         default=None,
         ge=3,
-        description="How many an audit samples, besides those under suspicion. Unset: all.",
+        description="How many an audit asks; more only if many are under suspicion. Unset: all.",
     )
     secret: bool | None = setting(
         none_of("audit.probability", 0) | none_of("audit.devices", None),

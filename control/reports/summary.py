@@ -172,7 +172,7 @@ def facts(played: Round) -> dict[str, str]:
     if config.selection.devices:
         found["Selection"] = f"{config.selection.devices} in a round, {config.selection.rule}"
     if sampled := sample_size(config):
-        found["Audits"] = f"a sample of {sampled}, and any under suspicion"
+        found["Audits"] = f"samples of {sampled}"
     if radios.front_end == "hardware":
         listed = (radio for radio in (radios.receiver, *radios.devices) if radio)
         found["Radios"] = "; ".join(f"{radio.kind} at {radio.address}" for radio in listed)

@@ -11,6 +11,7 @@ from ..messages.wording import named
 from ..screening.heading import DOUBTFUL, turned
 from ..screening.standing import Standing
 from .audit import Recovery
+from .designing import designs_by_stage
 from .receiver import Reception
 from .sample import sample_size
 from .selection import snrs_db
@@ -19,6 +20,10 @@ from .turn import Turn
 from .verdict import Finding, Verdict
 
 _NAMED_SINGLY = 4
+_BY_STAGE = (
+    "No feasible design has the paper's one f for all devices. Such rounds are designed for "
+    "aggregation and audited with a combiner for each stage, in groups if need be."
+)
 _UNAUDITED = "suspicious, but the round was not audited"
 
 
@@ -144,6 +149,8 @@ def conclude(
         )
         standings[device] = _judged(standings[device], finding, turn)
     warnings += _notes(dict(zip(heard.uplink.declared.devices, verdict.findings, strict=True)))
+    without_f = turn.config.design.sic and heard.uplink.beams.feasible is False
+    warnings += [_BY_STAGE] * (index == 1 and without_f and designs_by_stage(turn.config))
     result = RoundResult(
         round=index,
         status="done" if step.rows else "skipped",

@@ -20,10 +20,6 @@ from .turn import Turn
 
 _NO_ELEMENTS = np.zeros(0, int)
 _STOOD_IN = "raised Infeasible, so fast designed"
-_BY_STAGE = (
-    "No feasible design has the paper's one f for all devices. Such rounds are designed for "
-    "aggregation and audited with a combiner for each stage, in groups if need be."
-)
 _POLICIES = {
     "receiver": "aggregated without an audit",
     "aggregate": "aggregated without an audit",
@@ -106,8 +102,6 @@ def _for_stages(
     alone, why = np.sum(gains.conj() * whitened, axis=1).real, None
     if alone.min() < problem.sinr_min:
         why = _shortfall(devices[alone.argmin()], alone.min(), turn.config)
-    elif turn.index == 1:
-        why = _BY_STAGE
     return replace(design, order=scoring.mmse_sic_sinrs(problem, a, reflection)[0]), why
 
 

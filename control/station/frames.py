@@ -10,6 +10,7 @@ FEW = 16
 """Up to this many devices, each keeps its place among the pilots whether or not it sends."""
 
 _BLOCK, _DRIFTING_BLOCK = 16, 4  # OFDM symbols of data between two sections of 2 pilot symbols.
+_FEWEST_SECTIONS = 4  # To show a frequency.
 
 
 def _section(config: Config, devices: Sequence[int] | None, tx: int, wideband: bool) -> Frame:
@@ -29,6 +30,21 @@ def pilot_frame(
     """Return the frame in which each antenna of these devices sends pilots."""
     section = _section(config, devices, config.scene.tx_antennas, wideband)
     return replace(section, sections=max(config.sounding.pilot_sections, least_sections))
+
+
+def probe_frame(
+    transmitters: int, senders: Sequence[int], sections: int, wideband: bool, tx: int = 1
+) -> Frame:
+    """Return the closed loop's frame of pilots, with `tx` streams for each sender.
+
+    A stream's energy follows the frame's length, so a crowd's longer sections can be fewer.
+    """
+    if transmitters <= FEW:
+        return Frame.of_pilots(transmitters * tx, sections, wideband)
+    members = tuple(antenna_streams(senders, tx))
+    section = Frame.of_pilots(len(members), 1, wideband)
+    sections = max(2 * sections // section.pilot_symbols, _FEWEST_SECTIONS)
+    return replace(section, sections=sections, members=members)
 
 
 def data_frame(

@@ -9,6 +9,7 @@ import numpy as np
 from ...dsp.sic import MAX_SINR, stage_sinrs
 from ..config import Config
 from ..config.chance import Chance
+from ..screening.outliers import MIN_DEVICES
 from ..screening.rules import AVERAGING
 from .frames import FEW
 from .receiver import Reception
@@ -46,10 +47,10 @@ class Sample:
 
     @classmethod
     def of(cls, turn: Turn, heard: Reception, verdict: Verdict) -> "Sample":
-        """Ask all that are due, and then `audit.devices` more.
+        """Ask all that are due or doubted, and fill the sample up.
 
-        A third of those are the ones that the payloads hint at. The rest are drawn: half of them
-        among all alike, so that no device is ever safe, and half from those that waited longest.
+        Up to a third of it are those that the payloads hint at. At least a third is drawn: half
+        by chance alone, so that no device is ever safe, and half from those that waited longest.
         """
         devices, size = heard.uplink.declared.devices, sample_size(turn.config)
         standings = [turn.before.standings[k] for k in devices]
@@ -62,12 +63,13 @@ class Sample:
             if standings[row].is_due(turn.index) or findings[row].doubted or findings[row].reasons
         ]
         rest = [row for row in by_wait if row not in due]
-        if size is None or size >= len(rest):
+        if size is None or size >= len(devices) or len(rest) <= max(size // 3, MIN_DEVICES):
             return cls(devices[due + rest].tolist(), [])
+        open_places = max(size - len(due) - (least := max(size // 3, MIN_DEVICES)), 0)
         hints = {row: findings[row].evidence.get("hint", 0.0) for row in rest}
         hinted = [row for row in sorted(rest, key=lambda row: -hints[row]) if hints[row] > 0]
-        hinted = hinted[: min(size // 3, size - 3)]
-        rest, count = [row for row in rest if row not in hinted], size - len(hinted)
+        hinted = hinted[: min(size // 3, open_places)]
+        rest, count = [row for row in rest if row not in hinted], least + open_places - len(hinted)
         anyone = rng.choice(rest[count // 2 :], count - count // 2, replace=False)
         return cls(devices[[*rest[: count // 2], *anyone]].tolist(), devices[due + hinted].tolist())
 
