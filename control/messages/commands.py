@@ -27,9 +27,14 @@ class Train:
 
 @dataclass(frozen=True)
 class LoadBeacon:
-    """Build the chirps by which a transmitter is first found, for one antenna."""
+    """Build the chirps by which a transmitter is first found, for one antenna.
+
+    Attributes:
+        signature: Build the device's own sequence instead, as many are being found at once.
+    """
 
     antenna: int
+    signature: bool = False
 
 
 @dataclass(frozen=True)

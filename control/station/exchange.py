@@ -1,13 +1,13 @@
 """One exchange: bursts that are built, given a time and captured, in time and unclipped."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from ...dsp import sync
+from ...dsp import rollcall, sync
 from ...dsp.arrays import ComplexArray
 from ...hil.frontend import Capture, LateError, RadioError, Rig, StreamError
 from ...hil.settings import Radios
@@ -137,13 +137,22 @@ class Exchanger:
         Returns:
             The capture, its first index, and the sample at which the beacon is without an offset.
         """
-        margin, length = self._receiver.rig.uncertainty + _CHIRP_MARGIN, len(sync.beacon())
+        return self._unaimed([device], LoadBeacon(antenna), len(sync.beacon()), level)
+
+    def signatures(self, devices: Sequence[int], level: bool) -> tuple[ComplexArray, int, int]:
+        """Do the same for many devices, which each send a sequence of their own."""
+        return self._unaimed(devices, LoadBeacon(0, signature=True), rollcall.LENGTH, level)
+
+    def _unaimed(
+        self, devices: Sequence[int], burst: LoadBeacon, length: int, level: bool
+    ) -> tuple[ComplexArray, int, int]:
+        margin = self._receiver.rig.uncertainty + _CHIRP_MARGIN
 
         def exchange(now: int) -> tuple[Capture, int]:
-            self._devices.ask({device: Send(now + margin)})
+            self._devices.ask(dict.fromkeys(devices, Send(now + margin)))
             return self._receiver.capture(now, length + 2 * margin), now
 
-        self._devices.ask({device: LoadBeacon(antenna)})
+        self._devices.ask(dict.fromkeys(devices, burst))
         return *self._levelled(lambda: self._in_time(exchange, length), level), margin
 
     def _in_time(

@@ -17,6 +17,8 @@ from ...hil.frontend import RadioError
 from ...hil.settings import Radios
 from ..messages.commands import Devices, LoadFrame, LoadPayload, LoadPilots, LoadProbe
 from .exchange import MARGIN, Cue, Exchanger, Receiver
+from .frames import probe_frame
+from .rollcall import call_roll
 
 _LOCKED_HZ = 200.0  # A carrier that is further off shares no reference.
 _JITTER_HZ = 5.0  # What phase noise can look like within one burst.
@@ -107,7 +109,8 @@ class Link:
         working = self._receiver.start(round_index, attempt)
         found = [t for t in ([0] if self._sequential else devices) if t in working]
         if self.drifts:
-            found = [t for t in found if self._acquire(t)]
+            self.clocks = call_roll(self.air, self._radios, found)
+            found = [t for t in found if t in self.clocks or self._acquire(t)]
             self.lock()
         return list(devices) if self._sequential and found else found
 
@@ -127,8 +130,8 @@ class Link:
             aimed = {0: np.eye(self._tx)[0]} if self._sequential else beams
             self.air.together(lambda: self._lock(aimed, combiner))
         elif self.drifts and combiner is not None and not self._sequential:
-            streams = self._receiver.rig.transmitters * self._tx
-            frame = Frame.of_pilots(streams, _ALIGNING_SECTIONS, wideband=True)
+            count = self._receiver.rig.transmitters
+            frame = probe_frame(count, list(beams), _ALIGNING_SECTIONS, True, self._tx)
             for look in range(1 + self.own_clocks):
                 iq, due = self._exchange(dict.fromkeys(beams, LoadPilots(frame)))
                 self.steer(iq, frame, frame.sections, due, beams, combiner, retune=bool(look))
@@ -217,7 +220,7 @@ class Link:
         self, beams: Mapping[int, ComplexArray], sections: int = sync.PROBE_SECTIONS
     ) -> tuple[dict[int, sync.Offsets], float]:
         """Send pilots from some transmitters. Return what is left of their offsets, and when."""
-        frame = Frame.of_pilots(self._receiver.rig.transmitters, sections, self.wideband)
+        frame = probe_frame(self._receiver.rig.transmitters, list(beams), sections, self.wideband)
         bursts = {self._player(t): LoadProbe(frame, t, beam) for t, beam in beams.items()}
         iq, due = self._exchange(bursts, level=True)
         return self._measure(iq, frame, list(beams)), due + frame.samples / 2
