@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.special
+from scipy.ndimage import maximum_filter1d
 
 from .arrays import BoolArray, ComplexArray, RealArray
 from .delays import BASIS, TERMS, best_delay, by_delay, denoise
@@ -15,6 +16,7 @@ from .frame import CARRIERS, WIDTH, Frame, antenna_streams, demodulate
 
 _ORDERS = 3  # A parabola across the band covers mild multipath and a residual delay.
 _FALSE_ALARM = 1e-6
+_ABRUPT = 12  # Sections within which lost samples take the pilots away.
 _STILL = 5.0  # The log odds that a channel does not change within a frame, but for its phase.
 
 
@@ -118,16 +120,16 @@ def _report_breaks(culprits: Sequence[int], together: bool, count: int) -> None:
 
 
 def _check_unbroken(energy: RealArray, rx: int, streams: Sequence[int]) -> None:
-    """Raise if pilots vanish part-way, as they do after lost samples.
+    """Raise if pilots vanish part-way, as they do after lost samples. A fade takes longer.
 
     Args:
         energy: Of the mean channel, over its noise variance; shape (streams, sections).
     """
 
     def broken(values: RealArray, terms: int) -> bool:
-        top = values.max() - terms
-        half = max(top - 5 * np.sqrt(terms + 2 * max(top, 0)), 0) / 2
-        return bool(values.min() - terms < half - 5 * np.sqrt(terms + 2 * half))
+        top = maximum_filter1d(values, 2 * _ABRUPT + 1) - terms
+        half = np.maximum(top - 5 * np.sqrt(terms + 2 * np.maximum(top, 0)), 0) / 2
+        return bool((values - terms < half - 5 * np.sqrt(terms + 2 * half)).any())
 
     culprits = [stream for stream, row in zip(streams, energy, strict=True) if broken(row, rx)]
     _report_breaks(culprits, broken(energy.sum(axis=0), rx * len(streams)), len(streams))

@@ -48,6 +48,16 @@ def test_lost_samples_never_pass_for_a_frame(on_air, gaussian, lost, where):
         track(iq, FRAME, range(3))
 
 
+def test_a_slow_fade_is_not_taken_for_lost_samples(on_air, gaussian):
+    frame = Frame.of_data(3, 20_000, block_symbols=4)
+    iq = on_air(frame, gaussian(3, 2), gaussian(3, 20_000), 0.01)
+    assert track(iq * np.linspace(1, 0.4, iq.shape[1], dtype="f4"), frame, range(3)).streams == (
+        0,
+        1,
+        2,
+    )
+
+
 @pytest.mark.parametrize(("gain", "slip"), [(0, 0), (1, 1), (1, 4), (1, 30)])
 def test_a_device_that_is_silent_or_out_of_step_is_not_counted(gaussian, gain, slip):
     waves = np.stack([np.pad(modulate(FRAME, k, gaussian(7680)), 40) for k in range(3)])
