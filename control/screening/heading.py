@@ -5,7 +5,7 @@ data's pull. Both cancel in the sum of the last steps, and every honest update s
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ DOUBTFUL, CONTRARY = 0.3, 0.9
 _KEY = "screening.heading"
 _STEPS_KEPT, _SPREAD_KEPT, _EVIDENCE_KEPT = 0.85, 0.7, 0.6
 _LEEWAY = 0.2  # An honest update may oppose the heading by this share of the usual cosine.
+_MOST = 0.8  # From one look.
 _LEAST_COSINE = 0.05
 _FIRST_SPREAD = 0.2
 _DEVIATIONS = 4.5  # Median deviations, which is three standard ones.
@@ -73,8 +74,9 @@ class Heading:
         against = np.clip(-cosines / now.usual, -1, 1) - _LEEWAY
         # A device of few steps has had little say in the heading, and may honestly oppose it.
         say = np.minimum(effort.steps / np.quantile(effort.steps, 0.75), 1)
-        say *= now.usual - cosines > _DEVIATIONS * now.spread
-        return np.asarray(np.where(against > 0, against * say, against))
+        far = (now.usual - cosines) / (_DEVIATIONS * now.spread + 1e-9)
+        say *= np.where(far > 1, np.minimum(far, 2), 0)
+        return np.asarray(np.where(against > 0, np.minimum(against * say, _MOST), against))
 
 
 def with_more(evidence: RealArray, opposing: RealArray) -> RealArray:
@@ -83,11 +85,17 @@ def with_more(evidence: RealArray, opposing: RealArray) -> RealArray:
 
 
 def turned(
-    memories: Mapping[str, Mapping[str, Any]], step: RealArray, peers: Sequence[float]
+    memories: Mapping[str, Mapping[str, Any]], step: RealArray | None, peers: Sequence[float]
 ) -> dict[str, Any]:
-    """Return a round's memories after its step, and the cosines that it saw."""
-    before = (Heading.recalled(memories) or Heading(np.zeros(len(step)))).after(peers)
-    with np.errstate(over="ignore"):
-        steps = np.asarray(_STEPS_KEPT * before.steps + step, np.float32)
-    kept = {_KEY: vars(before) | {"steps": steps}} if np.isfinite(steps).all() else {}
-    return {**memories, **kept}
+    """Return a round's memories after its step, and the cosines that it saw.
+
+    Args:
+        step: None if a doubted device is in it, which must not turn the heading its own way.
+    """
+    before = Heading.recalled(memories)
+    if step is not None:
+        with np.errstate(over="ignore"):
+            steps = np.asarray(_STEPS_KEPT * before.steps + step if before else step, np.float32)
+        if np.isfinite(steps).all():
+            before = replace(before, steps=steps) if before else Heading(steps)
+    return {**memories, **({_KEY: vars(before.after(peers))} if before else {})}

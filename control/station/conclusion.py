@@ -170,6 +170,7 @@ def conclude(
     if step.rows and rules.rule != "none":
         peers = (one.evidence.get("heading_cosine") for one in verdict.findings if not one.suspect)
         seen = [cosine for cosine in peers if cosine is not None]
-        memories = turned(memories, step.model.change_from(before.model), seen)
+        odd = any(verdict.findings[row].evidence.get("contrary", 0) > DOUBTFUL for row in step.rows)
+        memories = turned(memories, None if odd else step.model.change_from(before.model), seen)
     after = Carryover(step.model, tuple(standings), memories, turn.known)
     return Decision(after, result, heard, recovery, repeat)
