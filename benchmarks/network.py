@@ -289,7 +289,7 @@ def faults(flowing, seed, count=30):
             f"rounds: {dict(Counter(one.status for one in results))}; runs that stopped: {stopped}"
         )
         print(
-            f"devices in a step: {dict(Counter(sum(d.included for d in r.devices) for r in results))}"
+            "devices in a step:", dict(Counter(sum(d.included for d in r.devices) for r in results))
         )
         print(f"step error: mean {db(errors):.1f} dB, worst {db([max(errors)]):.1f} dB")
         print(f"flagged: {sum(d.flagged for one in results for d in one.devices)}")

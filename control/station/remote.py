@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Collection, Mapping
 from typing import Any, TypeVar
 
@@ -23,6 +23,7 @@ from .retries import DepartureError
 _ANSWER_TIMEOUTS = 6  # A device that still beats gets so many time-outs for a radio's work.
 _LONGEST_DELAY_S = 1.0  # The most that is allowed for the network, or for a device's stream.
 _QUICK_MARK_S, _MARKS = 0.1, 3
+_MOST_LATE = 8  # The lead doubles each time.
 _MOST_EXAMPLES, _SCALES = 2**40, (1e-60, 1e60)
 
 Kind = TypeVar("Kind")
@@ -52,6 +53,7 @@ class RemoteRig:
         self._sends: dict[int, Send] = {}
         self._ahead: dict[int, float] = {}  # Of each device's stream over the receiver's.
         self._delays: deque[float] = deque(maxlen=16)
+        self._late: Counter[int] = Counter()  # How often in a row.
         self._skew_s, self._first = 0.0, True
         self._warnings: list[str] = []
         self.change_gain = radio.change_gain
@@ -167,24 +169,31 @@ class RemoteRig:
             self._delays.append(max(self._playing[k].delay_s for k in answers))
         return answers
 
+    def _mark(self) -> None:
+        """Count every stream from 0, and let the receiver's own bound how long that took."""
+        if self._lockstep:  # No stream can settle unless all do.
+            self._post(dict.fromkeys(self._running, protocol.Mark()))
+            self._radio.mark()
+            self._collect(list(self._running), Done)
+        for _ in range(_MARKS):
+            self._radio.mark()
+            self._ask(dict.fromkeys(self._running, protocol.Mark()), Done)
+            taken_s = self._radio.now() / self._rate_hz - self._config.radios.lead_s
+            self._skew_s = 0.0 if self._lockstep else min(taken_s, _LONGEST_DELAY_S)
+            if self._skew_s < _QUICK_MARK_S + self._radio.rig.uncertainty / self._rate_hz:
+                return
+
     def start(self, round_index: int, attempt: int) -> frozenset[int]:
         """See `FrontEnd.start`. The receiver comes last, as it has no queue to wait in."""
         self.stop()
+        if not self._playing:
+            raise StreamError("every device has left the round")
         self._running = set(self._playing)
         new = [k for k, one in self._playing.items() if one.description is None]
         self._ask(dict.fromkeys(new, protocol.Describe()), protocol.Description)
         self._ask(dict.fromkeys(self._running, protocol.Unmute()), Done)
         self._radio.unmute()
-        for turn in range(_MARKS):
-            began, marked = time.monotonic(), list(self._running)
-            self._post(dict.fromkeys(marked, protocol.Mark()))
-            self._radio.mark()
-            self._collect(marked, Done)
-            self._skew_s = 0.0 if self._lockstep else time.monotonic() - began
-            # In lockstep the first moves the clock, under any radio that reads the time.
-            if self._skew_s < _QUICK_MARK_S and (turn or not self._lockstep):
-                break
-        self._skew_s = min(self._skew_s, _LONGEST_DELAY_S)
+        self._mark()
         for k in sorted(self._playing.keys() - self._running):
             self._warnings.append(f"Device {k} could not start to transmit: {self._why_not(k)}.")
         self._playing = {k: one for k, one in self._playing.items() if not one.gone}
@@ -216,10 +225,14 @@ class RemoteRig:
         capture = self._radio.complete()
         answers = self._collect(asked, Done, Late)
         self._require(sends, answers)
-        if late := [k for k, answer in (answers | handed).items() if isinstance(answer, Late)]:
-            error = LateError(f"{_named(late)} had the command too late. Raise radios.lead_s.")
-            vars(error)["streams"] = late
-            raise error
+        late = [k for k, answer in (answers | handed).items() if isinstance(answer, Late)]
+        self._late = Counter({k: self._late[k] + 1 for k in late})
+        if hopeless := [k for k in late if self._late[k] == _MOST_LATE]:
+            for k in hopeless:
+                self._hub.dismiss(self._playing[k], f"it was late {_MOST_LATE} times in a row")
+            self._require(hopeless, ())
+        if late:
+            raise LateError(f"{_named(late)} had the command too late. Raise radios.lead_s.")
         return capture
 
     def exchange(self, bursts: Mapping[int, Burst], start: int, count: int) -> Capture:

@@ -221,7 +221,8 @@ def plan_units(scene: Scene, radios: Radios, part: Part = None) -> list[Unit]:
             "choose one that you may use."
         )
     usrps = any(ports[0].radio.kind == "usrp" for ports in grouped.values())
-    roster = Roster(radios.mode == "shared-reference", usrps)
+    # Another computer's radio cannot be asked for its correction, so each takes the exact value.
+    roster = Roster(radios.mode == "shared-reference", usrps or part is not None)
     return [_unit(address, ports, radios, roster) for address, ports in grouped.items()]
 
 
