@@ -84,6 +84,11 @@ def replayed_trusted(
     return Trusted(examiner, played.trusted) if exist else None
 
 
+def without_trusted(config: Config) -> str:
+    """Return the warning for a rule that would consult trusted examples, and has none."""
+    return f"screening.rule = {config.screening.rule} works without trusted examples here. {_HOW}."
+
+
 def check_defence(config: Config, trainer: "Trainer") -> list[str]:
     """Refuse what the task cannot serve, and return what to know about the trusted examples."""
     from ..learning.examples import Examples
@@ -96,7 +101,7 @@ def check_defence(config: Config, trainer: "Trainer") -> list[str]:
     if task.trusted is None:
         if rule.name == "fltrust":
             raise InputError(f'screening.rule "fltrust" needs trusted examples. {_HOW}.')
-        return [f"screening.rule = {rule.name} works without trusted examples here. {_HOW}."]
+        return [without_trusted(config)]
     trusted, (*devices, test) = Examples(task.trusted, "Task.trusted"), examples_of(task)
     trainer.gradient(trainer.initial(), trusted)
     found = {

@@ -149,6 +149,17 @@ def test_recommended_sees_one_of_three_turn_against_the_others(rng):
     assert left_out(rng, late, devices=3, liars=1)[-1] == [0]
 
 
+def test_recommended_finds_a_minority_that_outweighs_the_others_sum(rng):
+    axis, noise = rng.standard_normal(SIZE), rng.standard_normal((5, SIZE))
+    updates = np.outer([0.7, 0.7, 0.7, -9, -9], axis) + noise
+    assert rules.recommended(updates, even(5), np.arange(5), {})[1] == [0, 1, 2]
+
+
+def test_recommended_never_suspects_half_of_the_weight(rng):
+    updates, memory = 1 + rng.standard_normal((6, SIZE)), {"doubt": np.ones(6)}
+    assert len(rules.recommended(updates, even(6), np.arange(6), memory)[1]) == 4
+
+
 def test_recommended_is_the_weighted_mean_but_for_an_update_that_is_too_long():
     updates, weights = np.diag([1.0, 1.2, 100.0]), np.array([0.2, 0.5, 0.3])
     step, rows = rules.recommended(updates, weights, np.arange(3), {})
@@ -173,7 +184,8 @@ def test_a_run_leaves_colluders_out_and_resumes_and_replays_exactly(small, tmp_p
     assert whole.rounds[-1].model_sha256 == resumed.rounds[-1].model_sha256 == alone.model_sha256
 
 
-def test_recommended_says_when_it_has_no_trusted_examples(small):
-    result = run(small(CLEAR_LINK | {"learning.trusted_examples": 0, "rounds": 1}))
-    assert "recommended works without trusted examples" in result.warnings[0]
+def test_recommended_says_when_it_has_no_trusted_examples(small, tmp_path):
+    result = run(small(CLEAR_LINK | {"learning.trusted_examples": 0, "rounds": 1}), tmp_path)
+    for warnings in (result.warnings, replay(tmp_path).warnings):
+        assert "recommended works without trusted examples" in warnings[0]
     assert result.rounds[0].status == "done"
