@@ -72,6 +72,11 @@ def _verdicts(result: "RoundResult") -> str:
     if result.selected is not None:
         few = len(result.selected) <= _LISTED
         notes.append(f"chose {named(result.selected) if few else len(result.selected)}")
+    if result.backdoor_success is not None:
+        notes.append(f"backdoor {result.backdoor_success:.0%}")
+    sent = {k: one for k, one in enumerate(result.devices) if one.sinr_db is not None}
+    if left_out := [k for k, one in sent.items() if not (one.included or one.flagged)]:
+        notes.append(f"left out: {named(left_out)}")
     flagged = {k: one.reasons for k, one in enumerate(result.devices) if one.flagged}
     suspended = [k for k, one in enumerate(result.devices) if one.suspended]
     if len(flagged) + len(suspended) > _LISTED:

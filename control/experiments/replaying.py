@@ -28,7 +28,7 @@ from ..traces.folder import round_files
 from ..traces.roundfile import read_round
 from ..traces.storage import TraceError
 from ..workers import execute
-from .defending import backdoor_success, replayed_trusted
+from .defending import backdoor_success, replayed_trusted, without_trusted
 from .rehearing import hear_again, unnamed
 from .scoring import score
 
@@ -148,9 +148,8 @@ def replay_round(
     try:
         with threadpool_limits(1, "blas"):
             kept = {key: (memories or {}).get(key, {}) for key in new}
-            decision = hear_again(
-                recorded, config, kept, replayed_trusted(recorded, config, trainer)
-            )
+            trusted = replayed_trusted(recorded, config, trainer)
+            decision = hear_again(recorded, config, kept, trusted)
     except (FrameError, StageError) as error:
         return Replayed(
             seam, error=f"{path}: {str(error).rstrip('.')}.", exit_status=error.exit_status
@@ -162,7 +161,10 @@ def replay_round(
         success = backdoor_success(config, found, decision.after.model)
         result = result.model_copy(update={"backdoor_success": success})
     left = {key: decision.after.memories[key] for key in new}
-    return Replayed(seam, recorded.result, result, _notices(recorded.config, config), left)
+    notices = _notices(recorded.config, config)
+    if trusted is None and config.screening.rule == "recommended":
+        notices += (without_trusted(config),)
+    return Replayed(seam, recorded.result, result, notices, left)
 
 
 def _gather(source: Path, outcomes: dict[Path, Replayed], notices: list[str]) -> ReplayResult:
