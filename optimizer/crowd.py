@@ -39,7 +39,7 @@ _FEWER_MINIMA = 32  # Up to so many devices, the first hard cohort is enough.
 _SAME = 2e-3  # MSEs that differ by less than this share count as equal.
 _CONFIRMED = 4  # So many lanes at the best minimum end the search.
 _PARENTS, _SHAKE, _THAW = 4, 0.7, 0.3
-_GENERATIONS, _PATIENCE = 12, 2
+_GENERATIONS, _PATIENCE = 30, 2
 
 _Reflect = Callable[[Complex], Complex]  # From a lane's turns to its M reflections.
 
@@ -82,10 +82,8 @@ class Crowd:
         self.rng, self.work_s = np.random.default_rng(seed), _WORK_S * effort
         self.ellipse = None
         if self.panel.states is not None and self.panel.switches:
-            self.ellipse = shape = Ellipse.around(self.panel.states)
-            model = scaled.free(shape.centre, abs(shape.axis)).model
-            turned = model._replace(to_ris=model.to_ris * (shape.axis / abs(shape.axis)))
-            self.land = Landscape(turned, shape.squash)
+            self.ellipse = Ellipse.around(self.panel.states)
+            self.land = self.ellipse.landscape(scaled)
         else:
             self.land = Landscape(scaled.plain().model)
         # A deadline must leave time for more than the first search.
@@ -147,14 +145,18 @@ class Crowd:
         return self._breed(self._freeze(copies, _STILL_FREE), self._thawed, _PATIENCE + 1)
 
     def _breed(self, lanes: Lanes, children: Callable[[Lanes], Lanes], patience: int) -> Lanes:
-        """Add generations from the best few lanes, until `patience` in a row bring nothing."""
+        """Add generations from the best few lanes, until `patience` in a row bring nothing.
+
+        A generation that brings something shows that minima are many, and adds to the patience.
+        """
         failures = 0
         for _ in range(_GENERATIONS):
-            if failures == patience or self._spent:
+            if failures >= patience or self._spent:
                 break
             lanes = _best(lanes, self.width)
             young = children(lanes[np.arange(self.width) % min(_PARENTS, len(lanes))])
-            failures = 0 if young.cost.min() < lanes.cost[0] * (1 - _SAME) else failures + 1
+            gained = bool(young.cost.min() < lanes.cost[0] * (1 - _SAME))
+            failures, patience = (0, patience + 1) if gained else (failures + 1, patience)
             lanes += young
         return lanes
 
@@ -198,7 +200,7 @@ class Crowd:
         """Converge the best lanes, and return the best of them."""
         lanes = _best(lanes, max(self.width // 2, _NARROW))
         found = self._converged(self.land, lanes, self._reflection)
-        # The ellipse gives every state the mean state's share of the estimation error.
+        # The ellipse has only a fit to the error that each state lets through.
         return self._held(found) if self.ellipse else found
 
     def _held(self, start: Found) -> Found:

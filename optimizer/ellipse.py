@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Complex, Indices, Real
+from .landscape import Landscape, Losses
+from .scaled import Scaled
 
 _ENTRIES = 2**20  # The most distances that are held at once.
 
@@ -49,3 +51,20 @@ class Ellipse:
         """Return the turns that stand for states. They need not be on the ellipse."""
         values = self.table[codes]
         return np.asarray(values.real + 1j * values.imag / (self.squash or np.inf), complex)
+
+    def landscape(self, scaled: Scaled) -> Landscape:
+        """Return the problem with its groups free to move around this ellipse."""
+        radius, var_g = abs(self.axis), scaled.problem.var_g
+        model, losses = scaled.free(self.centre, radius).model, None
+        typical = abs(self.centre) ** 2 + radius**2
+        more = np.abs(self.centre + self.axis * self.table) ** 2 / typical - 1
+        if np.abs(more).max() > 1e-3 and (var_g or scaled.var_r.any()):
+            turns = self.turns(np.arange(len(self.table)))
+            terms = np.column_stack([np.ones(len(turns)), turns.real, turns.imag])
+            incident = np.abs(model.to_ris.T.reshape(scaled.devices, scaled.tx, -1) / radius) ** 2
+            white = var_g * typical * (incident.mean(axis=1) + scaled.var_r[:, None])
+            losses = Losses(
+                typical, np.asarray(np.linalg.lstsq(terms, more, rcond=None)[0], float), white
+            )
+        turned = model._replace(to_ris=model.to_ris * (self.axis / radius))
+        return Landscape(turned, self.squash, losses)

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,22 @@ class Guess(NamedTuple):
     f: Complex
     reflection: Complex
     order: Indices
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  The kernels use its BLAS, which must be loaded to be found.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_thread(devices: int) -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread where a crowd's products are large enough for it to start more.
+
+    On a busy machine, threads that wait for each other make a solve forty times as slow.
+    """
+    return _thread_pools().limit(limits=1, user_api="blas") if devices >= MANY else nullcontext()
 
 
 def solve_fast(
@@ -219,6 +236,7 @@ def load_kernels(devices: int, discrete: bool) -> None:
     scaled = Scaled(problem, describe_panel(1, 1 if discrete else None, None, None, None))
     search = Search(scaled, True, False, Budget(None, 1), 1, 0)
     if devices >= MANY:
+        _thread_pools()
         _sketch(search)
         highest_sinr(search, search.misses, climb=False)
     if devices <= _MOST_SEARCHED:

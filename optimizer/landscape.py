@@ -1,7 +1,7 @@
 """A model as the lanes of `swarm` see it: its scales, its softened costs, and its exact one."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +43,20 @@ class Lanes:
         return Lanes(*(np.concatenate(pair, axis=-1) for pair in pairs))
 
 
+class Losses(NamedTuple):
+    """How states of unequal power change the error that the model has for one typical power.
+
+    Attributes:
+        typical: That power.
+        tilt: The share by which a group's power exceeds it is tilt . (1, cos, sin).
+        white: Each element's part of each device's white error, at the typical power; (K, M).
+    """
+
+    typical: float
+    tilt: Real
+    white: Real
+
+
 def _power(values: NDArray[Any]) -> Real:
     return np.asarray(values.real**2 + values.imag**2)
 
@@ -67,7 +81,7 @@ class Landscape:
         squash: A group reflects cos + j squash sin.
     """
 
-    def __init__(self, model: Model, squash: float = 1.0) -> None:
+    def __init__(self, model: Model, squash: float = 1.0, losses: Losses | None = None) -> None:
         self.group, self.squash = model.group, squash
         self.groups = int(model.group.max(initial=-1)) + 1
         (self.devices, self.tx, _), self.rx = model.C.shape, len(model.direct)
@@ -85,13 +99,19 @@ class Landscape:
         error = white.mean(axis=1) + coloured * shares.mean()
         strength = _power(links).sum(axis=1)
         gain = strength @ _power(self._spread[self.rx :]).sum(axis=1)
-        self._size = max(float((gain / (1 + error + gain) ** 2).sum()), 1e-30)  # About |b|^2
+        spent = gain / (1 + error + gain) ** 2
+        self._size = max(float(spent.sum()), 1e-30)  # About |b|^2
         self._unit = self._size + float((error / (1 + error + gain)).sum())  # About the MSE
         self._noise = noise = self._size / self._unit
         self._white, self._coloured, self._error = white * noise, coloured * noise, error * noise
         self._links = links.reshape(self.devices * self.tx, -1) * np.sqrt(self._size)
         self._incident = strength[:, self.rx :] * self._size
         self._gather = _real_matrix(self._links)
+        self._exposure, self._tilt = np.zeros(0), np.zeros(4)
+        if losses is not None:
+            self._exposure = spent @ losses.white / (spent @ white.mean(axis=1) + 1e-300)
+            part = losses.typical * hop**2 / levels[-1] if levels[-1] > 0 else 0
+            self._tilt = np.append(losses.tilt, part)
         # One lane's step on a desktop core, roughly.
         self.step_s = 1e-7 + 1e-8 * len(self._links) + 8e-9 * len(self.group)
         self.step_s += 4e-11 * (self._gather.size + 4 * self._spread.size)
@@ -118,16 +138,14 @@ class Landscape:
         Each device's wall is `hardness` times as steep as the cost of noise and error.
         """
         rx, root, norm = self.rx, self._root, _power(w).sum()
-        H = self._links[:, :rx] + self._links[:, rx:] @ (
-            self._reflections(turn)[:, None] * self._from_ris
-        )
+        reflected = self._reflections(turn)[:, None] * self._from_ris
+        H = self._links[:, :rx] + self._links[:, rx:] @ reflected
         gain = _power(H).reshape(self.devices, -1).sum(axis=1)
         typical = gain * norm / rx
         spent = np.minimum(typical / (typical + self._unit * self._error * norm + 1e-60) ** 2, 1)
         level = self._noise + self._error @ spent
-        kappa = np.maximum(
-            gain / (hardness * (level + _OWN_ERROR * self._error)), max(self._unit, 1e-12)
-        )
+        kappa = gain / (hardness * (level + _OWN_ERROR * self._error))
+        kappa = np.maximum(kappa, max(self._unit, 1e-12))
         weight = _AT_WALL * spent / kappa
         curvature = (H.conj().T * weight.repeat(self.tx)) @ H
         curvature += (self._coloured @ spent) * (root.conj().T @ root)
@@ -142,6 +160,8 @@ class Landscape:
             _single(self._coloured),
             _single(kappa),
             _single(weight @ self._incident),
+            _single(self._exposure),
+            _single(self._tilt),
             np.float32(self._noise),
             np.float32(self.squash),
         )
@@ -166,11 +186,16 @@ class Landscape:
         """Return each lane's MSE, a (K, N_t, lanes) and b, with b at its best length."""
         rx, seen = self.rx, self._spread @ lanes.w
         through, norm = _power(seen[:rx]).sum(axis=0), _power(lanes.w).sum(axis=0)
+        exposed = norm
+        if len(self._exposure):
+            level, by_cos, by_sin, part = self._tilt
+            more = np.maximum(level + by_cos * lanes.turn.real + by_sin * lanes.turn.imag, -1)
+            through += part * (more[self.group] * _power(seen[2 * rx :])).sum(axis=0)
+            exposed = norm * (1 + self._exposure @ more[self.group])
         seen[2 * rx :] *= self._reflections(lanes.turn)
         y = (self._links @ seen[rx:]).reshape(self.devices, self.tx, -1)
-        errors = self._unit * (
-            self._white[..., None] * norm + self._coloured[:, None, None] * through
-        )
+        errors = self._white[..., None] * exposed + self._coloured[:, None, None] * through
+        errors = self._unit * np.maximum(errors, 0)
         beams = y.conj() * (_lean(_power(y), errors) if self.tx > 1 else 1)
         beams[:, 0] += ~beams.any(axis=1)
         beams /= np.sqrt(_power(beams).sum(axis=1, keepdims=True))
@@ -178,7 +203,7 @@ class Landscape:
         # The devices that are at full power are the first few in this order.
         total, noise = x * x + e + 1e-300, self._size * norm
         order = np.argsort(-x / total, axis=0), np.arange(len(lanes))
-        length = (x[order].cumsum(axis=0) / (noise + total[order].cumsum(axis=0))).max(axis=0)
+        length = (x[order].cumsum(axis=0) / (noise + total[order].cumsum(axis=0)))[-1]
         p = np.minimum(x / total, length)
         mse = noise * length**2 + ((1 - p * x) ** 2 + e * p * p).sum(axis=0)
         a = self._bases @ (beams * (p / (length + 1e-300))[:, None])

@@ -15,10 +15,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Complex, Real, compiled
+from .completion import MANY
 
 _ROUNDS = 160
 _RESTARTS = (0, 6, 14)
 _RANDOM_STARTS = 6
+_SOFT_STARTS = 16  # At most: one for every three devices, if they are many.
 _GAP = 1e-3
 
 
@@ -123,17 +125,31 @@ class Tones:
         )
         return b, out[..., :devices], out[..., devices:-1], out[..., -1]
 
-    def restart(self, b: Complex, mu: Real, rng: np.random.Generator) -> Complex:
-        """Return, for each tone, the best of b, its neighbours' b and random ones, once refined."""
+    def restart(self, b: Complex, mu: Real, rng: np.random.Generator, soft: int = 0) -> Complex:
+        """Return, for each tone, the best of b, its neighbours' b and random ones, once refined.
+
+        Args:
+            soft: The number of further random starts that begin at higher prices.
+        """
         b, _, _, value = self.descend(b, mu, 8)
         size = np.sqrt(mu.sum(axis=-1) / (2 * b.shape[-1]))[..., None, None]
-        for shift in (*[0] * _RANDOM_STARTS, 1, -1, 3, -9):
+        for count, shift in enumerate((*[0] * (soft + _RANDOM_STARTS), 1, -1, 3, -9)):
             start = np.roll(b, shift, axis=-2)
             if not shift:
                 start = size * (rng.normal(size=b.shape) + 1j * rng.normal(size=b.shape))
-            other, _, _, lower = self.descend(start, mu, 10)
+            if count < soft:
+                start = self._softened(start, mu, np.linalg.norm(b, axis=-1, keepdims=True))
+            other, _, _, lower = self.descend(start, mu, 20 if count < soft else 10)
             b, value = np.where((lower < value)[..., None], other, b), np.minimum(lower, value)
         return b
+
+    def _softened(self, b: Complex, mu: Real, length: Real) -> Complex:
+        """Return b after descents at higher prices, where it can cross the devices' nulls."""
+        gain = (np.abs(self.H) ** 2).sum(axis=(-1, -2)).mean(axis=-2) / b.shape[-1]
+        for share in (0.3, 0.03):
+            b = b * (length / (np.linalg.norm(b, axis=-1, keepdims=True) + 1e-150))
+            b = self.descend(b, mu + share * gain * (length**2).mean(axis=-2), 10)[0]
+        return np.asarray(b * (length / (np.linalg.norm(b, axis=-1, keepdims=True) + 1e-150)))
 
     def within_limits(self, b: Complex) -> tuple[Complex, Real, Real]:
         """Return b at its best length, the lowest prices that hold the limits, and the MSE."""
@@ -184,9 +200,11 @@ class Prices:
 def settle(tones: Tones, b: Complex, mu: Real) -> tuple[Complex, Real, Real]:
     """Return the best b that the search meets, the prices that hold the limits, and the MSE."""
     rng, prices, found = np.random.default_rng(0), Prices.at(mu), []
+    devices, rx = tones.H.shape[-3:-1]
+    soft = min(devices // 3, _SOFT_STARTS) if devices >= MANY and rx > 1 else 0
     for index in range(_ROUNDS):
         if index in _RESTARTS:
-            b = tones.restart(b, prices.mu, rng)
+            b = tones.restart(b, prices.mu, rng, soft if index == _RESTARTS[1] else 0)
         b, g, m, value = tones.descend(b, prices.mu, 4)
         if index > _RESTARTS[-1] and index % 8 == 7:
             found.append(tones.within_limits(b))

@@ -64,18 +64,19 @@ def solve(
     panel = describe_panel(len(problem.G), bits, states, groups, dead)
     warm = None if warm_start is None else _warm_guess(problem, warm_start)
     if method == "fast":
-        from .fast import solve_fast
+        from .fast import one_thread, solve_fast
 
-        guess, history = solve_fast(
-            problem,
-            panel,
-            sic=sic,
-            by_norm=order == "paper",
-            warm=warm,
-            time_budget_s=time_budget_s,
-            effort=effort,
-            seed=seed,
-        )
+        with one_thread(len(problem.H_d)):
+            guess, history = solve_fast(
+                problem,
+                panel,
+                sic=sic,
+                by_norm=order == "paper",
+                warm=warm,
+                time_budget_s=time_budget_s,
+                effort=effort,
+                seed=seed,
+            )
     else:
         from .paper import solve_paper
 

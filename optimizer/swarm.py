@@ -19,8 +19,15 @@ from .arrays import Indices, compiled
 
 Single: TypeAlias = NDArray[np.float32]
 
-_MEMORY, _SUMS = 5, 10
-_0, _1, _TINY = np.float32(0), np.float32(1), np.float32(1e-15)
+_MEMORY, _SUMS = 5, 12
+# A plain number would turn the arithmetic to double precision.
+_0, _HALF, _1, _TINY = np.float32(0), np.float32(0.5), np.float32(1), np.float32(1e-15)
+_GROW, _SHRINK, _SHORTEST, _LONGEST = (
+    np.float32(3),
+    np.float32(0.4),
+    np.float32(0.01),
+    np.float32(30),
+)
 
 
 class Terrain(NamedTuple):
@@ -29,6 +36,9 @@ class Terrain(NamedTuple):
     With w = conj(b) and theta = cos + j squash sin,
 
         (R^1/2 w, w, conj(G) w) = spread v    and    b^H H = gather (w, theta conj(G) w).
+
+    If the states differ in power, an element lets through more than the model's error, by the share
+    tilt . (1, cos, sin). Otherwise `exposure` is empty.
     """
 
     spread: Single  # Scaled so that the cost's curvature in v is near 1
@@ -38,6 +48,8 @@ class Terrain(NamedTuple):
     coloured: Single  # (K,): the error over b^H R b
     kappa: Single  # (K,)
     stiffness: Single  # (M,): the curvature that the misses give a phase, over |conj(G) w|^2
+    exposure: Single  # (M,): each element's share of the white error
+    tilt: Single  # (4,), and last each element's part of b^H R b over |conj(G) w|^2
     noise: np.float32
     squash: np.float32
 
@@ -63,12 +75,8 @@ def _send(terrain: Terrain, y: Single, target: Single, miss: Single, sums: Singl
                 g1[n], g2[n], g3[n], leak[n] = _0, _TINY, _0, _0
             for i in range(tx):
                 row, white = k * tx + i, terrain.white[k, i]
-                real, imag, r, extra = (
-                    y[2 * row],
-                    y[2 * row + 1],
-                    sums[_SUMS + i],
-                    kappa * (white - least),
-                )
+                real, imag, r = y[2 * row], y[2 * row + 1], sums[_SUMS + i]
+                extra = kappa * (white - least)
                 for n in range(lanes):
                     r[n] = price[n] / (price[n] + extra * norm[n]) if turn else _1
                 for n in range(lanes):
@@ -88,12 +96,10 @@ def _send(terrain: Terrain, y: Single, target: Single, miss: Single, sums: Singl
             unit = _1 / np.sqrt(g2[n])
             x, white = g1[n] * unit, leak[n] * unit * unit
             e = white * norm[n] + coloured * through[n]
-            p = min(t[n] * x / (x * x + kappa * e + _TINY), _1)
-            short = (
-                t[n] - p * x
-                if p == _1
-                else t[n] * (kappa * e + _TINY) / (x * x + kappa * e + _TINY)
-            )
+            soft = kappa * e + _TINY
+            inverse = t[n] / (x * x + soft)
+            # Below full power, t - p x would lose its digits.
+            p, short = min(x * inverse, _1), max(t[n] - x, soft * inverse)
             missed[n], g1[n] = weight * short, -weight * short * p * unit
             g2[n], g3[n], leak[n] = weight * short * short + e * p * p, p * p, white
         for n in range(lanes):
@@ -128,15 +134,28 @@ def _evaluate(terrain: Terrain, state: Single, target: Single, work: Single) -> 
             cos, sin = state[own, n], squash * state[own + 1, n]
             real, imag = seen[row, n], seen[row + 1, n]
             back[row, n], back[row + 1, n] = real * cos - imag * sin, real * sin + imag * cos
+    level, by_cos, by_sin, part = terrain.tilt[0], terrain.tilt[1], terrain.tilt[2], terrain.tilt[3]
+    norm, exposed = sums[10], sums[11]
+    for n in range(lanes):
+        exposed[n] = _1
+    for m in range(len(terrain.exposure)):
+        row, own, exposure = 2 * (size + m), size + 2 * terrain.group[m], terrain.exposure[m]
+        for n in range(lanes):
+            more = max(level + by_cos * state[own, n] + by_sin * state[own + 1, n], -_1)
+            u, v = seen[row, n], seen[row + 1, n]
+            sums[1, n] = max(sums[1, n] + more * part * (u * u + v * v), _0)
+            exposed[n] += more * exposure
+    for n in range(lanes):
+        norm[n], sums[0, n] = sums[0, n], sums[0, n] * max(exposed[n], _0)
     np.dot(terrain.gather, back[size:], y)
     _send(terrain, y, target, state[2 * at :], sums)
     np.dot(terrain.gather.T, y, back[size:])
     for n in range(lanes):
-        state[-1, n] = sums[4, n] + terrain.noise * sums[0, n]
+        state[-1, n] = sums[4, n] + terrain.noise * norm[n]
     for row in range(size):
         for n in range(lanes):
             back[row, n] = sums[3, n] * seen[row, n]
-            back[size + row, n] += (terrain.noise + sums[2, n]) * seen[size + row, n]
+            back[size + row, n] += (terrain.noise + sums[2, n] * exposed[n]) * seen[size + row, n]
     for row in range(at + size, 2 * at):
         for n in range(lanes):
             state[row, n] = _0
@@ -151,6 +170,13 @@ def _evaluate(terrain: Terrain, state: Single, target: Single, work: Single) -> 
             state[bend, n] += abs(across) + abs(along) + stiffness * (u * u + v * v)
             sin *= squash
             back[row, n], back[row + 1, n] = real * cos + imag * sin, imag * cos - real * sin
+        for n in range(lanes if len(terrain.exposure) else 0):
+            cos, sin, u, v = state[own, n], state[own + 1, n], seen[row, n], seen[row + 1, n]
+            leak = sums[3, n] * part * (u * u + v * v) + sums[2, n] * norm[n] * terrain.exposure[m]
+            state[slope, n] += _HALF * leak * (by_sin * cos - by_cos * sin)
+            weight = sums[3, n] * part * max(level + by_cos * cos + by_sin * sin, -_1)
+            back[row, n] += weight * u
+            back[row + 1, n] += weight * v
     np.dot(terrain.spread.T, back, state[at : at + size])
 
 
@@ -195,10 +221,8 @@ def descend(
     """
     (groups, lanes), size = free.shape, terrain.spread.shape[1]
     moving, at = size + groups, size + 2 * groups
-    work = np.zeros(
-        (2 * len(terrain.spread) + len(terrain.gather) + _SUMS + terrain.white.shape[1], lanes),
-        np.float32,
-    )
+    rows = 2 * len(terrain.spread) + len(terrain.gather) + _SUMS + terrain.white.shape[1]
+    work = np.zeros((rows, lanes), np.float32)
     trial = np.zeros((len(state), lanes), np.float32)
     pairs = np.zeros((2 * _MEMORY + 2, moving, lanes), np.float32)
     step, metric = pairs[-1], pairs[-2]
@@ -210,20 +234,19 @@ def descend(
     for count in range(rounds * (steps + 1)):
         fresh = count % (steps + 1) == 0
         _evaluate(terrain, state if fresh else trial, target, work)
-        if fresh:
+        if fresh:  # Scale each phase by its curvature, with a part of the mean as a floor.
             for n in range(lanes):
                 first[n] = _TINY
             for g in range(groups):
                 for n in range(lanes):
                     first[n] += state[at + moving + g, n] * np.float32(0.3 / groups)
             for row in range(moving):
+                g = row - size
                 for n in range(lanes):
                     metric[row, n] = (
-                        _1
-                        if row < size
-                        else free[row - size, n] / (state[at + groups + row, n] + first[n])
+                        _1 if g < 0 else free[g, n] / (state[at + moving + g, n] + first[n])
                     )
-        else:
+        else:  # Remember the trial's curvature, and keep it if it is lower.
             slot = stored % _MEMORY
             move, turn, rho = pairs[2 * slot], pairs[2 * slot + 1], each[2 * slot]
             stored += 1
@@ -238,14 +261,8 @@ def descend(
                 lower = trial[-1, n] < state[-1, n]
                 bent = first[n] > np.float32(1e-9) * state[-1, n]
                 rho[n] = _1 / first[n] if bent else _0
-                scale[n] = min(
-                    first[n] / second[n] if bent else scale[n] + scale[n], np.float32(30)
-                )
-                trust[n] = (
-                    min(np.float32(3) * trust[n], _1)
-                    if lower
-                    else max(np.float32(0.4) * trust[n], np.float32(0.01))
-                )
+                scale[n] = min(first[n] / second[n] if bent else scale[n] + scale[n], _LONGEST)
+                trust[n] = min(max(trust[n] * (_GROW if lower else _SHRINK), _SHORTEST), _1)
                 first[n] = _1 if lower else _0
             for row in range(len(state)):
                 for n in range(lanes):
@@ -256,6 +273,7 @@ def descend(
                 for n in range(lanes):
                     target[k, n] = _1 + tau[k] * state[2 * at + k, n]
             continue
+        # The two loops of L-BFGS, and then the next trial.
         for row in range(moving):
             for n in range(lanes):
                 step[row, n] = -trust[n] * state[at + row, n]
@@ -282,7 +300,7 @@ def descend(
             row = size + 2 * g
             for n in range(lanes):
                 # A rational turn, which is close to the angle and needs no sine.
-                half = np.float32(0.5) * step[size + g, n]
+                half = _HALF * step[size + g, n]
                 unit = _1 / (_1 + half * half)
                 cos, sin = (_1 - half * half) * unit, (half + half) * unit
                 real, imag = state[row, n], state[row + 1, n]

@@ -6,19 +6,22 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from airfl.optimizer import (
     Infeasible,
     Problem,
     ProblemError,
     combiner,
+    landscape,
     load_problem,
     mse,
     save_problem,
     solve,
 )
 from airfl.optimizer.completion import complete
-from airfl.optimizer.scoring import channel_matrices, norm_order
+from airfl.optimizer.scoring import channel_matrices, error_power, norm_order
+from airfl.optimizer.tones import design_beams
 
 
 def rayleigh(rng, devices, rx, tx, elements, noise=0.01, nmse=0.0):
@@ -32,13 +35,16 @@ def rayleigh(rng, devices, rx, tx, elements, noise=0.01, nmse=0.0):
 
 
 def one_antenna_mse(problem, reflection):
-    """With perfect CSI and one receive antenna, only the length of b is left to choose."""
+    """With one receive antenna, and errors that no beam avoids, only b's length is left open."""
     gains = np.linalg.norm(channel_matrices(problem, reflection), axis=(1, 2))
-    return minimize_scalar(
-        lambda b: problem.noise * b**2 + (np.maximum(1 - b * gains, 0) ** 2).sum(),
-        bounds=(0, 1 / gains.min()),
-        options={"xatol": 1e-12},
-    ).fun
+    errors = error_power(problem, np.ones_like(problem.H_d[:, 0]), reflection)
+    enough = gains / (gains**2 + errors)
+
+    def error(b):
+        sent = np.minimum(enough, b)
+        return problem.noise * b**2 + ((1 - sent * gains) ** 2 + errors * sent**2).sum()
+
+    return minimize_scalar(error, bounds=(0, enough.max()), options={"xatol": 1e-12}).fun
 
 
 def test_the_reference_crowds_are_matched(shared, audit):
@@ -80,6 +86,35 @@ def test_a_panel_of_states_gets_the_best_of_all_its_patterns(rng, audit, states,
     assert audit(problem, design, False).mse == pytest.approx(min(errors), rel=1e-4)
     assert np.array_equal(design.reflection, patterns[np.argmin(errors)])
     assert np.array_equal(np.delete(np.take(states, design.codes) - design.reflection, 3), [0] * 11)
+
+
+@pytest.mark.parametrize("error", [{"var_r": 0.5}, {"var_g": 0.5}])
+def test_elements_that_bring_more_error_than_signal_are_switched_off(rng, error):
+    problem = rayleigh(rng, 12, 1, 1, 7)
+    problem = replace(problem, H_d=3 * np.exp(1j * np.angle(problem.H_d)), **error)
+    best = min(one_antenna_mse(problem, np.array(x)) for x in itertools.product([1, 0.1], repeat=7))
+    assert solve(problem, sic=False, states=[1, 0.1]).mse == pytest.approx(best, rel=1e-4)
+
+
+def test_a_crowd_descends_on_one_thread(rng, monkeypatch):
+    kernel, threads = landscape.descend, []
+
+    def watched(*arguments):
+        if not threads:
+            threads.extend(x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas")
+        kernel(*arguments)
+
+    monkeypatch.setattr(landscape, "descend", watched)
+    with threadpool_limits(2, "blas"):
+        solve(rayleigh(rng, 8, 2, 1, 2), sic=False)
+    assert set(threads) <= {1}
+
+
+def test_beams_by_tone_for_a_hundred_devices_are_as_good_as_solving_each_tone(rng):
+    problems = [rayleigh(rng, 100, 6, 1, 0, noise=1e-4, nmse=0.01) for _ in range(6)]
+    a, _, together = design_beams([one.H_d for one in problems], 0.01, 1e-4)
+    assert (abs(a) ** 2).sum(axis=2).mean(axis=0).max() < 1 + 1e-9
+    assert together < 1.06 * np.mean([solve(one, sic=False).mse for one in problems])
 
 
 def test_units_and_numbering_do_not_change_a_crowds_design(draw, rng):
