@@ -93,7 +93,7 @@ def lab_for(stack):
 
 @pytest.fixture
 def bed(stack, monkeypatch):
-    """Starts devices as threads, each knowing only its own radio. `before` sees each instruction."""
+    """Starts devices as threads, each with its own radio. `before` sees each instruction."""
     bed = SimpleNamespace(before=lambda number, instruction: None, errors=[])
     answer, train, one_at_a_time = Service.answer, Trainer.train, threading.RLock()
 

@@ -50,6 +50,34 @@ def changed(config, kind):
     return type("FrontEnd", (kind, Wrapped), {})
 
 
+def off_by(offset_hz, after=0):
+    """Move transmitter 1's carrier from some exchange of each round on."""
+
+    class Offset:
+        def start(self, *arguments):
+            self.count = 0
+            return self.inner.start(*arguments)
+
+        def exchange(self, bursts, start, count):
+            self.count += 1
+            if self.count > after and (burst := bursts.get(1)):
+                times = burst.start + np.arange(burst.samples.shape[1])
+                turn = np.exp(2j * np.pi * offset_hz * 1e-6 * times)
+                bursts = bursts | {1: Burst(burst.start, burst.samples * turn)}
+            return self.inner.exchange(bursts, start, count)
+
+    return Offset
+
+
+def test_the_probes_foretell_a_crystal_that_has_moved_since_it_was_locked(small):
+    config = small(
+        FREE
+        | {"scene.rx_antennas": 1, "impairments.clipping": False, "impairments.converter_bits": 0}
+    )
+    moved = run(config, task=unrelated(), front_end=changed(config, off_by(3, after=5)))
+    assert mse_db(moved) < -15
+
+
 @pytest.mark.parametrize(("antennas", "most_db"), [(2, -21), (1, -17)])
 def test_free_crystals_add_up_on_fewer_antennas_than_devices_as_predicted(small, antennas, most_db):
     config = small(FREE | {"scene.rx_antennas": antennas, "rounds": 10, "audit.every": 10})
@@ -77,16 +105,8 @@ def test_a_long_payload_goes_in_pieces_that_keep_the_devices_in_phase(small, tmp
 @pytest.mark.parametrize("offset_hz", [87.5, -2.38])
 @pytest.mark.parametrize("way", [{"receiver.combiner": "designed"}, {"sounding.tracking": True}])
 def test_a_small_carrier_offset_on_a_shared_reference_is_followed(small, tmp_path, offset_hz, way):
-    class Offset:
-        def exchange(self, bursts, start, count):
-            if burst := bursts.get(1):
-                times = burst.start + np.arange(burst.samples.shape[1])
-                turn = np.exp(2j * np.pi * offset_hz * 1e-6 * times)
-                bursts = bursts | {1: Burst(burst.start, burst.samples * turn)}
-            return self.inner.exchange(bursts, start, count)
-
     config = small(IMPAIRED | way | {"scene.rx_antennas": 2, "ris.elements": 3})
-    clean, off = run(config), run(config, tmp_path, front_end=changed(config, Offset))
+    clean, off = run(config), run(config, tmp_path, front_end=changed(config, off_by(offset_hz)))
     assert mse_db(off) < mse_db(clean) + 3
     assert not clean.rounds[0].warnings
     assert f"up to {abs(offset_hz):.0f}." in off.rounds[0].warnings[0].replace("87.", "88.")
