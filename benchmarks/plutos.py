@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from airfl.control import load_config, run
+from airfl.control import RunError, load_config, run
 from airfl.control.config import change_config
 from airfl.control.experiments.calibration import calibrate
 from airfl.control.station.exchange import Exchanger
@@ -26,7 +26,7 @@ RIGS = {
     "3 devices, 1 antenna": {"scene.rx_antennas": 1},
     "8 devices, 2 antennas": {"scene.devices": 8},
 }
-PAUSE_S = 0.2
+PAUSE_S = 0.3  # The lab's clock stands for up to a third of that, so 0.2 s or more pass on it.
 
 
 def apart(devices):
@@ -114,8 +114,12 @@ def wall_clock():
         print(margin, flush=True)
         proposed = {"radios.buffer_s": margin.buffer_s, "radios.lead_s": margin.lead_s}
         for name, changes in {"default": {}, "proposed": proposed}.items():
-            began, result = time.monotonic(), run(change_config(config, changes))
-            print(f"{name}: {summary([result])}; {time.monotonic() - began:.0f} s", flush=True)
+            began = time.monotonic()
+            try:
+                outcome = summary([run(change_config(config, changes))])
+            except RunError as error:
+                outcome = str(error)
+            print(f"{name}: {outcome}; {time.monotonic() - began:.0f} s", flush=True)
         with pauses(every_s=3) as made:
             result = run(change_config(config, proposed))
         again = sum("sent again" in text for one in result.rounds for text in one.warnings)

@@ -52,6 +52,13 @@ def _check_replaceable(path: Path) -> None:
         raise InputError(f"{path} was not written by the virtual lab. Choose another name.")
 
 
+def _end(*_details: object) -> None:
+    """Begin to close the lab. Another signal would leave that half done, so it kills."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
+    raise KeyboardInterrupt
+
+
 def virtual_lab(
     write_config: Annotated[
         Path,
@@ -96,7 +103,7 @@ def virtual_lab(
         text = _HEADER + dump_config(config)
         with suppress(KeyboardInterrupt), ExitStack() as stack:
             for number in (signal.SIGINT, signal.SIGTERM):  # Either is a server's usual end.
-                signal.signal(number, signal.default_int_handler)
+                signal.signal(number, _end)
             write_atomically(write_config, text.encode())
             rows = [(f"device {k}", radio.address) for k, radio in enumerate(lab.devices)]
             rows += [("receiver", lab.receiver.address), ("RIS", lab.ris_endpoint)]

@@ -106,7 +106,7 @@ class Exchanger:
         Args:
             clocks: Each device's offsets, unless the rig is aligned.
             level: Also raise the gain if the capture is faint.
-            cue: Called once the bursts are ready, with about how many seconds are left.
+            cue: Called once the bursts are ready, with the seconds from `now()` to their start.
             part: Send only from this sample to that. The bursts are built for the first part.
         """
         receiver, first, rate_hz = (
@@ -124,7 +124,7 @@ class Exchanger:
             due = now + margin + math.ceil(max([0, *offsets]) + work)
             self._devices.ask({device: Send(due, clocks.get(device), part) for device in bursts})
             if cue is not None:
-                cue(max(due - receiver.now(), 0) / rate_hz)
+                cue((due - receiver.now()) / rate_hz)
             return receiver.capture(due - margin, length + 2 * margin), due
 
         if not (part and part[0]):

@@ -88,8 +88,11 @@ def _stepped(
 def _radio_delay_s(link: Link, config: Config) -> tuple[float, float]:
     """Return about how long after `now()` its index is on the air, and how far off that may be."""
     radios = config.radios
-    if radios.front_end == "hardware":  # A Pluto's queue holds one to five buffers.
-        return radios.lead_s + 3 * radios.buffer_s, radios.lead_s / 2 + 3 * radios.buffer_s
+    if radios.front_end == "hardware":
+        # `now()` allows for five buffers in a receiving Pluto's queue. Only in lockstep is it full.
+        flows = radios.receiver and radios.receiver.kind == "pluto" and not radios.lockstep
+        buffers = 5 if flows else 3
+        return radios.lead_s + buffers * radios.buffer_s, radios.lead_s / 2 + 3 * radios.buffer_s
     apart_s = link.drifts * link.uncertainty / radios.sample_rate_hz
     return apart_s / 2, apart_s / 2
 
@@ -117,7 +120,8 @@ def _timed(
     codebook, config = ris.load(table.codebook), turn.config
 
     def cue(left_s: float) -> None:
-        ris.play(codebook, table.dwell_s, left_s + _radio_delay_s(link, config)[0] + table.lead_s)
+        delay_s = left_s + _radio_delay_s(link, config)[0] + table.lead_s
+        ris.play(codebook, table.dwell_s, max(delay_s, 0))
 
     link.air.make_room(_HEADROOM_DB)
     iq, due = link.send(dict.fromkeys(devices, LoadPilots(table.frame, table.repeats)), cue=cue)

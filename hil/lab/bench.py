@@ -337,8 +337,8 @@ class Bench:
 class WallBench(Bench):
     """A bench whose time is the wall clock's, so that its radios wait for nobody.
 
-    Simulating a burst can take as long as the burst lasts, which is no fault of the client. So the
-    clock stands for whatever the lab itself needs beyond half of a buffer's time.
+    Simulating a burst can take as long as the burst lasts, which real air does for nothing. No
+    client is served meanwhile, so the clock stands for that work, and for no other.
     """
 
     _last: float | None = None
@@ -358,7 +358,7 @@ class WallBench(Bench):
 
     def _hear(self, site: Site, start: float, count: int) -> ComplexArray:
         began, heard = self.clock, super()._hear(site, start, count)
-        self._clock = min(self.clock, began + count / 2)
+        self._clock, self._last = began, time.monotonic()
         return heard
 
     def _run_ahead(self) -> None:

@@ -1,9 +1,12 @@
 """Builds a virtual lab for a rig's settings."""
 
 import math
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+
+from threadpoolctl import threadpool_limits
 
 from ...dsp.arrays import ComplexArray
 from ...firmware_ris import Panel, SimulatedDriver, threaded_controller
@@ -147,6 +150,11 @@ def virtual_lab(
         air, sites, full_scale, scene, panel, generator(Draw.STREAMS, seed)
     )
     with ExitStack() as stack:
+        # BLAS's threads spin while they wait, on a core that the lab's clients need.
+        stack.enter_context(threadpool_limits(1, "blas"))
+        if wall_clock:  # A stream's thread has only a few milliseconds in hand.
+            stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+            sys.setswitchinterval(0.0005)
         served: dict[int, VirtualRadio] = {}
         for group, site in zip(groups, sites, strict=True):
             own = [ports[index] for index in group]
