@@ -6,7 +6,6 @@ With --flowing the streams flow freely on the wall clock, as real radios' do.
 """
 
 import argparse
-import os
 import queue
 import random
 import signal
@@ -299,10 +298,6 @@ def faults(flowing, seed, count=30):
             "".join(c for c in text if not c.isdigit()) for r in results for text in r.warnings
         )
         print(*(f"  {n:3d} {text[:150]}" for text, n in kinds.most_common()), sep="\n")
-        if os.environ.get("KEEP"):
-            import shutil
-
-            shutil.copytree(bed.folder, os.environ["KEEP"])
 
 
 if __name__ == "__main__":

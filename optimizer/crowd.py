@@ -19,7 +19,7 @@ from .landscape import Landscape, Lanes
 from .scaled import Scaled
 
 
-class Stage(NamedTuple):
+class Leg(NamedTuple):
     """Rounds of steps against walls of one hardness."""
 
     hardness: float
@@ -28,9 +28,9 @@ class Stage(NamedTuple):
 
 
 # Soft walls draw the lanes to a few broad valleys, and harder ones keep them apart. Either may win.
-_SOFT, _HARD = (Stage(0.05, 3), Stage(0.3, 3)), (Stage(1, 3), Stage(2.5, 4))
-_SORTING, _RANKING, _FINISH = Stage(2, 3), Stage(10, 4, 8), Stage(20, 5, 10)
-_FREEZING = Stage(1.5, 2)
+_SOFT, _HARD = (Leg(0.05, 3), Leg(0.3, 3)), (Leg(1, 3), Leg(2.5, 4))
+_SORTING, _RANKING, _FINISH = Leg(2, 3), Leg(10, 4, 8), Leg(20, 5, 10)
+_FREEZING = Leg(1.5, 2)
 _STILL_FREE = (0.5, 0.25, 0.12, 0.05, 0)  # The share of the groups, after each freezing.
 _WIDE, _NARROW = 32, 8  # Lanes in a cohort, at most and at least.
 _STEPS = 400  # About the steps of one search, counted for each lane of a cohort.
@@ -44,7 +44,7 @@ _GENERATIONS, _PATIENCE = 30, 2
 _Reflect = Callable[[Complex], Complex]  # From a lane's turns to its M reflections.
 
 
-class Found(NamedTuple):
+class Solution(NamedTuple):
     """A design in the kernels' units and numbering."""
 
     mse: float
@@ -54,15 +54,15 @@ class Found(NamedTuple):
     history: Sequence[float] = ()
 
 
-def _lowest(designs: Sequence[Found]) -> Found:
+def _lowest(designs: Sequence[Solution]) -> Solution:
     return min(designs, key=lambda found: found.mse)
 
 
-def _scored(land: Landscape, lanes: Lanes, reflection: _Reflect) -> Found:
+def _scored(land: Landscape, lanes: Lanes, reflection: _Reflect) -> Solution:
     """Return the lane with the lowest exact MSE."""
     mse, a, b = land.exact(lanes)
     i = int(mse.argmin())
-    return Found(float(mse[i]), a[..., i], b[:, i], reflection(lanes.turn[:, i]))
+    return Solution(float(mse[i]), a[..., i], b[:, i], reflection(lanes.turn[:, i]))
 
 
 def _best(lanes: Lanes, count: int) -> Lanes:
@@ -90,7 +90,7 @@ class Crowd:
         affordable = min(self.work_s, budget.left_s / 2) / (_STEPS * self.land.step_s)
         self.width = _NARROW * max(int(min(_WIDE * min(effort, 1), affordable) / _NARROW), 1)
 
-    def solve(self, warm: Found | None) -> Found:
+    def solve(self, warm: Solution | None) -> Solution:
         """Return the best design that is found, which is no worse than `warm`."""
         designs = []
         if warm is not None:
@@ -104,7 +104,7 @@ class Crowd:
                     lanes = _best(lanes + self._explore(), self.width)
         return _lowest([*designs, self._finish(lanes)])
 
-    def sketch(self) -> Found:
+    def sketch(self) -> Solution:
         """Return a rough design, for a small part of the work."""
         lanes = self._run(self.land.random(self.rng, _NARROW), _HARD[0], _SORTING)
         lanes = self._freeze(lanes, [0]) if self.ellipse else lanes
@@ -114,7 +114,7 @@ class Crowd:
     def _spent(self) -> bool:
         return self.work_s <= 0 or self.budget.late
 
-    def _run(self, lanes: Lanes, *stages: Stage, land: Landscape | None = None) -> Lanes:
+    def _run(self, lanes: Lanes, *stages: Leg, land: Landscape | None = None) -> Lanes:
         """Descend through `stages`, or as far as the deadline allows."""
         land = land or self.land
         for hardness, rounds, steps in stages:
@@ -187,7 +187,7 @@ class Crowd:
             lanes = self._run(Lanes(lanes.w, turn, free, lanes.miss, unknown), _FREEZING)
         return self._run(lanes, _RANKING)
 
-    def _resume(self, warm: Found) -> Lanes:
+    def _resume(self, warm: Solution) -> Lanes:
         """Return the lanes that a warm start leads to."""
         values = self.panel.group_means(warm.reflection)[: self.land.groups]
         if self.ellipse is None:
@@ -196,21 +196,21 @@ class Crowd:
         with self.budget.part(0.7):
             return self._breed(self._freeze(start, [0]), self._thawed, 1)
 
-    def _finish(self, lanes: Lanes) -> Found:
+    def _finish(self, lanes: Lanes) -> Solution:
         """Converge the best lanes, and return the best of them."""
         lanes = _best(lanes, max(self.width // 2, _NARROW))
         found = self._converged(self.land, lanes, self._reflection)
         # The ellipse has only a fit to the error that each state lets through.
         return self._held(found) if self.ellipse else found
 
-    def _held(self, start: Found) -> Found:
+    def _held(self, start: Solution) -> Solution:
         """Return the design that `start` leads to while its reflections stay as they are."""
         land = Landscape(self.scaled.fixed(start.reflection).model)
         lanes = land.lanes(start.b, np.zeros(0, complex))
         found = self._converged(land, lanes, lambda _: start.reflection)
         return found._replace(history=[*start.history, *found.history])
 
-    def _converged(self, land: Landscape, lanes: Lanes, reflection: _Reflect) -> Found:
+    def _converged(self, land: Landscape, lanes: Lanes, reflection: _Reflect) -> Solution:
         """Harden the walls until the lanes have the MSE that they were heading for."""
         designs = [] if lanes.cost.min() < np.inf else [_scored(land, lanes, reflection)]
         for count in range(8):

@@ -10,7 +10,7 @@ import numpy as np
 from . import scoring
 from .arrays import Complex, Indices, Real
 from .completion import MANY, by_power, may_have_f
-from .crowd import Crowd, Found
+from .crowd import Crowd, Solution
 from .descent import CURRENT, Budget, Point
 from .discrete import Pattern, StateSearch
 from .panel import Choices, describe_panel
@@ -115,7 +115,7 @@ def _guess(scaled: Scaled, point: Point) -> Guess:
     return Guess(scaled.transmit(point.z), scaled.recovery(point.z), reflection, order)
 
 
-def _point(scaled: Scaled, found: Found) -> Point:
+def _point(scaled: Scaled, found: Solution) -> Point:
     """Return a crowd's design as a point, with b standing in for f."""
     z, devices = np.concatenate([found.a.ravel(), found.b, found.b]), scaled.devices
     space = scaled.fixed(found.reflection)
@@ -131,7 +131,7 @@ def _aggregate(search: Search, warm: Guess | None, seed: int) -> tuple[Guess, Re
         b = scoring.combiner(problem, a, reflection)
         z = scaled.beams(a, b * math.sqrt(problem.noise))
         mse = scoring.mse(problem, a, b, reflection)
-        start = Found(mse, z[: scaled.sent], z[-scaled.rx :], reflection)
+        start = Solution(mse, z[: scaled.sent], z[-scaled.rx :], reflection)
     found = Crowd(scaled, search.budget, search.effort, seed).solve(start)
     a, history = scaled.transmit(found.a.ravel()), np.array(found.history)
     tries = min(12 * scaled.devices, 300_000 // scaled.devices**3)

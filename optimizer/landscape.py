@@ -203,7 +203,7 @@ class Landscape:
         # The devices that are at full power are the first few in this order.
         total, noise = x * x + e + 1e-300, self._size * norm
         order = np.argsort(-x / total, axis=0), np.arange(len(lanes))
-        length = (x[order].cumsum(axis=0) / (noise + total[order].cumsum(axis=0)))[-1]
+        length = (x[order].cumsum(axis=0) / (noise + total[order].cumsum(axis=0))).max(axis=0)
         p = np.minimum(x / total, length)
         mse = noise * length**2 + ((1 - p * x) ** 2 + e * p * p).sum(axis=0)
         a = self._bases @ (beams * (p / (length + 1e-300))[:, None])

@@ -176,7 +176,7 @@ def virtual_lab(
             "frequency_hz": radios.carrier_hz,
             "lockstep": not wall_clock,
             # In lockstep the queues must cover the difference between the streams' starts.
-            "buffer_s": max(radios.buffer_s, latest_s / 2.2),
+            "buffer_s": max(radios.buffer_s, latest_s / 2.5),
             "receiver": ports[-1].radio.model_copy(update={"address": receiver.address}),
             "devices": tuple(
                 port.radio.model_copy(update={"address": radio.address, "gain_db": _gain_db(port)})

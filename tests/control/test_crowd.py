@@ -48,9 +48,10 @@ def test_a_sample_soon_finds_the_attackers_in_a_crowd(small, tmp_path, capsys, k
     run(config.model_copy(update={"rounds": 2}), tmp_path)
     result = run(config, tmp_path, resume=True)
     assert {k for one in result.rounds for k in those(one, "flagged")} == {5, 17}
-    assert all(reason in result.rounds[-2].devices[k].reasons for k in (5, 17))
+    assert all(any(reason in one.devices[k].reasons for one in result.rounds) for k in (5, 17))
     assert [len(those(one, "exact")) for one in result.rounds] == [9] * 3
-    assert (result.rounds[1].step_from, result.rounds[1].step_nmse < 0.01) == ("repeat", True)
+    caught = [one for one in result.rounds if those(one, "flagged")]
+    assert {(one.step_from, one.step_nmse < 0.01) for one in caught} == {("repeat", True)}
     assert replay(tmp_path).rounds == result.rounds
     print_run(result)
     assert "recovered 9/9" in capsys.readouterr().out

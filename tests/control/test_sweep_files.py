@@ -65,7 +65,7 @@ def test_paths_are_taken_from_the_sweep_files_folder(write, tmp_path):
         ("grid.scene.rx_antenas = [1, 2]", "Did you mean scene.rx_antennas"),
         ('grid.a = [{label = "x"}, {label = "y", ris.elemnts = 0}]', "Did you mean ris.elements"),
         ("set.ris.bit = 1", "Did you mean ris.bits"),
-        ("grid.scene.devices = [3, 99]", "scene.devices is 99"),
+        ("grid.scene.devices = [3, 999]", "scene.devices is 999"),
         ('grid.scene.direct_fading = ["rician", "ricean"]', "ricean"),
         ("# nothing", "is empty"),
         ("seedz = 3", "Did you mean seeds"),
