@@ -65,6 +65,8 @@ def check(command: Command, config: Config, model: ModelState) -> None:
     if isinstance(command, Train):
         shapes = ((one.weights.shape, one.buffers.shape) for one in (command.model, model))
         _require(len({*shapes}) == 1, "a model of another size than its own")
+        rate = command.learning_rate
+        _require(rate is None or 0 < rate <= config.learning.learning_rate, "that learning rate")
     if (frame := getattr(command, "frame", None)) is not None:
         _check_frame(frame, getattr(command, "repeats", 1), config)
     if (beam := getattr(command, "beam", None)) is not None:

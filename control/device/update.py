@@ -73,6 +73,7 @@ class Learner:
             command.round,
             flip_labels=kind == "label-flip",
             examples=self._stamped if kind == "backdoor" else None,
+            rate=command.learning_rate,
         )
         return trained if trained.finite else None
 

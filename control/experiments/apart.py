@@ -146,14 +146,14 @@ def run_device(
 
         from ..device.service import Service, serve
         from ..device.update import Learner
-        from ..learning.task import data_digest, examples_of
+        from ..learning.task import data_digest
         from ..learning.trainer import Trainer
 
         trainer = Trainer(_own_task(settings, number, task), settings.learning, settings.seed)
         learner, model = Learner(number, trainer, settings), trainer.initial()
         stack.enter_context(threadpool_limits(1, "blas"))
         unused = tuple(f"learning.{name}" for name in BUILT_IN_TASK if task is not None)
-        data = data_digest(examples_of(trainer.task)[:1])
+        data = data_digest(trainer.examples[:1])
         line.offer(offered(settings, trainer.outline, unused), data, _bytes(model))
         _log.info(
             "Device %d holds %d examples, and waits for the station at %s.%s",

@@ -14,6 +14,7 @@ from ..learning.state import ModelState
 from ..learning.trusted import Trusted
 from ..messages.records import Round
 from ..station.station import rule_stage
+from ..station.turn import Turn
 
 if TYPE_CHECKING:
     from ..learning.backdoor import Backdoor
@@ -30,6 +31,7 @@ class _Examiner:
     trainer: "Trainer"
     model: ModelState
     round: int
+    rate: float
 
     @property
     def _examples(self) -> "Examples":
@@ -37,12 +39,12 @@ class _Examiner:
 
         if self.trainer.task.trusted is None:
             raise InputError(f"There are no trusted examples. {_HOW}.")
-        return Examples(self.trainer.task.trusted, "Task.trusted")
+        return Examples(self.trainer.task.trusted, "Task.trusted", bool(self.trainer.classes))
 
     def update(self) -> RealArray:
         sizes = sorted(self.trainer.sizes)
         examples = self._examples.cycled(sizes[len(sizes) // 2])
-        trained = self.trainer.train(self.model, len(sizes), self.round, examples=examples)
+        trained = self.trainer.train(self.model, len(sizes), self.round, False, examples, self.rate)
         return trained.change_from(self.model)
 
     def gradient(self, step: RealArray) -> tuple[float, RealArray]:
@@ -50,11 +52,10 @@ class _Examiner:
         return self.trainer.gradient(moved, self._examples)
 
 
-def live_trusted(trainer: "Trainer", model: ModelState, index: int) -> Trusted | None:
-    """Return the trusted examples for the round that starts from `model`, if there are any."""
-    return (
-        None if trainer.task.trusted is None else Trusted(lambda: _Examiner(trainer, model, index))
-    )
+def live_trusted(trainer: "Trainer", turn: Turn) -> Trusted | None:
+    """Return the trusted examples for a round, if there are any."""
+    examiner = _Examiner(trainer, turn.before.model, turn.index, turn.learning_rate)
+    return None if trainer.task.trusted is None else Trusted(lambda: examiner)
 
 
 def replayed_trusted(
@@ -72,7 +73,10 @@ def replayed_trusted(
                 "The rule asks the trusted examples what the live round did not. Pass the run's "
                 "task to replay()."
             )
-        return _Examiner(found, played.before.model, played.result.round)
+        index = played.result.round
+        return _Examiner(
+            found, played.before.model, index, config.learning.rate(index, config.rounds)
+        )
 
     # A new rule may want the examples of a run that had no use for them.
     if played.trusted is not None:
@@ -92,8 +96,9 @@ def without_trusted(config: Config) -> str:
 def check_defence(config: Config, trainer: "Trainer") -> list[str]:
     """Refuse what the task cannot serve, and return what to know about the trusted examples."""
     from ..learning.examples import Examples
-    from ..learning.task import examples_of
 
+    if config.attack.kind == "label-flip" and not trainer.classes:
+        raise InputError('attack.kind "label-flip" needs a task whose labels are classes.')
     backdoor_success(config, trainer, trainer.initial())
     rule, task = rule_stage(config), trainer.task
     if not rule.takes("trusted"):
@@ -102,7 +107,8 @@ def check_defence(config: Config, trainer: "Trainer") -> list[str]:
         if rule.name == "fltrust":
             raise InputError(f'screening.rule "fltrust" needs trusted examples. {_HOW}.')
         return [without_trusted(config)]
-    trusted, (*devices, test) = Examples(task.trusted, "Task.trusted"), examples_of(task)
+    trusted = Examples(task.trusted, "Task.trusted", bool(trainer.classes))
+    *devices, test = trainer.examples
     trainer.gradient(trainer.initial(), trusted)
     found = {
         "on the devices": trusted.count_in(devices),

@@ -19,7 +19,7 @@ from ..config import Config
 from ..device.device import Device, Fleet
 from ..device.update import Learner
 from ..errors import InputError
-from ..learning.state import ModelState
+from ..learning.state import ModelState, Scores
 from ..learning.task import Task, builtin_task
 from ..learning.trainer import Trainer
 from ..messages.commands import Ready
@@ -81,7 +81,8 @@ class Experiment:
             turn = Turn(self.config, previous.result.round + 1, previous.after)
             if isinstance(self.front_end, SoftwareChannel):
                 self.front_end.resume(previous.radios)
-        turn.trusted = live_trusted(self.trainer, turn.before.model, turn.index)
+        turn.trusted = live_trusted(self.trainer, turn)
+        turn.gradient_norm = self.trainer.gradient_norm(turn.before.model)
         if isinstance(self.front_end, RemoteRig):
             return self._train_apart(self.front_end, turn, previous.inputs if previous else {})
         truth = previous.truth if previous else None
@@ -111,9 +112,9 @@ class Experiment:
         heard, recovery, repeat = decision.heard, decision.recovery, decision.repeat
         with turn.timed("score"):
             truth = self._truth(trained, decision)
-            accuracy = self.trainer.accuracy(decision.after.model)
+            scores = self.trainer.scores(decision.after.model)
             success = backdoor_success(self.config, self.trainer, decision.after.model)
-            result = score(decision, turn.before.model, truth, accuracy)
+            result = score(decision, turn.before.model, truth, scores)
             result = result.model_copy(update={"backdoor_success": success})
         shown = recovery.constellations if recovery else {}
         played = Round(
@@ -134,6 +135,7 @@ class Experiment:
             radios=self.station.link.describe(),
             stage_s=turn.stage_s,
             trusted=(turn.trusted.answers or None) if turn.trusted else None,
+            gradient_norm=turn.gradient_norm,
         )
         return played, decision.fault
 
@@ -148,7 +150,7 @@ class Experiment:
             np.array([getattr(one, name) for one in sent])
             for name in ("symbols", "levels", "exact")
         )
-        return Truth(None, None, symbols, levels, updates, {}, {})
+        return Truth(None, Scores(), symbols, levels, updates, {}, {})
 
     def _truth(self, trained: Trained, decision: Decision) -> Truth | None:
         if isinstance(self.front_end, RemoteRig):
@@ -161,7 +163,7 @@ class Experiment:
         learners = {k: one.learner for k, one in enumerate(self.devices) if one.learner}
         return Truth(
             ideal_model=ideal,
-            ideal_accuracy=None if ideal is None else self.trainer.accuracy(ideal),
+            ideal_scores=Scores() if ideal is None else self.trainer.scores(ideal),
             symbols=np.array([one.symbols for one in sent]) if sent else None,
             levels=np.array([one.levels for one in sent]) if sent else None,
             updates=np.array([one.exact for one in sent]) if sent else None,
@@ -218,6 +220,8 @@ def open_experiment(
         task = station_task(config, task, rule_stage(config).takes("trusted"))
     given = task or builtin_task(config.learning, count, config.seed)
     trainer = Trainer(given, config.learning, config.seed)
+    if given.metric is not None:  # A fault in it shows before any radio is opened.
+        trainer.scores(trainer.initial())
     learners = [Learner(number, trainer, config) for number in range(0 if apart else count)]
     with ExitStack() as stack:
         # The matrices are small, and threads would change the last bits of the result.

@@ -32,7 +32,8 @@ def ideal_round(
     honest = [k for k in honest if selected is None or k in selected]
     first, model = (1, trainer.initial()) if model is None else (index, model)
     for round_index in range(first, index + 1):
-        trained = {k: trainer.train(model, k, round_index) for k in honest}
+        rate = config.learning.rate(round_index, config.rounds)
+        trained = {k: trainer.train(model, k, round_index, rate=rate) for k in honest}
         # As on the air, a device whose training diverged misses the round.
         if sound := {k: one for k, one in trained.items() if one.finite}:
             sizes = [trainer.sizes[k] for k in sound]

@@ -1,10 +1,14 @@
 """What a user should know before a run starts: what its settings will not do."""
 
 from collections.abc import Collection
+from typing import TYPE_CHECKING
 
 from ..config import Config
 from ..config.roles import idle_settings, is_changed, own_stages, value_of
 from ..stages import Stage
+
+if TYPE_CHECKING:
+    from ..learning.task import Task
 
 BUILT_IN_TASK = (
     "dataset",
@@ -14,6 +18,11 @@ BUILT_IN_TASK = (
     "hidden_units",
     "trusted_examples",
 )
+# The settings that reach a task's own training function, by the parameter that brings them.
+_TO_TRAINING = {
+    "optimizer": ("optimizer", "learning_rate", "momentum", "weight_decay", "schedule"),
+    "epochs": ("epochs",),
+}
 # A setting that reaches a stage only through a parameter.
 _OFFERED = {
     "attack.strength": ("attack.kind", "strength"),
@@ -35,13 +44,19 @@ def simplifications(config: Config) -> list[str]:
 
 
 def without_effect(
-    config: Config, own_task: bool = False, named: Collection[str] = ()
+    config: Config, task: "Task | None" = None, named: Collection[str] = ()
 ) -> dict[str, str]:
     """Return each such setting's key, with the cause.
 
     Beside those whose switch is off, there are those that depend on more than a switch.
     """
-    causes = {f"learning.{name}": "the run has its own task" for name in BUILT_IN_TASK if own_task}
+    causes = {f"learning.{name}": "the run has its own task" for name in BUILT_IN_TASK if task}
+    if task and task.train:
+        from ..learning.trainer import parameters_of
+
+        for parameter in sorted(_TO_TRAINING.keys() - parameters_of(task.train)):
+            why = f"Task.train has no parameter `{parameter}`"
+            causes |= {f"learning.{name}": why for name in _TO_TRAINING[parameter]}
     for key, (stage, parameter) in _OFFERED.items():
         if stage in own_stages(config) and not Stage.of(config, stage, {}).takes(parameter):
             causes[key] = f"{stage} = {value_of(config, stage)} has no parameter `{parameter}`"

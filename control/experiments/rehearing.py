@@ -111,7 +111,7 @@ def hear_again(
     """
     before = replace(played.before, memories=played.before.memories | (memories or {}))
     uplink, turn = played.uplink, Turn(config, played.result.round, before)
-    turn.selected = played.result.selected
+    turn.selected, turn.gradient_norm = played.result.selected, played.gradient_norm
     kept = played.after.memories  # The choice shaped the air, so its rule is not run again.
     turn.selection_memories = {key: kept[key] for key in kept.keys() & {"selection.rule"}}
     turn.rewind()

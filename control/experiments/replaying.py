@@ -18,7 +18,7 @@ from ..config.own import OwnStage
 from ..config.roles import idle_settings, role, sentences, value_of
 from ..errors import InputError, StageError
 from ..learning.settings import Learning
-from ..learning.state import ModelState
+from ..learning.state import ModelState, Scores
 from ..messages.records import Round
 from ..messages.results import ReplayResult, RoundResult
 from ..screening.rules import RULES
@@ -91,23 +91,24 @@ def _trainer(learning: str, devices: int, seed: int, task: "Task | None") -> "Tr
     from ..learning.task import builtin_task
     from ..learning.trainer import Trainer
 
-    settings = Learning.model_validate_json(learning).model_copy(update={"download": False})
+    here = {"download": False, "device": "cpu"}
+    settings = Learning.model_validate_json(learning).model_copy(update=here)
     return Trainer(task or builtin_task(settings, devices, seed), settings, seed)
 
 
-def _accuracy(
+def _scores(
     recorded: Round, config: Config, model: ModelState, task: "Task | None"
-) -> tuple[float | None, tuple[str, ...]]:
-    """Return the model's accuracy, or None and the reason if the test data are not at hand."""
+) -> tuple[Scores, tuple[str, ...]]:
+    """Return the model's scores, or none and the reason if the test data are not at hand."""
     if recorded.own_task and task is None:
-        return None, ("The run used its own task; pass it to replay() to measure accuracy.",)
+        return Scores(), ("The run used its own task; pass it to replay() to measure accuracy.",)
     try:
         trainer = _trainer(
             config.learning.model_dump_json(), config.scene.devices, config.seed, task
         )
-        return trainer.accuracy(model), ()
+        return trainer.scores(model), ()
     except InputError as error:
-        return None, (f"Accuracy is unknown. {error}",)
+        return Scores(), (f"Accuracy is unknown. {error}",)
 
 
 @dataclass(frozen=True)
@@ -154,10 +155,10 @@ def replay_round(
         return Replayed(
             seam, error=f"{path}: {str(error).rstrip('.')}.", exit_status=error.exit_status
         )
-    accuracy, warnings = _accuracy(recorded, config, decision.after.model, task)
-    result = score(decision, recorded.before.model, recorded.truth, accuracy)
+    scores, warnings = _scores(recorded, config, decision.after.model, task)
+    result = score(decision, recorded.before.model, recorded.truth, scores)
     result = result.model_copy(update={"warnings": result.warnings + warnings})
-    if accuracy is not None and (found := trainer()):
+    if scores.accuracy is not None and (found := trainer()):
         success = backdoor_success(config, found, decision.after.model)
         result = result.model_copy(update={"backdoor_success": success})
     left = {key: decision.after.memories[key] for key in new}
@@ -181,6 +182,8 @@ def _gather(source: Path, outcomes: dict[Path, Replayed], notices: list[str]) ->
     return ReplayResult(
         accuracy=rounds[-1].accuracy if rounds else None,
         ideal_accuracy=rounds[-1].ideal_accuracy if rounds else None,
+        metric=rounds[-1].metric if rounds else None,
+        ideal_metric=rounds[-1].ideal_metric if rounds else None,
         mode=last.config.radios.mode if last else None,
         folder=str(source if source.is_dir() else source.parent),
         rounds=rounds,

@@ -13,7 +13,8 @@ from ..config.inputs import input_digests
 from ..config.roles import own_stages, sentences
 from ..errors import InputError, RunError, StageError
 from ..learning.examples import Examples
-from ..learning.task import Task, data_digest, examples_of
+from ..learning.task import Task, data_digest
+from ..learning.trainer import Trainer
 from ..messages.records import Round
 from ..messages.results import RoundResult, RunResult
 from ..stages import Stage
@@ -28,9 +29,10 @@ _GO_ON = " Earlier rounds are safe; go on with --resume."
 _log = logging.getLogger(__name__)
 
 
-def _data_digest(task: Task, own: bool) -> str:
-    trusted = [Examples(task.trusted, "Task.trusted")] if own and task.trusted is not None else []
-    return data_digest([*examples_of(task), *trusted])
+def _data_digest(trainer: Trainer, own: bool) -> str:
+    trusted = trainer.task.trusted if own else None
+    more = [] if trusted is None else [Examples(trusted, "Task.trusted", bool(trainer.classes))]
+    return data_digest([*trainer.examples, *more])
 
 
 def _check_attack_memory(config: Config, last: Round | None) -> None:
@@ -94,7 +96,10 @@ def _recorder(
     """Return the rounds that the folder holds, and the function that adds one."""
     if folder is None:
         return Past(), lambda _: None
-    config, data = experiment.config, {"data": _data_digest(experiment.task, experiment.own_task)}
+    config, data = (
+        experiment.config,
+        {"data": _data_digest(experiment.trainer, experiment.own_task)},
+    )
     past = folder.begin(
         config,
         experiment.station.ris.panel,
@@ -133,7 +138,7 @@ def run_rounds(
         experiment = stack.enter_context(open_experiment(config, task, front_end))
         defence = check_defence(config, experiment.trainer)
         past, record = _recorder(experiment, folder)
-        notices = without_effect(experiment.config, task is not None, named)
+        notices = without_effect(experiment.config, task, named)
         warnings = [
             *sentences(notices),
             *simplifications(config),
@@ -163,6 +168,8 @@ def run_rounds(
     return RunResult(
         accuracy=results[-1].accuracy,
         ideal_accuracy=results[-1].ideal_accuracy,
+        metric=results[-1].metric,
+        ideal_metric=results[-1].ideal_metric,
         mode=config.radios.mode,
         folder=None if out is None else str(out),
         rounds=tuple(results),

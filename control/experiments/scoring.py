@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..learning.state import ModelState
+from ..learning.state import ModelState, Scores
 from ..messages.records import Truth
 from ..messages.results import RoundResult
 from ..station.conclusion import Decision
@@ -22,13 +22,13 @@ def _step_nmse(decision: Decision, before: ModelState, truth: Truth) -> float | 
 
 
 def score(
-    decision: Decision, before: ModelState, truth: Truth | None, accuracy: float | None
+    decision: Decision, before: ModelState, truth: Truth | None, scores: Scores
 ) -> RoundResult:
-    """Return a round's result with the model's accuracy, and what only the truth can tell."""
+    """Return a round's result with the model's scores, and what only the truth can tell."""
     heard, result = decision.heard, decision.result
-    changes: dict[str, object] = {"accuracy": accuracy}
+    changes: dict[str, object] = dict(scores._asdict())
     if truth is not None:
-        changes["ideal_accuracy"] = truth.ideal_accuracy
+        changes["ideal_accuracy"], changes["ideal_metric"] = truth.ideal_scores
         changes["step_nmse"] = _step_nmse(decision, before, truth)
     if heard and truth and truth.symbols is not None and truth.levels is not None:
         declared, devices = heard.uplink.declared, list(result.devices)

@@ -10,7 +10,6 @@ from ..errors import InputError
 from .examples import Examples, View
 from .seeding import Stream, generator, seeded_globals
 from .state import ModelState
-from .task import examples_of
 
 if TYPE_CHECKING:
     from .trainer import Trainer
@@ -39,12 +38,12 @@ class Backdoor:
 
     def __init__(self, trainer: "Trainer", target: int) -> None:
         self._trainer, self._target = trainer, target
-        *self._devices, self._test = examples_of(trainer.task)
+        *self._devices, self._test = trainer.examples
         with seeded_globals(generator(0, Stream.CHECK)):
-            inputs, labels = next(self._test.batches([torch.arange(self._test.size)[:_BATCH]]))
+            inputs, _ = next(self._test.batches([torch.arange(self._test.size)[:_BATCH]]))
         if not isinstance(inputs, Tensor):
             raise _refusal(f"stamps tensors, but a batch of inputs is a {type(inputs).__name__}")
-        if labels.is_floating_point() or labels.ndim != 1:
+        if not trainer.classes:
             raise _refusal("needs a task whose labels are classes")
         value = (inputs.abs() if inputs.is_complex() else inputs).max()
         self._stamp = partial(_stamped, value, target)

@@ -16,10 +16,15 @@ Data: TypeAlias = Dataset[Any] | tuple[Tensor, Tensor]
 
 
 class Examples:
-    """Labelled examples that can be read in batches. `name` says whose they are in errors."""
+    """Labelled examples that can be read in batches.
 
-    def __init__(self, data: Data, name: str) -> None:
-        self.name = name
+    Args:
+        name: Says whose they are in errors.
+        classes: Each label is a class number. Otherwise it is any target, and stays as it is.
+    """
+
+    def __init__(self, data: Data, name: str, classes: bool = True) -> None:
+        self.name, self._classes = name, classes
         self._source: Any = data
         parts: Any = data.tensors if type(data) is TensorDataset else data
         self.tensors: tuple[Tensor, Tensor] | None = None
@@ -32,7 +37,7 @@ class Examples:
                 )
             self.size = len(inputs)
             if self.size:
-                self.tensors = inputs, self._class_numbers(labels)
+                self.tensors = inputs, self._targets(labels)
             if inputs.is_floating_point() and not inputs.sum(dtype=torch.float64).isfinite():
                 raise InputError(f"{name} has NaN or infinite inputs.")
         elif isinstance(data, IterableDataset | str) or not (
@@ -48,7 +53,7 @@ class Examples:
             raise InputError(f"{name} is empty.")
 
     def batches(self, groups: Sequence[Tensor]) -> Iterator[tuple[Any, Tensor]]:
-        """Yield (inputs, int64 labels) for each group of indices."""
+        """Yield (inputs, labels) for each group of indices. Class numbers are int64."""
         if self.tensors is None:
             return (self._collate(group.tolist()) for group in groups)
         return _gathered(self.tensors, groups)
@@ -87,14 +92,28 @@ class Examples:
             raise InputError(f"Cannot make a batch from {self.name}: {error!r}") from error
         if not all(map(_is_pair, items)):
             raise InputError(f"Each item of {self.name} must be a pair (input, label).")
-        return batch[0], self._class_numbers(batch[1])
+        return batch[0], self._targets(batch[1])
 
-    def _class_numbers(self, labels: Any) -> Tensor:
-        if isinstance(labels, Tensor) and labels.numel() == len(labels) and not labels.is_complex():
-            whole = labels.long()
-            if bool((whole == labels).all()):
-                return whole.flatten()
-        raise InputError(f"Each label of {self.name} must be one whole number: the class, from 0.")
+    def _targets(self, labels: Any) -> Tensor:
+        if self._classes and are_class_numbers(labels):
+            return torch.flatten(labels.long())
+        if self._classes:
+            raise InputError(
+                f"Each label of {self.name} must be one whole number: the class, from 0. "
+                "For other targets, give the task a loss that takes them, such as mse_loss."
+            )
+        if not isinstance(labels, Tensor):
+            raise InputError(f"Each target of {self.name} must be a number or a tensor.")
+        if not labels.isfinite().all():
+            raise InputError(f"{self.name} has NaN or infinite targets.")
+        return labels
+
+
+def are_class_numbers(labels: Any) -> bool:
+    """Return whether a batch has one whole number for each example."""
+    if not isinstance(labels, Tensor) or labels.numel() != len(labels) or labels.is_complex():
+        return False
+    return bool((labels.long() == labels).all())
 
 
 class View(Examples):

@@ -1,5 +1,6 @@
 """The `[learning]` table of a configuration."""
 
+import math
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -50,10 +51,35 @@ class Learning(Table):
         default=20, ge=1, le=4096, description="Width of the built-in model's hidden layer."
     )
     batch_size: int = setting(
-        default=16, ge=1, le=1_000_000, description="Examples in each step of local SGD."
+        default=16, ge=1, le=1_000_000, description="Examples in each local step."
     )
     learning_rate: float = setting(
-        default=0.01, gt=0, le=100, description="Step size of local SGD."
+        default=0.01, gt=0, le=100, description="The optimiser's step size in the first round."
+    )
+    optimizer: Literal["sgd", "adam", "adamw"] = setting(
+        default="sgd", description="torch's sgd, adam or adamw, started afresh in each round."
+    )
+    momentum: float = setting(
+        one_of("learning.optimizer", "sgd"), default=0.0, ge=0, lt=1, description="Of SGD."
+    )
+    weight_decay: float = setting(
+        default=0.0, ge=0, le=100, description="As the optimiser applies it in torch."
+    )
+    schedule: Literal["constant", "cosine", "linear", "step", "inverse-sqrt"] = setting(
+        default="constant",
+        description="The rate by round: constant, cosine, linear, step or inverse-sqrt.",
+    )
+    schedule_rounds: int | None = setting(
+        one_of("learning.schedule", "cosine", "linear", "step"),
+        default=None,
+        ge=1,
+        description="The schedule's length, after which its last rate holds. Unset: rounds.",
+    )
+    device: str = setting(
+        transmitted=False,
+        resumable=True,
+        default="cpu",
+        description="Where torch computes, such as cpu, cuda, cuda:1 or mps.",
     )
     epochs: int = setting(
         default=1, ge=1, le=1000, description="Passes over a device's data in each round."
@@ -64,6 +90,28 @@ class Learning(Table):
         default=True,
         description="Also run error-free federated learning, for comparison.",
     )
+
+    @property
+    def is_plain_sgd(self) -> bool:
+        """Whether a step is the gradient times the rate, and nothing else."""
+        return self.optimizer == "sgd" and not (self.momentum or self.weight_decay)
+
+    def rate(self, round_index: int, rounds: int) -> float:
+        """Return the learning rate in a round, counted from 1, of a run of so many.
+
+        >>> [Learning(learning_rate=1, schedule="step").rate(n, 8) for n in (4, 5, 7)]
+        [1.0, 0.1, 0.01]
+        """
+        length = self.schedule_rounds or rounds
+        done = (min(round_index, length) - 1) / length
+        shares = {
+            "constant": 1.0,
+            "cosine": (1 + math.cos(math.pi * done)) / 2,
+            "linear": 1 - done,
+            "step": 1 / 10 ** ((done >= 0.5) + (done >= 0.75)),
+            "inverse-sqrt": round_index**-0.5,
+        }
+        return float(self.learning_rate * shares[self.schedule])
 
     @field_validator("images_per_device", mode="before")
     @classmethod

@@ -2,9 +2,17 @@
 
 import hashlib
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+
+class Scores(NamedTuple):
+    """How well a model does on the test set. What is unknown or not finite is None."""
+
+    accuracy: float | None = None
+    metric: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,5 +42,6 @@ class ModelState:
 
     def sha256(self) -> str:
         """Return the digest of the weights and then the buffers, as little-endian bytes."""
-        content = self.weights.astype("<f4").tobytes() + self.buffers.astype("<f8").tobytes()
-        return hashlib.sha256(content).hexdigest()
+        digest = hashlib.sha256(np.ascontiguousarray(self.weights, "<f4").data)
+        digest.update(self.buffers.astype("<f8").tobytes())
+        return digest.hexdigest()

@@ -24,17 +24,23 @@ from .spare import spare_examples
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A classification problem, shared among devices and trained on the CPU.
+    """A learning problem, shared among devices.
 
-    A data set is a map-style torch Dataset of (input, label), or a pair of tensors
-    (inputs, labels). A label is a class number, counted from 0.
+    A data set is a map-style torch Dataset of (input, target), or a pair of tensors (inputs,
+    targets). The task classifies if each target is a class number, counted from 0, and the model
+    gives scores of shape (batch, classes). Any other, such as a regression, needs its own loss.
 
     Attributes:
-        model: Takes no argument and returns the model, which maps a batch of inputs to scores
-            of shape (batch, classes). It is called with torch seeded from the run's seed.
+        model: Takes no argument and returns the model. It is called with torch seeded from the
+            run's seed.
         devices: One data set for each device. Their sizes weight the average.
-        test: The data set on which accuracy is measured.
-        loss: Maps (scores, labels) to the number that SGD minimises.
+        test: The data set on which the model is scored.
+        loss: Maps (outputs, targets) to the number that training minimises.
+        metric: Maps (outputs, targets) to a mean over the batch, which is reported for the test
+            set. Unset: the accuracy, or the loss if there are no classes.
+        train: `train(model, loader)` trains the model in place, for one device and round. It also
+            gets those of `optimizer`, `loss`, `epochs`, `round` and `number` that it has a
+            parameter for.
         trusted: A few examples that the base station holds, for a rule that consults them.
     """
 
@@ -42,6 +48,8 @@ class Task:
     devices: Sequence[Data]
     test: Data
     loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy
+    metric: Callable[[Tensor, Tensor], Tensor | float] | None = None
+    train: Callable[..., object] | None = field(default=None, kw_only=True)
     trusted: Data | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -54,11 +62,15 @@ class Task:
             raise InputError(
                 "Task.loss must be a function of (scores, labels), such as nn.CrossEntropyLoss()."
             )
+        for name, arguments in (("metric", "outputs, targets"), ("train", "model, loader")):
+            given = getattr(self, name)
+            if given is not None and (isinstance(given, type) or not callable(given)):
+                raise InputError(f"Task.{name} must be a function of ({arguments}).")
         if not isinstance(self.devices, Sequence) or not self.devices:
             raise InputError("Task.devices must be a list with one data set for each device.")
         object.__setattr__(self, "devices", tuple(self.devices))
         with seeded_globals(generator(0, Stream.CHECK)):
-            for examples in examples_of(self):
+            for examples in examples_of(self, needs_classes(self)):
                 next(examples.batches([torch.tensor([0, examples.size - 1])]))
 
     @classmethod
@@ -68,10 +80,11 @@ class Task:
         test: Data,
         loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy,
         *,
+        metric: Callable[[Tensor, Tensor], Tensor | float] | None = None,
         trusted: Data | None = None,
     ) -> Self:
         """Return the task of a station whose devices are on their own computers."""
-        return cls(model, [test], test, loss, trusted=trusted)
+        return cls(model, [test], test, loss, metric, trusted=trusted)
 
     @classmethod
     def for_device(
@@ -79,15 +92,24 @@ class Task:
         model: Callable[[], nn.Module],
         data: Data,
         loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy,
+        *,
+        train: Callable[..., object] | None = None,
     ) -> Self:
         """Return the task of one device on its own computer."""
-        return cls(model, [data], data, loss)
+        return cls(model, [data], data, loss, train=train)
 
 
-def examples_of(task: Task) -> list[Examples]:
+def needs_classes(task: Task) -> bool:
+    """Return whether the loss is one that takes nothing but class numbers here."""
+    return task.loss is cross_entropy or isinstance(task.loss, nn.CrossEntropyLoss | nn.NLLLoss)
+
+
+def examples_of(task: Task, classes: bool = True) -> list[Examples]:
     """Return each device's examples, and last the test set."""
-    devices = [Examples(data, f"Task.devices[{index}]") for index, data in enumerate(task.devices)]
-    return [*devices, Examples(task.test, "Task.test")]
+    named = {f"Task.devices[{index}]": data for index, data in enumerate(task.devices)}
+    return [
+        Examples(data, name, classes) for name, data in (*named.items(), ("Task.test", task.test))
+    ]
 
 
 def builtin_task(settings: Learning, devices: int, seed: int) -> Task:

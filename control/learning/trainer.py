@@ -1,52 +1,78 @@
 """Local training and evaluation, as pure functions of a model's state."""
 
 import copy
-import zlib
-from collections.abc import Iterable, Iterator
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import cross_entropy
-from torch.nn.parameter import UninitializedBuffer, is_lazy
+from torch.nn.parameter import is_lazy
 
 from ..errors import InputError
 from .buffers import Buffers
-from .examples import Examples
+from .building import blamed, build, frozen_sum, layers
+from .examples import Examples, View, are_class_numbers
 from .mlp import Mlp
+from .optimisers import PlainSgd, Stepping, torch_optimiser
+from .placing import checked_device, moved, placed
 from .seeding import Stream, generator, seeded_globals
 from .settings import Learning
-from .state import ModelState
-from .task import Task, examples_of
+from .state import ModelState, Scores
+from .task import Task, examples_of, needs_classes
 from .tensors import count_numbers, from_numbers, is_dense, to_numbers
 
 _TEST_BATCH = 256
+_PAIRS = 12  # Batch norm needs two examples at a time.
+
+
+@dataclass(frozen=True)
+class _Loader:
+    """Like a DataLoader: each pass over it gives a device's batches in a new order."""
+
+    one_pass: Callable[[], Iterator[tuple[Any, Tensor]]]
+    batches: int
+
+    def __iter__(self) -> Iterator[tuple[Any, Tensor]]:
+        return self.one_pass()
+
+    def __len__(self) -> int:
+        return self.batches
 
 
 class Trainer:
     """Trains and scores states of a task's model. Use it from one thread at a time.
 
     Attributes:
+        examples: Each device's, and last the test set.
         sizes: The number of examples that each device holds.
+        classes: How many there are; 0 if the task does not classify.
         outline: What two computers' models must share, beside the state, to be the same model.
     """
 
     def __init__(self, task: Task, settings: Learning, seed: int) -> None:
         self.task, self._loss, self._settings, self._seed = task, task.loss, settings, seed
-        *self._devices, self._test = examples_of(task)
+        self._device: torch.device | None = None
+        *self._devices, self._test = examples_of(task, needs_classes(task))
         self.sizes = tuple(examples.size for examples in self._devices)
         with seeded_globals(generator(seed, Stream.INITIAL)):
-            self._model = _build(task)
-            frozen = _frozen_sum(self._model)
+            self._model = build(task)
+            frozen = frozen_sum(self._model)
             inexact = (
                 p for p in self._model.parameters() if p.is_floating_point() or p.is_complex()
             )
             self._dtype = next((p.dtype.to_real() for p in inexact), torch.float32)
             self._wake()
-            self._classes = self._count_classes()
+            self.classes = self._count_classes()
+            if self.classes and not needs_classes(task):
+                *self._devices, self._test = examples_of(task)
             parameters = self._model.parameters()
             self._trainable = [p for p in parameters if p.requires_grad and not is_lazy(p)]
             if not self._trainable:
@@ -61,10 +87,12 @@ class Trainer:
             self._moving = slice(None) if finite.all() else finite
             self._buffers = Buffers(self._model, self._rehearse())
             self._initial = ModelState(self._start[self._moving], self._buffers.initial)
+        self.examples = (*self._devices, self._test)
+        self._device = checked_device(settings.device)
         self.outline = {
             "the number of weights": f"{self._initial.weights.size:,}",
             "the number of buffer values": f"{self._initial.buffers.size:,}",
-            "the model": _layers(self._model),
+            "the model": layers(self._model),
             "a checksum of the frozen parameters": f"{frozen:.3g}",
         }
 
@@ -79,42 +107,71 @@ class Trainer:
         round_index: int,
         flip_labels: bool = False,
         examples: Examples | None = None,
+        rate: float | None = None,
     ) -> ModelState:
-        """Return `state` after one device's local SGD, with y -> classes - 1 - y if flipped.
+        """Return `state` after one device's local training, with y -> classes - 1 - y if flipped.
 
         The result holds infinity or NaN only if the training diverged. `examples` stand in
-        for the device's own.
+        for the device's own, and `rate` for the settings' learning rate.
         """
         rng = generator(self._seed, Stream.TRAIN, device, round_index)
-        examples = examples or self._devices[device]
+        own, rate = examples or self._devices[device], rate or self._settings.learning_rate
+
+        def one_pass() -> Iterator[tuple[Any, Tensor]]:
+            batches = self._batches(own, self._groups(torch.from_numpy(rng.permutation(own.size))))
+            return ((x, self.classes - 1 - y) for x, y in batches) if flip_labels else batches
+
         with self._loaded(state, rng):
-            self._model.train()
-            for _ in range(self._settings.epochs):
-                groups = self._groups(torch.from_numpy(rng.permutation(examples.size)))
-                batches = self._batches(examples, groups)
-                if flip_labels:
-                    batches = ((inputs, self._classes - 1 - labels) for inputs, labels in batches)
-                if isinstance(self._model, Mlp) and self._has_written_gradient():
-                    self._model.descend(batches, self._settings.learning_rate)
+            with placed(self._model.train(), self._device):
+                if self.task.train is None:
+                    self._fit(one_pass, rate)
                 else:
-                    self._descend(batches)
+                    loader = _Loader(one_pass, len(self._groups(torch.arange(own.size))))
+                    self._fit_own(self.task.train, loader, rate, round=round_index, number=device)
+            for parameter in self._trainable:
+                parameter.grad = None
             weights = _flatten(self._trainable)[self._moving]
             buffers = self._buffers.read(state.buffers)
-            if not np.isfinite(buffers).all() and self._still_works(weights, examples):
+            if not np.isfinite(buffers).all() and self._still_works(weights, own):
                 buffers = self._buffers.made_finite(buffers, state.buffers)
             return ModelState(weights, buffers)
 
+    def _tested(
+        self, state: ModelState, test: Examples, measure: Callable[[Tensor, Tensor], list[float]]
+    ) -> list[float]:
+        """Return the means over a test set of what `measure` sums over each batch."""
+        groups = list(torch.arange(test.size).split(_TEST_BATCH))
+        with (
+            self._loaded(state, generator(self._seed, Stream.TEST)),
+            placed(self._model.eval(), self._device),
+            torch.no_grad(),
+        ):
+            sums = [measure(self._model(x), y) for x, y in self._batches(test, groups)]
+        return [sum(column) / test.size for column in zip(*sums, strict=True)]
+
     def accuracy(self, state: ModelState, test: Examples | None = None) -> float:
         """Return the share of the test set that `state` classifies correctly, from 0 to 1."""
-        test = test or self._test
-        groups = list(torch.arange(test.size).split(_TEST_BATCH))
-        with self._loaded(state, generator(self._seed, Stream.TEST)), torch.no_grad():
-            self._model.eval()
-            correct = sum(
-                int((self._model(inputs).argmax(1) == labels).sum())
-                for inputs, labels in self._batches(test, groups)
-            )
-        return correct / test.size
+        return self._tested(state, test or self._test, lambda *batch: [_correct(*batch)])[0]
+
+    def scores(self, state: ModelState) -> Scores:
+        """Return how well `state` does on the test set."""
+        metric = self.task.metric or (None if self.classes else self._loss)
+
+        def measure(outputs: Tensor, targets: Tensor) -> list[float]:
+            correct = _correct(outputs, targets) if self.classes else math.nan
+            if metric is None:
+                return [correct, correct]
+            with blamed("Task.metric fails"), _no_broadcasting():
+                value = torch.as_tensor(metric(outputs, targets))
+            if value.numel() != 1:
+                raise InputError(
+                    f"Task.metric gives the shape {tuple(value.shape)}, but must give one number: "
+                    "a mean over the batch."
+                )
+            return [correct, value.item() * len(targets)]
+
+        found = self._tested(state, self._test, measure)
+        return Scores(*(one if math.isfinite(one) else None for one in found))
 
     def gradient(self, state: ModelState, examples: Examples) -> tuple[float, NDArray[np.float64]]:
         """Return the mean loss of `state` on some examples, in training mode, and its gradient."""
@@ -122,7 +179,8 @@ class Trainer:
         groups = torch.arange(examples.size).tensor_split(-(-examples.size // _TEST_BATCH))
         with (
             self._loaded(state, generator(self._seed, Stream.TEST)),
-            _blamed(f"Training fails on {examples.name}"),
+            blamed(f"Training fails on {examples.name}"),
+            placed(self._model, self._device),
             torch.enable_grad(),
         ):
             for inputs, labels in self._batches(examples, list(groups)):
@@ -132,6 +190,18 @@ class Trainer:
                 )
                 loss += part.item()
         return loss, total[self._moving]
+
+    def gradient_norm(self, state: ModelState) -> float:
+        """Return about how long one example's gradient is, which is 1 for a classifier's.
+
+        Any other loss has the targets' unit, so it is measured on a few test examples.
+        """
+        if self.classes:
+            return 1.0
+        rows = torch.linspace(0, self._test.size - 1, 2 * _PAIRS).long().split(2)
+        gradients = (self.gradient(state, View(self._test, pair))[1] for pair in rows)
+        norm = math.sqrt(2 * sum(float(one @ one) for one in gradients) / _PAIRS)
+        return norm if 0 < norm < math.inf else 1.0
 
     def state_dict(self, state: ModelState) -> dict[str, Tensor]:
         """Return `state` for `load_state_dict`, frozen parameters included."""
@@ -143,7 +213,8 @@ class Trainer:
 
     def _has_written_gradient(self) -> bool:
         whole = len(self._trainable) == len(list(self._model.parameters()))
-        return whole and self._loss is cross_entropy and self._dtype == torch.float32
+        plain = self._settings.is_plain_sgd and self._device is None
+        return whole and plain and self._loss is cross_entropy and self._dtype == torch.float32
 
     def _groups(self, order: Tensor) -> list[Tensor]:
         """Cut indices into batches. A last batch of one joins its neighbour, for batch norm."""
@@ -154,26 +225,45 @@ class Trainer:
 
     def _batches(self, examples: Examples, groups: list[Tensor]) -> Iterator[tuple[Any, Tensor]]:
         for inputs, labels in examples.batches(groups):
-            if examples.tensors is None:
-                examples.check_labels(labels, self._classes)
-            yield self._cast(inputs), labels
+            if examples.tensors is None and self.classes:
+                examples.check_labels(labels, self.classes)
+            batch = self._cast(inputs), self._cast(labels)
+            yield batch if self._device is None else moved(batch, self._device)
 
     def _cast(self, inputs: Any) -> Any:
         if isinstance(inputs, Tensor) and inputs.dtype != self._dtype:
             return inputs.to(self._dtype) if inputs.is_floating_point() else inputs
         return inputs
 
-    def _descend(self, batches: Iterable[tuple[Any, Tensor]]) -> None:
-        # Plain SGD needs nothing from torch.optim, whose first use imports for seconds.
+    def _fit(self, one_pass: Callable[[], Iterable[tuple[Any, Tensor]]], rate: float) -> None:
+        settings, optimiser = self._settings, None
+        if not settings.is_plain_sgd:
+            optimiser = torch_optimiser(self._trainable, settings, rate)
+        for _ in range(settings.epochs):
+            if isinstance(self._model, Mlp) and self._has_written_gradient():
+                self._model.descend(one_pass(), rate)
+            else:
+                self._descend(one_pass(), optimiser or PlainSgd(self._trainable, rate))
+
+    def _fit_own(
+        self, train: Callable[..., object], loader: _Loader, rate: float, **place: int
+    ) -> None:
+        offered = {"loss": self._loss, "epochs": self._settings.epochs, **place}
+        wanted = parameters_of(train)
+        named: dict[str, object] = {key: offered[key] for key in wanted & offered.keys()}
+        if "optimizer" in wanted:
+            named["optimizer"] = torch_optimiser(self._trainable, self._settings, rate)
+        with blamed("Task.train fails"), torch.enable_grad():
+            answer = train(self._model, loader, **named)
+        if isinstance(answer, torch.nn.Module) and answer is not self._model:
+            raise InputError("Task.train returned another model. Train the one that it is given.")
+
+    def _descend(self, batches: Iterable[tuple[Any, Tensor]], optimiser: Stepping) -> None:
         for inputs, labels in batches:
-            for parameter in self._trainable:
-                parameter.grad = None
+            optimiser.zero_grad()
             with torch.enable_grad():
                 self._loss(self._model(inputs), labels).backward()
-            with torch.no_grad():
-                for parameter in self._trainable:
-                    if parameter.grad is not None:
-                        parameter.add_(parameter.grad, alpha=-self._settings.learning_rate)
+            optimiser.step()
 
     def _first_inputs(self, examples: Examples) -> Any:
         count = max(2, min(examples.size, self._settings.batch_size))
@@ -189,20 +279,24 @@ class Trainer:
             if not any(map(is_lazy, (*self._model.parameters(), *self._model.buffers()))):
                 return
         # Some of it exists only once the model has been in training mode.
-        with _blamed(f"Task.model fails on a batch from {self._devices[0].name}"):
+        with blamed(f"Task.model fails on a batch from {self._devices[0].name}"):
             self._model.train()(self._first_inputs(self._devices[0]))
 
     @torch.no_grad()
     def _still_works(self, weights: NDArray[np.float32], examples: Examples) -> bool:
         if not np.isfinite(weights).all():
             return False
-        return not self._model.eval()(self._first_inputs(examples)).softmax(1).isnan().any()
+        outputs = self._model.eval()(self._first_inputs(examples))
+        return not (outputs.softmax(1) if self.classes else outputs).isnan().any()
 
     def _count_classes(self) -> int:
         inputs, _ = next(self._test.batches([torch.zeros(2, dtype=torch.long)]))
-        with _blamed(f"Task.model fails on a batch from {self._test.name}"), torch.no_grad():
+        with blamed(f"Task.model fails on a batch from {self._test.name}"), torch.no_grad():
             scores = self._model.eval()(self._cast(inputs))
-        if not isinstance(scores, Tensor) or scores.shape[:-1] != (2,) or scores.shape[1] < 2:
+        scored = isinstance(scores, Tensor) and scores.shape[:-1] == (2,) and scores.shape[1] > 1
+        if not (needs_classes(self.task) or (scored and self._has_class_numbers())):
+            return 0
+        if not scored:
             found = tuple(scores.shape) if isinstance(scores, Tensor) else type(scores).__name__
             raise InputError(
                 "Task.model must return scores of shape (batch, classes), with at least two "
@@ -210,19 +304,33 @@ class Trainer:
             )
         return int(scores.shape[1])
 
+    def _has_class_numbers(self) -> bool:
+        """With a metric, floating-point targets are values even if they happen to be whole."""
+        for one in (*self._devices, self._test):
+            first = torch.arange(min(one.size, self._settings.batch_size))
+            with seeded_globals(generator(self._seed, Stream.CHECK)):
+                targets = (one.tensors or next(one.batches([first])))[1]
+            if not are_class_numbers(targets) or (self.task.metric and targets.is_floating_point()):
+                return False
+        return True
+
     def _rehearse(self) -> Iterator[None]:
         """Take a step on each device's data, so that a bad task fails before any radio work.
 
         It pauses after each step, and takes at least two, to show what training does to buffers.
         """
         for examples in (*self._devices, self._test):
-            if examples.tensors is not None:
-                examples.check_labels(examples.tensors[1], self._classes)
+            if examples.tensors is not None and self.classes:
+                examples.check_labels(examples.tensors[1], self.classes)
         self._model.train()
         for examples in self._devices * (2 if len(self._devices) == 1 else 1):
             group = self._groups(torch.arange(examples.size))[0]
-            with _blamed(f"Training fails on a batch of {len(group)} from {examples.name}"):
-                self._descend(self._batches(examples, [group]))
+            optimiser = PlainSgd(self._trainable, self._settings.learning_rate)
+            with (
+                blamed(f"Training fails on a batch of {len(group)} from {examples.name}"),
+                _no_broadcasting(),
+            ):
+                self._descend(self._batches(examples, [group]), optimiser)
             yield
         if all(parameter.grad is None for parameter in self._trainable):
             raise InputError("Task.loss gives no gradient to any parameter of Task.model.")
@@ -261,61 +369,26 @@ class Trainer:
             rest = rest[count:]
 
 
-def _build(task: Task) -> nn.Module:
-    with _blamed("Task.model() fails"):
-        model: object = task.model()
-    if not isinstance(model, nn.Module):
-        raise InputError(f"Task.model() returned a {type(model).__name__}, not a torch.nn.Module.")
-    # A copy keeps a pretrained model of the caller's unchanged. torch cannot copy a model that
-    # stores computed tensors, as the older weight_norm does.
-    with suppress(RuntimeError, TypeError):
-        model = copy.deepcopy(model, _awkward_copies(model))
-    # A copy of a TorchScript model would send its gradients to the original.
-    for parameter in model.parameters():
-        if not is_lazy(parameter) and parameter.grad_fn:
-            parameter.detach_().requires_grad_()
-    return model.cpu()
+def parameters_of(train: Callable[..., object]) -> set[str]:
+    """Return the names of a training function's parameters after the model and the loader."""
+    with suppress(TypeError, ValueError):
+        return {*list(inspect.signature(train).parameters)[2:]} - {*getattr(train, "keywords", ())}
+    return set()
 
 
-def _layers(model: nn.Module) -> str:
-    """Return a checksum of the layers' kinds and shapes, and then their names."""
-    names = [type(one).__name__ for one in model.modules() if not any(True for _ in one.children())]
-    shapes = [(tuple(p.shape), p.requires_grad) for p in model.parameters() if not is_lazy(p)]
-    return f"{zlib.crc32(repr((names, shapes)).encode()):08x} ({' '.join(names):.60})"
-
-
-def _frozen_sum(model: nn.Module) -> float:
-    """Return a sum that tells frozen parameters apart, but not one processor from another."""
-    frozen = (p for p in model.parameters() if not (p.requires_grad or is_lazy(p)))
-    parts = (to_numbers(p.flatten()[:4096]).nan_to_num(0, 0, 0) for p in frozen if is_dense(p))
-    return sum(float(part @ torch.arange(len(part), dtype=part.dtype).cos()) for part in parts)
-
-
-def _lazy_like(buffer: Tensor) -> Tensor:
-    lazy = UninitializedBuffer()
-    lazy.data = torch.empty(0, dtype=buffer.dtype)
-    return lazy
-
-
-def _awkward_copies(model: nn.Module) -> dict[int, Any]:
-    """Return copies of the buffers that `deepcopy` fails on, by the originals' ids."""
-    return {
-        id(buffer): _lazy_like(buffer) if is_lazy(buffer) else buffer.clone()
-        for buffer in model.buffers()
-        if is_lazy(buffer) or buffer.layout != torch.strided
-    }
+def _correct(scores: Tensor, labels: Tensor) -> float:
+    return float((scores.argmax(1) == labels).sum())
 
 
 @contextmanager
-def _blamed(what: str) -> Iterator[None]:
-    """Report an exception in a user's code as bad input."""
-    try:
+def _no_broadcasting() -> Iterator[None]:
+    """Refuse outputs and targets of unlike shapes, for which torch's losses only warn."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Using a target size")
         yield
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{what}: {error}") from error
 
 
 def _flatten(parameters: Iterable[Tensor]) -> NDArray[np.float32]:
-    return torch.cat([to_numbers(parameter, torch.float32) for parameter in parameters]).numpy()
+    return (
+        torch.cat([to_numbers(parameter, torch.float32) for parameter in parameters]).cpu().numpy()
+    )

@@ -19,10 +19,15 @@ from ..learning.state import ModelState
 
 @dataclass(frozen=True)
 class Train:
-    """Train from this model, and keep the update for the bursts of this round."""
+    """Train from this model, and keep the update for the bursts of this round.
+
+    Attributes:
+        learning_rate: The schedule's, for this round. None leaves it at the settings' own.
+    """
 
     round: int
     model: ModelState
+    learning_rate: float | None = None
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ...dsp.frame import Frame, antenna_streams
 from ...dsp.slow import Learnt
 from ...firmware_ris import Panel
 from ..config import Config
-from ..learning.state import ModelState
+from ..learning.state import ModelState, Scores
 from ..screening.standing import Standing
 from ..stages import Memories
 from .results import RoundResult
@@ -215,7 +215,7 @@ class Truth:
     """
 
     ideal_model: ModelState | None
-    ideal_accuracy: float | None
+    ideal_scores: Scores
     symbols: ComplexArray | None
     levels: IntArray | None
     updates: RealArray | None
@@ -260,6 +260,7 @@ class Round:
         constellations: For each audited device, symbols with nothing cancelled and at its stage.
         radios: The front end's settings and the measured clock offsets.
         trusted: What the trusted examples answered the rule; None if they were not asked.
+        gradient_norm: What screening took the norm of one example's gradient to be.
     """
 
     config: Config
@@ -277,3 +278,4 @@ class Round:
     radios: dict[str, Any] = field(default_factory=dict)
     stage_s: dict[str, float] = field(default_factory=dict)
     trusted: dict[str, Any] | None = None
+    gradient_norm: float = 1.0

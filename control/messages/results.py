@@ -39,6 +39,8 @@ class RoundResult(_Result):
 
     Attributes:
         status: Whether the model moved on; a skipped or failed round leaves it as it was.
+        metric, ideal_metric: The task's metric on the test set, and the error-free twin's. Unless
+            the task has its own, it is the accuracy, or the loss if there are no classes.
         backdoor_success: The share of triggered test examples of other classes that the model
             gives the backdoor's class; None without that attack.
         feasible: A design was found that holds every SIC constraint.
@@ -58,6 +60,8 @@ class RoundResult(_Result):
     status: Literal["done", "skipped", "failed"]
     accuracy: float | None = None
     ideal_accuracy: float | None = None
+    metric: float | None = None
+    ideal_metric: float | None = None
     backdoor_success: float | None = None
     feasible: bool | None = None
     mse_predicted: float | None = None
@@ -81,6 +85,7 @@ class RunResult(_Result):
     Attributes:
         accuracy: Of the last round's model, from 0 to 1.
         ideal_accuracy: Of error-free averaging over the honest devices, from the same seed.
+        metric, ideal_metric: The same for the task's metric.
         mode: shared-reference, free-running or sequential.
         folder: Where the traces are.
         warnings: What concerns the whole run, such as settings that have no effect.
@@ -93,6 +98,8 @@ class RunResult(_Result):
     folder: str | None
     rounds: tuple[RoundResult, ...]
     warnings: tuple[str, ...] = ()
+    metric: float | None = None
+    ideal_metric: float | None = None
     state_dict: dict[str, Any] | None = Field(default=None, exclude=True, repr=False)
 
 

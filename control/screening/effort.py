@@ -7,6 +7,8 @@ import numpy as np
 from ...dsp.arrays import IntArray, RealArray
 from ..learning.settings import Learning
 
+_ADAM = 0.15  # Its walk is as far below that of pure noise as SGD's is in the built-in model.
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -22,9 +24,19 @@ class Effort:
     steps: RealArray
     walk: RealArray
 
+    def for_gradients(self, norm: float) -> "Effort":
+        """Return the effort of SGD if one example's gradient has this norm."""
+        return Effort(self.steps, self.walk * norm)
+
     @classmethod
-    def of(cls, sizes: IntArray, learning: Learning) -> "Effort":
+    def of(
+        cls, sizes: IntArray, learning: Learning, rate: float | None = None, weights: int = 1
+    ) -> "Effort":
         """Return the effort of devices that hold this many examples.
+
+        Args:
+            rate: The round's learning rate, if a schedule has moved it.
+            weights: The model's size. Adam moves each by about the rate, whatever its gradient.
 
         >>> effort = Effort.of(np.array([4, 64]), Learning(batch_size=16, learning_rate=0.1))
         >>> effort.steps.tolist(), effort.walk.tolist()
@@ -34,5 +46,10 @@ class Effort:
         # A last batch of one joins its neighbour.
         partial = (rest > 1) | (full == 0)
         variance = full / learning.batch_size + partial / np.maximum(rest, 1)
-        walk = learning.learning_rate * np.sqrt(learning.epochs * variance)
-        return cls((full + partial) * float(learning.epochs), walk)
+        steps, rate = (full + partial) * float(learning.epochs), rate or learning.learning_rate
+        if learning.optimizer != "sgd":
+            return cls(steps, _ADAM * rate * np.sqrt(weights * steps))
+        # Momentum applies a gradient in each later step too. This is the mean over the steps.
+        m = learning.momentum
+        carried = (1 - m * (1 - m**steps) / (steps * (1 - m))) / (1 - m)
+        return cls(steps, carried * rate * np.sqrt(learning.epochs * variance))

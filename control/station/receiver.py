@@ -15,7 +15,6 @@ from ...firmware_ris import Panel
 from ..config import Config
 from ..errors import InputError
 from ..messages.records import Declarations, FrameCapture, Repeat, Uplink
-from ..screening.effort import Effort
 from ..screening.outliers import scale_ratios
 from .expectation import expectation
 from .power import Excess, Look, excess_power
@@ -24,7 +23,7 @@ from .turn import Turn
 
 def declared_ratios(sizes: IntArray, scales: RealArray, turn: Turn) -> RealArray:
     """Return each declared scale over the nearest one that honest training explains."""
-    effort = Effort.of(sizes, turn.config.learning)
+    effort = turn.effort(sizes)
     return scale_ratios(scales * turn.codec.size**0.5, effort, turn.config.screening)
 
 

@@ -45,7 +45,7 @@ class Station:
 
     def train(self, turn: Turn, available: Sequence[int] | None = None) -> dict[int, Ready]:
         """Begin a round. Training comes first, so the channel estimate is fresh when it is used."""
-        command = Train(turn.index, turn.before.model)
+        command = Train(turn.index, turn.before.model, turn.learning_rate)
         selected = select(
             turn, range(turn.config.scene.devices) if available is None else available
         )

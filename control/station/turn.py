@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...dsp.arrays import RealArray
+from ...dsp.arrays import IntArray, RealArray
 from ...dsp.payload import Codec
 from ..config import Config
 from ..learning.trusted import Trusted
 from ..messages.commands import codec_for
 from ..messages.records import Carryover, Knowledge
+from ..screening.effort import Effort
 from ..stages import Memories
 
 
@@ -27,6 +28,7 @@ class Turn:
         selected, selection_memories: Who was chosen, unless all take part; what that rule keeps.
         stage_s: The time spent in each stage.
         trusted: The examples that the rule may consult, if the base station has any.
+        gradient_norm: Of one example, as far as the base station's test set tells.
     """
 
     config: Config
@@ -40,6 +42,7 @@ class Turn:
     selected: tuple[int, ...] | None = None
     selection_memories: Memories = field(init=False)
     trusted: Trusted | None = None
+    gradient_norm: float = 1.0
 
     def __post_init__(self) -> None:
         kept = self.before.memories
@@ -70,6 +73,17 @@ class Turn:
         crowded = config.scene.rx_antennas < (config.selection.devices or config.scene.devices)
         foretold = settings.tracking or (crowded and config.radios.mode == "free-running")
         return settings.probes or (4 if foretold else int(self.wideband))
+
+    @property
+    def learning_rate(self) -> float:
+        """What the schedule gives this round."""
+        return self.config.learning.rate(self.index, self.config.rounds)
+
+    def effort(self, sizes: IntArray) -> Effort:
+        """Return what training in this round explains, for devices with so many examples."""
+        learning, weights = self.config.learning, len(self.before.model.weights)
+        effort = Effort.of(sizes, learning, self.learning_rate, weights)
+        return effort.for_gradients(self.gradient_norm) if learning.optimizer == "sgd" else effort
 
     @property
     def codec(self) -> Codec:

@@ -11,7 +11,6 @@ from ...dsp.arrays import Bits, ComplexArray, RealArray
 from ...dsp.rebuild import Rebuilt, rebuild
 from ..config.poisoning import ScreeningSettings
 from ..messages.records import Audit
-from ..screening.effort import Effort
 from ..screening.heading import CONTRARY, DOUBTFUL, Heading, with_more
 from ..screening.outliers import MIN_DEVICES, compare
 from .crowd import along_heading, sampled_mismatches
@@ -174,7 +173,7 @@ def _compared(
         updates,
         np.array([one.noise for one in known]),
         heard.codec.size * heard.codec.rounding_var * declared.scales[rows] ** 2,
-        Effort.of(declared.sizes[rows], turn.config.learning),
+        turn.effort(declared.sizes[rows]),
         rules,
     )
     ratios = found.distance_ratios
@@ -220,9 +219,14 @@ def _over_rounds(findings: Sequence[Finding], heard: Reception, turn: Turn) -> l
         return judged
     cosines = heading.cosines(np.stack([findings[row].update for row in rows]))
     peers = cosines[[not findings[row].suspect for row in rows]]
-    effort = Effort.of(declared.sizes[rows], turn.config.learning)
+    effort = turn.effort(declared.sizes[rows])
     before = np.array([turn.before.standings[device].contrary for device in declared.devices[rows]])
-    after = with_more(before, heading.opposing(cosines, peers, effort))
+    # An update that is no longer than its own noise may point anywhere.
+    lengths = np.array([np.linalg.norm(findings[row].update) for row in rows])
+    opposing = heading.opposing(cosines, peers, effort)
+    after = with_more(
+        before, np.where(lengths > 2 * effort.walk, opposing, np.minimum(opposing, 0))
+    )
     for row, cosine, evidence in zip(rows, cosines, after, strict=True):
         one = findings[row].measured(heading_cosine=cosine, contrary=evidence)
         sure = evidence > CONTRARY and one.recovered is not False
@@ -237,7 +241,7 @@ def _hinted(findings: Sequence[Finding], heard: Reception, turn: Turn) -> list[F
     if heading is None or apart or turn.config.payload.content == "model":
         return list(findings)
     cosines, scores = along_heading(heard, heading.steps)
-    opposing = heading.opposing(cosines, cosines, Effort.of(declared.sizes, turn.config.learning))
+    opposing = heading.opposing(cosines, cosines, turn.effort(declared.sizes))
     hints = _HINT_KEPT * np.array([turn.before.standings[k].hint for k in declared.devices])
     return [
         one.measured(hint=hint).charged("contrary", against > DOUBTFUL, sure=False)

@@ -130,6 +130,12 @@ class RunFolder:
             raise refusal(f"other data than {config.learning.data_dir or 'the data set'} now holds")
         if differs("data"):
             yield f"The task's data are not those of round {last.result.round}."
+        index = last.result.round + 1
+        if len({config.learning.rate(index, one.rounds) for one in (last.config, config)}) > 1:
+            yield (
+                f"learning.schedule now spans {config.rounds} rounds, and the earlier ones were "
+                f"trained for {last.config.rounds}. learning.schedule_rounds keeps a run's fixed."
+            )
         for key, name in own_stages(config).items():
             if differs(key):
                 yield (

@@ -17,7 +17,7 @@ from ...dsp.estimation import Estimate
 from ...dsp.frame import WIDTH, Frame, antenna_streams
 from ...firmware_ris import Panel
 from ..config.loading import as_recorded
-from ..learning.state import ModelState
+from ..learning.state import ModelState, Scores
 from ..messages.records import (
     Audit,
     Beams,
@@ -108,6 +108,7 @@ def write_round(path: Path, played: Round) -> None:
         "stage_s": played.stage_s,
         "own_task": played.own_task,
         "inputs": played.inputs,
+        "gradient_norm": played.gradient_norm,
     }
     standings = {
         "before": [asdict(one) for one in played.before.standings],
@@ -116,6 +117,7 @@ def write_round(path: Path, played: Round) -> None:
     # What is scored against the truth is kept with the truth, so that deleting it leaves none.
     scores = {
         "ideal_accuracy": True,
+        "ideal_metric": True,
         "mse_measured": True,
         "step_nmse": True,
         "devices": {"__all__": {"exact"}},
@@ -139,7 +141,8 @@ def write_round(path: Path, played: Round) -> None:
         datasets |= part
     if truth := played.truth:
         datasets["truth/scores"] = {
-            "ideal_accuracy": truth.ideal_accuracy,
+            "ideal_accuracy": truth.ideal_scores.accuracy,
+            "ideal_metric": truth.ideal_scores.metric,
             "mse_measured": played.result.mse_measured,
             "step_nmse": played.result.step_nmse,
             "exact": [device.exact for device in played.result.devices],
@@ -340,9 +343,10 @@ class _Reader:
         sent = file.has("truth/symbols") and file.has("truth/levels")
         ideal = self.model("truth/ideal_model", model) if file.has("truth/ideal_model") else None
         links = [name for name in file.datasets if name.startswith("truth/channel/")]
+        scores = file.json("truth/scores")
         return Truth(
             ideal_model=ideal,
-            ideal_accuracy=file.json("truth/scores")["ideal_accuracy"],
+            ideal_scores=Scores(scores["ideal_accuracy"], scores.get("ideal_metric")),
             symbols=file.array("truth/symbols", complex, senders, count) if sent else None,
             levels=file.array("truth/levels", int, senders, 2 * count) if sent else None,
             updates=self._optional("truth/updates", float, senders, len(model.weights)),
@@ -402,4 +406,5 @@ def read_round(path: Path, captures: bool = True) -> Round:
             radios=about["radios"],
             stage_s=about["stage_s"],
             trusted=read_memories(file, "trusted") or None,
+            gradient_norm=float(about.get("gradient_norm", 1)),
         )
