@@ -24,6 +24,7 @@ from airfl.dsp.delays import denoise, path
 from airfl.dsp.frame import FFT_SIZE, OCCUPANCY, Frame, beamformed
 from airfl.dsp.payload import Codec
 from airfl.dsp.rebuild import rebuild
+from airfl.dsp.sic import stage_sinrs
 from airfl.dsp.sounding import observe, pilot_burst
 from airfl.dsp.tracking import track
 from airfl.optimizer import Problem, solve
@@ -137,16 +138,17 @@ def play(paths, rng, sections, size=8000, alike=0.0, audited=True):
     if not audited:
         return found
 
-    def request(messages, flat, canceller):
-        frame = Frame.of_data(flat.streams, flat.capacity, wideband=True)
+    def request(messages, frame, canceller, _part):
         coded = {k: Encoder(one, codec.to_bits(levels[k])) for k, one in messages.items()}
         first = canceller.position
         iq, tracked = heard(frame, {k: x.symbols(first, frame.capacity) for k, x in coded.items()})
         canceller.add(tracked)
         return FrameCapture(frame, iq, np.array(list(messages)))
 
-    done = audit.conduct(payload, None, codec, 80 * codec.symbol_count, request)
-    decoded = {k: codec.symbols(codec.from_bits(bits)) for k, bits in done.decoded.items()}
+    layout = partial(Frame.of_data, payload.frame.streams, wideband=True)
+    sinrs = stage_sinrs(payload, None)
+    done = audit.conduct(sinrs, None, codec, 80 * codec.symbol_count, request, layout)
+    decoded = {k: codec.symbols(one) for k, one in done.decoded.items()}
     found["recovered"] = sum(np.array_equal(x, sent[k]) for k, x in decoded.items())
     found["payloads"] = done.symbols / codec.symbol_count
     found["mismatch"] = max(rebuild(payload, np.ones(count), decoded).mismatch.values())

@@ -10,7 +10,6 @@ import scipy.fft
 from airfl.control import load_config
 from airfl.control.experiments.experiment import open_experiment
 from airfl.control.experiments.rig import pilots_link
-from airfl.control.messages.commands import codec_for
 from airfl.control.station.receiver import follow, receive
 from airfl.dsp.aircomp import soft_estimates
 from airfl.dsp.frame import FFT_SIZE, OCCUPANCY, SYMBOL, WIDTH, Frame
@@ -141,7 +140,7 @@ def bounds():
 def receiver_seconds(played):
     """Return the time of aggregation, of the whole receiver, of a bare FFT, and of the burst."""
     uplink, config, iq = played.uplink, played.config, played.uplink.payload.iq
-    codec = codec_for(config, played.before.model, played.result.round)
+    codec = played.codec
     whole = iq[:, : iq.shape[1] // FFT_SIZE * FFT_SIZE].reshape(len(iq), -1, FFT_SIZE)
     amplitudes = uplink.declared.amplitudes
 

@@ -7,6 +7,7 @@ takes that combiner and its decoding order from the payload's pilots.
 """
 
 import argparse
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -16,7 +17,7 @@ from airfl.control.station import audit
 from airfl.dsp.coding import Encoder, choose_bits_per_symbol, symbols_needed
 from airfl.dsp.frame import OCCUPANCY, Frame, modulate
 from airfl.dsp.payload import Codec
-from airfl.dsp.sic import FixedCombiner
+from airfl.dsp.sic import FixedCombiner, stage_sinrs
 from airfl.dsp.tracking import track
 
 DEVICES = 3
@@ -58,21 +59,22 @@ def trial(codec, sinr, antennas, mode, rng):
         iq[:, start : start + frame.samples] += h[list(symbols)].T.astype(np.complex64) @ waves
         return FrameCapture(frame, iq, np.array(list(symbols)))
 
-    def request(messages, frame, canceller):
+    def request(messages, frame, canceller, _part):
         streams = {k: Encoder(one, codec.to_bits(levels[k])) for k, one in messages.items()}
         first = canceller.position
         heard = capture(
             frame, {k: one.symbols(first, frame.capacity) for k, one in streams.items()}
         )
-        audit.take(canceller, heard)
+        canceller.add(track(heard.iq, frame, list(messages)))
         return heard
 
     frame = Frame.of_data(DEVICES, codec.symbol_count)
     payload = capture(frame, {k: codec.symbols(one) for k, one in enumerate(levels)})
     tracked = track(payload.iq, frame, range(DEVICES))
     fixed = estimated_combiner(tracked) if mode == "paper" else None
-    done = audit.conduct(tracked, fixed, codec, 80 * codec.symbol_count, request)
-    right = sum(np.array_equal(codec.from_bits(b), levels[k]) for k, b in done.decoded.items())
+    sinrs, layout = stage_sinrs(tracked, fixed), partial(Frame.of_data, DEVICES)
+    done = audit.conduct(sinrs, fixed, codec, 80 * codec.symbol_count, request, layout)
+    right = sum(np.array_equal(one, levels[k]) for k, one in done.decoded.items())
     return right, len(done.decoded) - right, done.symbols, h
 
 
@@ -88,8 +90,10 @@ def main():
                 *(trial(codec, sinr, antennas, mode, rng) for _ in range(trials)), strict=True
             )
             snrs = (np.abs(np.array(h)) ** 2).sum(axis=2).ravel()
-            alone = sum(symbols_needed(codec.bit_count, choose_bits_per_symbol(s), s) for s in snrs)
-            shannon = codec.bit_count / np.log2(1 + sinr)
+            alone = sum(
+                symbols_needed(codec.part_bits(), choose_bits_per_symbol(s), s) for s in snrs
+            )
+            shannon = codec.part_bits() / np.log2(1 + sinr)
             print(
                 f"{antennas:8}  {mode:5}  {sum(right):5}/{DEVICES * trials:<3}  {sum(wrong):5}  "
                 f"{np.mean(used):7.0f}  {np.mean(used) / shannon:12.2f}  {sum(used) / alone:18.2f}"

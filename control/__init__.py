@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from .errors import InputError, RunError
     from .experiments.apart import run_device
     from .experiments.replaying import replay
+    from .experiments.uplink import Mean, OpenUplink, open_uplink
     from .learning.task import Task
     from .messages.results import DeviceResult, ReplayResult, RoundResult, RunResult
     from .runs import run
@@ -17,6 +18,8 @@ __all__ = [
     "Config",
     "DeviceResult",
     "InputError",
+    "Mean",
+    "OpenUplink",
     "ReplayResult",
     "RoundResult",
     "RunError",
@@ -24,6 +27,7 @@ __all__ = [
     "SweepResult",
     "Task",
     "load_config",
+    "open_uplink",
     "replay",
     "run",
     "run_device",
@@ -36,6 +40,7 @@ _LIGHTEST_FIRST = (
     "messages.results",
     "experiments.apart",
     "experiments.replaying",
+    "experiments.uplink",
     "sweeps.running",
     "learning.task",
     "runs",

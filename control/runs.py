@@ -7,31 +7,27 @@ from pathlib import Path
 
 from .config import Config, load_config
 from .errors import InputError, RunError
-from .experiments.experiment import FrontEndFactory
+from .experiments.assembly import FrontEndFactory
 from .experiments.running import run_rounds
 from .learning.task import Task
-from .messages.results import RunResult
+from .messages.results import RoundResult, RunResult
+from .reports.following import Follower
 
 
 @contextmanager
-def reported(folder: Path | None) -> Iterator[None]:
-    """Write a run's report after its rounds, also when they stopped on a fault."""
+def reported(folder: Path | None) -> Iterator[Callable[[RoundResult], None]]:
+    """Yield the function that follows a run's rounds, and report it at its end or its fault."""
     if folder is None:
-        yield
+        yield lambda _: None
         return
+    follower = Follower(folder)
     try:
-        yield
+        yield follower.add
     except RunError:
         with suppress(InputError, RunError):
-            _write_report(folder)
+            follower.finish()
         raise
-    _write_report(folder)
-
-
-def _write_report(folder: Path) -> None:
-    from .reports.page import write_report
-
-    write_report(folder)
+    follower.finish()
 
 
 def run(
@@ -59,7 +55,13 @@ def run(
     """
     settings = config if isinstance(config, Config) else load_config(config)
     folder = None if out is None else Path(out)
-    with reported(folder):
+    with reported(folder) as follow:
         return run_rounds(
-            settings, folder, task=task, front_end=front_end, resume=resume, progress=progress
+            settings,
+            folder,
+            task=task,
+            front_end=front_end,
+            resume=resume,
+            progress=progress,
+            follow=follow,
         )

@@ -4,7 +4,7 @@ Under configuration l, device k has H_d[k] + sum_m theta[l, m] conj(G[m]) H_r[k,
 separates the terms. Each element's term, over all devices, has rank one because G is shared.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,11 @@ class Estimate:
     var_r: RealArray
     var_g: float
     noise: float
+
+    def only(self, rows: list[int]) -> "Estimate":
+        """Return the estimate of some of the devices."""
+        own = {name: getattr(self, name)[rows] for name in ("H_d", "H_r", "var_d", "var_r")}
+        return replace(self, **own)
 
 
 def _element_snr(cascades: ComplexArray, variance: float) -> RealArray:

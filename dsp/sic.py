@@ -8,12 +8,12 @@ import numpy as np
 from .aircomp import combiners, hermitian
 from .arrays import Bits, ComplexArray, RealArray
 from .coding import Decoder, Encoder, Message, symbols_needed
+from .constellations import constellations, head_of, symbol_count
 from .frame import serialise, spread
 from .tracking import Tracked
 
 MAX_SINR = 10**2.8  # Distortion that pilots do not show makes any higher value a guess.
 HOPEFUL = 0.85  # The share of its need below which a message is not worth an attempt.
-_SHOWN = 400
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,6 @@ class Canceller:
 
     Attributes:
         decoded: The bits of each device whose CRC passed, in the order of decoding.
-        constellations: A few of each device's symbols, with nothing cancelled and at its stage.
     """
 
     def __init__(self, messages: Mapping[int, Message], fixed: FixedCombiner | None) -> None:
@@ -112,7 +111,7 @@ class Canceller:
         self._decoders = {device: Decoder(message) for device, message in messages.items()}
         self._bursts: list[_Burst] = []
         self.decoded: dict[int, Bits] = {}
-        self.constellations: dict[int, tuple[ComplexArray, ComplexArray]] = {}
+        self._head: Tracked | None = None
 
     @property
     def pending(self) -> list[int]:
@@ -128,6 +127,22 @@ class Canceller:
     def first_frame(self) -> Tracked | None:
         """The first frame that it took, whose data may have been overwritten."""
         return self._bursts[0].frame if self._bursts else None
+
+    def constellations(self) -> dict[int, ComplexArray]:
+        """Return the first frame's first symbols, as `constellations.constellations` does."""
+        if self._head is None:
+            return {}
+        count = symbol_count(self._head)
+        sent = {
+            k: Encoder(self._messages[k], bits).symbols(0, count)
+            for k, bits in self.decoded.items()
+        }
+        return constellations(self._head, sent)
+
+    @property
+    def first_sinrs(self) -> dict[int, float]:
+        """Each device's SINR at its stage, in the first frame."""
+        return self._bursts[0].sinrs if self._bursts else {}
 
     def needed(self, device: int, sinr: float) -> float:
         """Return how many symbols the device's whole message takes at this SINR."""
@@ -147,10 +162,7 @@ class Canceller:
         """
         burst = _Burst(self.position, frame, stage_sinrs(frame, self._fixed))
         self._bursts.append(burst)
-        if not burst.first:
-            stage = _Stage.of(frame, frame.streams, self._fixed)
-            shown = {device: stage.estimates(device)[0][:_SHOWN].copy() for device in frame.streams}
-            self.constellations = {device: (symbols, symbols) for device, symbols in shown.items()}
+        self._head = self._head or head_of(frame)
         for device in self.decoded:
             self._cancel(device, [burst])
         while self._decode_one():
@@ -180,9 +192,6 @@ class Canceller:
                 if device in stage.present:
                     span = slice(burst.first, burst.first + burst.count)
                     symbols[span], noise[span] = stage.estimates(device)
-            if device in self.constellations:
-                before = self.constellations[device][0]
-                self.constellations[device] = before, symbols[: len(before)].copy()
             bits = self._decoders[device].attempt(symbols, noise)
             if bits is not None:
                 self.decoded[device] = bits

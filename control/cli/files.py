@@ -128,7 +128,7 @@ def import_capture(
     changes: SetOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Put another tool's capture into a copy of a round, and replay it."""
+    """Replay a copy of a round with another tool's capture in it."""
     from ..config import parse_overrides
     from ..experiments.exchange.importing import import_into
     from ..traces.exchange.layout import Layout
@@ -177,7 +177,10 @@ def report(
     if not history.rows:
         raise InputError(f"No round of {source} can be read. {summary.warnings(history)[0]}")
     path = path or (source / page.REPORT_NAME if source.is_dir() else source.with_suffix(".html"))
-    page.write_page(history, source.resolve().name, path)
+    if path == source / page.REPORT_NAME:
+        page.write_report(source, history)
+    else:
+        page.write_page(history, source.resolve().name, path)
     headline, warnings = summary.headline(history), summary.warnings(history)
     if as_json:
         about = {"report": str(path), "result": headline, "rounds": len(history.rows)}

@@ -164,7 +164,7 @@ def doctor(
         int | None, typer.Option(metavar="K", help="On a device's computer: check its radio alone.")
     ] = None,
 ) -> None:
-    """Check the libraries, each configured radio or device, and the RIS. Nothing transmits."""
+    """Check the libraries, radios, devices and RIS, in silence."""
     from ...hil.diagnosis import Check, diagnose
     from ..config import load_config, parse_overrides
     from ..experiments.apart import check_part

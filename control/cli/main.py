@@ -36,7 +36,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "virtual-lab": lab.virtual_lab,
 }
 for name, command in _COMMANDS.items():
-    app.command(name)(command)
+    app.command(name, epilog=sweep.EPILOG if name == "sweep" else None)(command)
 app.add_typer(ris.app, name="ris")
 
 

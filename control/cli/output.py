@@ -54,14 +54,19 @@ def only_json() -> Iterator[None]:
         _json_stream.reset(token)
 
 
-def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Print a plain table on standard output."""
+def plain_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
+    """Return a table with no rule but its head's."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for header in headers:
         table.add_column(header, overflow="fold")
     for row in rows:
         table.add_row(*row)
-    out.print(table, soft_wrap=False)
+    return table
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print a plain table on standard output."""
+    out.print(plain_table(headers, rows), soft_wrap=False)
 
 
 @contextmanager

@@ -40,18 +40,21 @@ def _panel(
     from ...firmware_ris.panel import MAX_BITS, MAX_ELEMENTS, whole_number
 
     if bits is not None:
-        whole_number("--bits", bits, 1, MAX_BITS)
+        whole_number("--bits", bits, 0, MAX_BITS)
     if file is not None:
         panel = load_panel(file)
         if elements not in (None, panel.elements):
             raise InputError(f"--elements is {elements}, but {file} has {panel.elements}.")
-        if bits is not None and (panel.states is None or panel.states.size != 2**bits):
-            raise InputError(f"--bits is {bits}, but {file} does not have {2**bits} states.")
+        states = 1 if panel.states is None else panel.states.size
+        if bits is not None and states != 2**bits:
+            wanted = f"{2**bits} states" if bits else "continuous phases"
+            raise InputError(f"--bits is {bits}, but {file} does not have {wanted}.")
         return panel
     if elements is None:
         raise InputError("Describe the panel with --elements M or --panel FILE.toml.")
     whole_number("--elements", elements, 1, MAX_ELEMENTS)
-    panel = Panel.ideal(elements, bits or (None if driver is DriverName.SIMULATED else 1))
+    usual = int(driver is not DriverName.SIMULATED)
+    panel = Panel.ideal(elements, (usual if bits is None else bits) or None)
     if driver is DriverName.OPENRIS and elements % 256 == 0:
         return Panel(16, elements // 16, panel.states)
     return panel
@@ -103,7 +106,9 @@ def serve(
     ] = None,
     bits: Annotated[
         int | None,
-        typer.Option(metavar="N", help="Its bits. Default: 1 if real, continuous if simulated."),
+        typer.Option(
+            metavar="N", help="Its bits; 0 for continuous. Default: 1, or 0 if simulated."
+        ),
     ] = None,
     panel: Annotated[
         Path | None, typer.Option(metavar="FILE.toml", help="A panel file, in place of those two.")
@@ -257,7 +262,7 @@ def keygen(
     folder: Annotated[Path, typer.Argument(help="Where the keys go.")] = Path("ris-keys"),
     client: Annotated[str, typer.Option(metavar="NAME", help="Whose key to add.")] = "client",
 ) -> None:
-    """Make a client's CURVE keys, and the controller's if the folder has none."""
+    """Make a client's CURVE keys, and the server's if there are none."""
     from ...firmware_ris.keys import generate_keys
 
     if client.lower() == "server":

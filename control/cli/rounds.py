@@ -5,13 +5,16 @@ import sys
 import time
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..errors import InputError
 from .output import JsonFlag, SetOption, err, out, print_json, progress_bar
-from .summary import describe_scene, print_replay, print_run
+from .summary import describe_scene, following, print_replay, print_run
+
+if TYPE_CHECKING:
+    from ..messages.results import RoundResult
 
 
 def _new_folder(source: str) -> Path:
@@ -24,7 +27,7 @@ def run(
     source: Annotated[
         str | None,
         typer.Argument(
-            metavar="[PRESET|FILE.toml]", help="demo (default), paper, room, pluto, usrp."
+            metavar="[PRESET|FILE.toml]", help="demo (default), paper, room, hundred, pluto, usrp."
         ),
     ] = None,
     rounds: Annotated[int | None, typer.Option(help="Rounds of learning.")] = None,
@@ -53,15 +56,21 @@ def run(
         config = load_config(source or "demo", overrides)
     folder = folder or _new_folder(source or "demo")
     err.print(describe_scene(config))
+    err.print(f"{folder / 'report.html'} and rounds.csv follow the run.")
 
     from ..experiments.running import run_rounds
     from ..runs import reported
 
     try:
         # What a user's stage prints must not spoil the JSON.
-        with redirect_stdout(sys.stderr), reported(folder), progress_bar("round") as progress:
+        with redirect_stdout(sys.stderr), reported(folder) as file, following(config) as show:
+
+            def follow(one: "RoundResult") -> None:
+                file(one)
+                show(one)
+
             result = run_rounds(
-                config, folder, resume=resume, progress=progress, named=overrides, warn=err.print
+                config, folder, resume=resume, follow=follow, named=overrides, warn=err.print
             )
     except KeyboardInterrupt:
         if (folder / "config.toml").is_file():
@@ -83,7 +92,7 @@ def replay(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Put recorded IQ through the receiver again, perhaps with other settings."""
+    """Put recorded IQ through the receiver again, or another one."""
     from ..config import parse_overrides
     from ..experiments import replaying
 
@@ -106,7 +115,7 @@ def replay(
 
 def init(
     source: Annotated[
-        str, typer.Argument(metavar="[PRESET]", help="demo, paper, room, pluto or usrp.")
+        str, typer.Argument(metavar="[PRESET]", help="demo, paper, room, hundred, pluto or usrp.")
     ] = "demo",
     path: Annotated[
         Path | None,

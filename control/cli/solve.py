@@ -61,7 +61,7 @@ def solve(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Design the beamformers and the RIS configuration for the channels in a file."""
+    """Design the beamformers and RIS phases for a file's channels."""
     from ... import optimizer
     from ...optimizer.files import check_destination, has_groups, load_warm_start, save_design
 

@@ -1,21 +1,26 @@
-"""The closing tables of a run and of a replay."""
+"""A run and a replay in the terminal: as they go, and their closing tables."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from ..messages.wording import named
-from .output import err, out, print_table
+from .output import err, out, plain_table, print_table
 
 if TYPE_CHECKING:
     from ..config import Config
     from ..messages.results import ReplayResult, RoundResult, RunResult
 
 _ROWS, _WARNINGS, _LISTED = 12, 5, 4
+_ERRORS = ("mse_predicted", "mse_measured", "step_nmse")
 
 
 def _number(value: float | None) -> str:
-    return "-" if value is None else f"{value:.3f}"
+    if value is None:
+        return "-"
+    return f"{value:.3f}" if value == 0 or 0.01 <= abs(value) < 1e4 else f"{value:.2e}"
 
 
 def _db(value: float | None) -> str:
@@ -45,6 +50,8 @@ def describe_scene(config: "Config") -> str:
         f"Scene: {_counted(scene.devices, 'device')} with {_counted(scene.tx_antennas, 'antenna')} "
         f"each, {_counted(scene.rx_antennas, 'receive antenna')}, {panel}"
     )
+    if config.payload.scheme != "aircomp":
+        sizes += f"; the scheme {config.payload.scheme}"
     if chosen := config.selection.devices:
         sizes += f"; {chosen} of the devices in a round, by the rule {config.selection.rule}"
     if radios.front_end == "hardware":
@@ -107,27 +114,53 @@ def _print_warnings(rounds: Sequence["RoundResult"]) -> None:
         err.print(f"{len(warnings) - _WARNINGS} more warnings are in the report and in --json.")
 
 
+def _headers(rounds: Iterable["RoundResult"]) -> list[str]:
+    measured = any(one.accuracy is None and one.metric is not None for one in rounds)
+    errors = ["predicted\nMSE (dB)", "measured\nMSE (dB)", "step\nNMSE (dB)"]
+    return ["round", "metric" if measured else "accuracy", "error-free", *errors, "devices"]
+
+
+def _row(one: "RoundResult") -> list[str]:
+    classifies = one.accuracy is not None
+    scores = (one.accuracy, one.ideal_accuracy) if classifies else (one.metric, one.ideal_metric)
+    errors = (_db(getattr(one, name)) for name in _ERRORS)
+    return [str(one.round), *map(_number, scores), *errors, _verdicts(one)]
+
+
+@contextmanager
+def following(config: "Config") -> Iterator[Callable[["RoundResult"], None]]:
+    """Yield the function that shows a round on standard error: in a live table, or as a line."""
+    from rich.live import Live
+
+    total, latest = config.rounds, deque["RoundResult"](maxlen=_ROWS)
+
+    def as_line(one: "RoundResult") -> None:
+        if 20 * one.round // total != 20 * (one.round - 1) // total:
+            name, (_, score, _, predicted, measured, _, notes) = _headers([one])[1], _row(one)
+            mse = next((f", MSE {x} dB" for x in (measured, predicted) if x != "-"), "")
+            err.print(f"round {one.round}/{total}: {name} {score}{mse}{'; ' * bool(notes)}{notes}")
+
+    def in_table(one: "RoundResult") -> None:
+        latest.append(one)
+        table = plain_table(_headers(latest), map(_row, latest))
+        table.caption = f"round {one.round}/{total}"
+        live.update(table)
+
+    if not err.is_terminal:
+        yield as_line
+        return
+    with Live(f"round 0/{total}", console=err, transient=True) as live:
+        yield in_table
+
+
 def print_run(result: "RunResult") -> None:
-    """Print some rounds, and the means over all of them."""
+    """Print some rounds, the means over all of them, and their air time."""
     rounds = result.rounds
-    rows = [
-        [
-            str(one.round),
-            _number(one.accuracy),
-            _number(one.ideal_accuracy),
-            _db(one.mse_predicted),
-            _db(one.mse_measured),
-            _db(one.step_nmse),
-            _verdicts(one),
-        ]
-        for one in (rounds[place] for place in _worth_showing(rounds))
-    ]
-    errors = ("mse_predicted", "mse_measured", "step_nmse")
-    rows.append(
-        ["mean", "", "", *(_db(_mean(getattr(r, name) for r in rounds)) for name in errors), ""]
-    )
-    headers = ["predicted\nMSE (dB)", "measured\nMSE (dB)", "step\nNMSE (dB)"]
-    print_table(["round", "accuracy", "error-free", *headers, "devices"], rows)
+    rows = [_row(rounds[place]) for place in _worth_showing(rounds)]
+    means = (_db(_mean(getattr(one, name) for one in rounds)) for name in _ERRORS)
+    print_table(_headers(rounds), [*rows, ["mean", "", "", *means, ""]])
+    if (air_s := _mean(one.air_time_s for one in rounds)) is not None:
+        out.print(f"Air time: {1e3 * air_s:,.1f} ms a round.")
     _print_warnings(rounds)
 
 

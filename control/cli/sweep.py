@@ -11,6 +11,9 @@ import typer
 from .output import JsonFlag, SetOption, err, out, print_json, print_table, progress_bar
 
 _COUNTS = ("points", "ok", "infeasible", "failed", "skipped", "reused")
+# Read from the folder, since importing the sweeps would make help slow.
+_PRESETS = sorted(one.stem for one in (Path(__file__).parents[1] / "sweeps/presets").glob("*.toml"))
+EPILOG = "\n  ".join(["\b\nPresets:", *_PRESETS])
 
 
 def sweep(
@@ -18,7 +21,7 @@ def sweep(
         str,
         typer.Argument(
             metavar="PRESET|FILE.toml",
-            help="A figure's name, such as mse-vs-antennas; all for every figure; or a sweep file.",
+            help="A preset from the list below; all for every one; or a sweep file.",
         ),
     ],
     folder: Annotated[
@@ -34,7 +37,7 @@ def sweep(
     changes: SetOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Work through a grid of settings and seeds, and write tables and a figure."""
+    """Work through a grid of settings, into tables and a figure."""
     from ..config import parse_overrides
     from ..sweeps.file import preset_names
     from ..sweeps.plan import plan_sweep
@@ -63,7 +66,11 @@ def sweep(
     else:
         rows = ([one.name, *(f"{getattr(one, count):,}" for count in _COUNTS)] for one in results)
         print_table(["sweep", *_COUNTS], rows)
-        files = [str(folder)] if source == "all" else [results[0].table, results[0].figure]
+        files = (
+            [str(folder)]
+            if source == "all"
+            else [results[0].table, results[0].figure, results[0].pdf]
+        )
         out.print(f"Results: {', '.join(filter(None, files))}")
     barren = [result for result in results if not result.ok]
     raise typer.Exit(min((3 if result.infeasible else 1 for result in barren), default=0))

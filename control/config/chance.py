@@ -14,6 +14,7 @@ class Chance(IntEnum):
     REVISITS = 104
     SELECTION = 110
     SAMPLE = 111
+    SUPPORT = 112
 
     def generator(self, seed: int, *keys: int) -> np.random.Generator:
         """Return the generator for this purpose at one place, such as a round and a device."""

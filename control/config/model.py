@@ -11,10 +11,14 @@ from ..learning.settings import Learning
 from .network import NetworkSettings
 from .poisoning import AttackSettings, ScreeningSettings
 from .uplink import (
+    AIRCOMP,
+    INVERTING,
+    SCREENED,
     AuditSettings,
     DesignSettings,
     PayloadSettings,
     ReceiverSettings,
+    RecordSettings,
     RisSettings,
     SelectionSettings,
     SoundingSettings,
@@ -39,11 +43,12 @@ class Config(Table):
     design: DesignSettings = setting(default=DesignSettings())
     payload: PayloadSettings = setting(default=PayloadSettings())
     receiver: ReceiverSettings = setting(default=ReceiverSettings())
-    audit: AuditSettings = setting(default=AuditSettings())
-    screening: ScreeningSettings = setting(default=ScreeningSettings())
+    audit: AuditSettings = setting(AIRCOMP, default=AuditSettings())
+    screening: ScreeningSettings = setting(SCREENED, default=ScreeningSettings())
     attack: AttackSettings = setting(default=AttackSettings())
     learning: Learning = setting(default=Learning())
     network: NetworkSettings = setting(default=NetworkSettings())
+    record: RecordSettings = setting(default=RecordSettings())
 
     @property
     def _senders(self) -> tuple[str, int]:
@@ -102,6 +107,14 @@ class Config(Table):
         return self
 
     @model_validator(mode="after")
+    def _payload_is_an_update(self) -> Self:
+        payload = self.payload
+        if payload.content == "model" and (payload.keep < 1 or payload.scheme == "sign"):
+            what = "payload.keep" if payload.keep < 1 else 'payload.scheme "sign"'
+            raise ValueError(f'{what} works on updates, so payload.content must be "update"')
+        return self
+
+    @model_validator(mode="after")
     def _panel_is_named_once(self) -> Self:
         if self.ris.panel_file and self.ris.endpoint:
             raise ValueError(
@@ -109,3 +122,18 @@ class Config(Table):
                 "own panel, so give the file to `airfl ris serve`"
             )
         return self
+
+
+def as_played(config: Config) -> Config:
+    """Return the settings with all switched off that their baseline, if any, does not have."""
+    if config.payload.scheme not in (*INVERTING, "digital"):
+        return config
+    changes: dict[str, Table] = {
+        "design": config.design.model_copy(update={"sic": False}),
+        "receiver": config.receiver.model_copy(update={"sic": "mmse"}),
+        "audit": AuditSettings(every=0, on_suspicion=False),
+    }
+    if config.payload.scheme in INVERTING:
+        changes["receiver"] = changes["receiver"].model_copy(update={"combiner": "designed"})
+        changes["screening"] = ScreeningSettings(rule="none")
+    return config.model_copy(update=changes)

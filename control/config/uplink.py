@@ -12,6 +12,9 @@ MAX_ELEMENTS = 1024
 _REMOTE = none_of("ris.endpoint", None)
 _PILOTS = one_of("sounding.source", "pilots")
 _SIC = one_of("design.sic", True)
+INVERTING = ("inversion", "sign")
+SCREENED = none_of("payload.scheme", *INVERTING)
+AIRCOMP = none_of("payload.scheme", *INVERTING, "digital")
 _AUDITING = (
     none_of("audit.every", 0) | none_of("audit.probability", 0) | one_of("audit.on_suspicion", True)
 )
@@ -157,12 +160,18 @@ class DesignSettings(Table):
         default="fast", description="The solver: fast, paper, or your own module:name."
     )
     min_sinr_db: float = setting(
-        default=-3.83, ge=-40, le=60, description="The SINR that SIC must leave each device."
+        AIRCOMP,
+        default=-3.83,
+        ge=-40,
+        le=60,
+        description="The SINR that SIC must leave each device.",
     )
     robust: bool = setting(
         default=True, description="Allow for estimation error (Algorithm 2), or not (1)."
     )
-    sic: bool = setting(default=True, description="Hold the SIC constraints, or only aggregate.")
+    sic: bool = setting(
+        AIRCOMP, default=True, description="Hold the SIC constraints, or only aggregate."
+    )
     order: Literal["search", "paper"] = setting(
         none_of("design.method", "paper"),
         default="search",
@@ -181,6 +190,7 @@ class DesignSettings(Table):
         description="The solver's deadline. Runs then may not repeat.",
     )
     on_infeasible: Literal["receiver", "aggregate", "skip", "audit"] = setting(
+        AIRCOMP,
         _SIC,
         default="receiver",
         description="With no one f: suit receiver.sic, aggregate unaudited, skip, or audit anyway.",
@@ -190,11 +200,45 @@ class DesignSettings(Table):
 class PayloadSettings(Table):
     """What the devices send."""
 
+    scheme: Annotated[
+        Literal["aircomp", "inversion", "sign", "digital"] | OwnStage, Replaceable
+    ] = setting(
+        default="aircomp",
+        description="aircomp; the baselines inversion, sign or digital; or your own module:name.",
+    )
+    cutoff: float = setting(
+        one_of("payload.scheme", *INVERTING),
+        default=0.1,
+        ge=0,
+        le=10,
+        description="A device is silent where its gain is below this share of its mean.",
+    )
+    sign_step: float | None = setting(
+        one_of("payload.scheme", "sign"),
+        default=None,
+        gt=0,
+        description="How far a vote moves a weight. Unset: the updates' usual mean magnitude.",
+    )
+    keep: float = setting(
+        default=1.0,
+        gt=0,
+        le=1,
+        description="The share of the weights that is sent. The rest is kept for later rounds.",
+    )
+    part_weights: int = setting(
+        default=500_000,
+        ge=1000,
+        description="More weights than this go in several frames, each aligned afresh.",
+    )
     content: Literal["update", "model"] = setting(
         default="update", description="The change that training made, or the whole model."
     )
     bits: int = setting(
-        default=5, ge=3, le=14, description="Bits for each value; whole models need 8 or more."
+        none_of("payload.scheme", "sign"),
+        default=5,
+        ge=3,
+        le=14,
+        description="Bits for each value; whole models need 8 or more.",
     )
     block_symbols: int | None = setting(
         default=None,
@@ -222,11 +266,13 @@ class ReceiverSettings(Table):
         description="The channel estimator: mmse, least-squares, or your own module:name.",
     )
     combiner: Literal["tracked", "designed"] = setting(
+        AIRCOMP,
         transmitted=False,
         default="tracked",
         description="Solve b again from the frame's pilots, or use the design's.",
     )
     sic: Literal["mmse", "paper"] = setting(
+        AIRCOMP,
         transmitted="at times",
         default="mmse",
         description="A fresh MMSE combiner at each stage, or the design's one f.",
@@ -265,4 +311,15 @@ class AuditSettings(Table):
         gt=0,
         le=1000,
         description="An audit's most symbols, in payload lengths.",
+    )
+
+
+class RecordSettings(Table):
+    """What a run's files hold."""
+
+    iq: Literal["all", "audited", "none"] = setting(
+        transmitted=False,
+        resumable=True,
+        default="all",
+        description="The rounds whose IQ is kept, which replay needs: all, audited or none.",
     )

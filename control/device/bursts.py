@@ -17,7 +17,7 @@ class Modulator:
 
     def __init__(self, number: int, antennas: int, update: Update | None = None) -> None:
         self._number, self._antennas, self.update = number, antennas, update
-        self._encoders: dict[Message, Encoder] = {}
+        self._encoders: dict[tuple[Message, int], Encoder] = {}
         self._pilots: dict[Frame, ComplexArray] = {}
 
     def samples(self, command: Load) -> ComplexArray:
@@ -37,9 +37,11 @@ class Modulator:
         update, frame = self.update, command.frame
         assert update is not None, "a payload or an audit comes only after training"
         if isinstance(command, LoadPayload):
-            beam, data = command.beam, np.float32(command.amplitude) * update.symbols
+            symbols = update.symbols[update.codec.span(command.part)]
+            beam, data = command.beam, np.float32(command.amplitude) * symbols
             return np.float32(update.boost) * beamformed(frame, self._number, beam, data)
-        if (message := command.message) not in self._encoders:
-            self._encoders[message] = Encoder(message, update.codec.to_bits(update.levels))
-        data = self._encoders[message].symbols(command.first, frame.capacity)
+        if (key := (command.message, command.part)) not in self._encoders:
+            bits = update.codec.to_bits(update.levels, command.part)
+            self._encoders = {key: Encoder(command.message, bits)}
+        data = self._encoders[key].symbols(command.first, frame.capacity)
         return beamformed(frame, self._number, command.beam, data)

@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ...dsp.arrays import ComplexArray, RealArray
+from ...dsp.arrays import Bits, ComplexArray, RealArray
 from ...dsp.sync import Clock
 from ...hil.frontend import Burst
 from ..learning.state import ModelState
-from ..messages.commands import Answer, Command, Diverged, Done, Load, Send, Train
+from ..messages.commands import Answer, Command, Diverged, Done, Keep, Load, Send, Train
 from .bursts import Modulator
-from .update import Learner, Update
+from .update import Draft, Learner, Update
 
 
 class Device:
@@ -35,6 +35,7 @@ class Device:
         if corrects:  # Nothing may compile once the transmitter is on.
             Clock(0, 0, 0, 1).precorrect(np.zeros((1, 1), np.complex64), 0)
         self._modulator = Modulator(number, antennas)
+        self._draft: Draft | None = None
         self._loaded: ComplexArray = np.zeros((antennas, 0), np.complex64)
 
     @property
@@ -44,15 +45,27 @@ class Device:
 
     def commit(self, command: Train, trained: ModelState | None, honest: RealArray) -> Answer:
         """Answer `Train`, once its learner has trained."""
-        answer: Answer = Diverged()
-        update = None
-        if self.learner is not None and trained is not None:
-            answer, update = self.learner.commit(command, trained, honest)
+        self._modulator, self._draft = Modulator(self._number, self._antennas), None
+        if self.learner is None or trained is None:
+            return Diverged()
+        self._draft = self.learner.draft(command, trained, honest)
+        return self.learner.nominate(self._draft) or self._quantise()
+
+    def _quantise(self, mask: Bits | None = None) -> Answer:
+        draft, self._draft = self._draft, None
+        assert draft is not None, "it has not nominated"
+        assert self.learner is not None
+        support = None
+        if mask is not None:
+            support = np.flatnonzero(np.unpackbits(mask, count=len(draft.sent)))
+        answer, update = self.learner.commit(draft, support)
         self._modulator = Modulator(self._number, self._antennas, update)
         return answer
 
-    def obey(self, command: Load | Send) -> Answer:
-        """Build a burst, or send the one that is built."""
+    def obey(self, command: Keep | Load | Send) -> Answer:
+        """Settle on an update, build a burst, or send the one that is built."""
+        if isinstance(command, Keep):
+            return self._quantise(command.mask)
         if not isinstance(command, Send):
             self._loaded = self._modulator.samples(command)
             return Done()

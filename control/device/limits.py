@@ -11,7 +11,7 @@ from ...dsp.frame import Frame
 from ...dsp.sync import Clock
 from ..config import Config
 from ..learning.state import ModelState
-from ..messages.commands import Command, Send, Train
+from ..messages.commands import Command, Keep, Send, Train, sent_count
 
 LONGEST_BURST = 1 << 26
 """In samples, over all antennas."""
@@ -61,6 +61,10 @@ def check(command: Command, config: Config, model: ModelState) -> None:
         if command.clock is not None:
             _check_clock(command.clock, config)
         return
+    if isinstance(command, Keep):
+        size, mask = len(model.weights), command.mask
+        named = np.unpackbits(mask, count=size).sum() if mask.ndim == 1 else None
+        _require(named == sent_count(config, size), "other entries than payload.keep gives")
     _require(min(_counts(command), default=0) >= 0, "a negative count")
     if isinstance(command, Train):
         shapes = ((one.weights.shape, one.buffers.shape) for one in (command.model, model))

@@ -12,7 +12,7 @@ from ...hil.parts import RigPart
 from ...hil.settings import SettingsError
 from ..config import Config
 from ..learning.state import ModelState
-from ..messages.commands import Done, Load, Send, Train
+from ..messages.commands import Answer, Done, Keep, Load, Send, Train
 from ..network import protocol
 from ..network.line import Line
 from ..network.protocol import Fault, Instruction, Report
@@ -108,6 +108,8 @@ class Service:
                 return self._reveal()
             case Train():
                 return self._train(instruction)
+            case Keep():
+                return self._obey(instruction)
             case Send():
                 self._claim(instruction, instruction.at, 0)
             case protocol.Transmit(send, start, count):
@@ -123,10 +125,10 @@ class Service:
                 return protocol.Earliest(radio.now())
         return Done()
 
-    def _obey(self, command: Load | Send) -> None:
+    def _obey(self, command: Keep | Load | Send) -> Answer:
         check(command, self._config, self._model)
         try:
-            self._device.obey(command)
+            return self._device.obey(command)
         except Exception as error:  # Its parts may each be in range, and yet not fit together.
             raise ForbiddenError(f"it cannot build that burst: {error}") from None
 

@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from ...dsp.arrays import ComplexArray, IntArray, RealArray
 from ...dsp.payload import Codec
 from ..config import Config
 from ..config.chance import Chance
+from ..config.own import OwnStage
 from ..learning.state import ModelState
-from ..messages.commands import Ready, Train, codec_for
+from ..messages.commands import Nominated, Ready, Train, codec_for, sent_count
 from ..screening.attacks import ATTACKS, INFORMED, noise
 from ..stages import Memories, Stage
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from ..learning.trainer import Trainer
 
 _LARGEST = 1e30  # Beyond this an update does not survive single precision.
+_UNSENT = "payload.keep"
 _log = logging.getLogger(__name__)
 
 
@@ -42,22 +44,62 @@ class Update:
     warnings: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class Draft:
+    """What a device means to send, before it is told which entries to.
+
+    Attributes:
+        claimed: What a two-faced one answers audits with.
+    """
+
+    command: Train
+    sent: RealArray
+    claimed: RealArray | None
+    buffers: RealArray
+    rng: np.random.Generator
+    warnings: tuple[str, ...]
+
+
+class Training(Protocol):
+    """Where a device's vectors come from: a `Trainer`, or a caller that has them already."""
+
+    @property
+    def sizes(self) -> tuple[int, ...]: ...
+    def train(
+        self,
+        state: ModelState,
+        device: int,
+        round_index: int,
+        flip_labels: bool,
+        examples: Any,
+        rate: float | None,
+    ) -> ModelState: ...
+
+
+def _bounded(vector: RealArray, stage: Stage) -> RealArray:
+    if np.abs(vector).max() > _LARGEST:
+        raise stage.fault(f"returned values past the limit of {_LARGEST:g}")
+    return vector
+
+
 class Learner:
     """One device's training and, if the settings make it an attacker, its lies.
 
     Attributes:
-        memories: What its attack keeps from round to round.
+        memories: What it keeps from round to round: its stages' own, and what it has not sent.
     """
 
-    def __init__(self, number: int, trainer: "Trainer", config: Config) -> None:
+    def __init__(self, number: int, trainer: "Trainer | Training", config: Config) -> None:
         self._number, self._trainer, self._config = number, trainer, config
         self._attack = Stage.of(config, "attack.kind", ATTACKS)
+        own = isinstance(config.payload.scheme, OwnStage)
+        self._scheme = Stage.of(config, "payload.scheme", {}) if own else None
         self.memories: Memories = {}
         self._stamped, self._has_warned = None, False
         if (attack := config.attack).kind == "backdoor" and number in attack.attackers:
             from ..learning.backdoor import Backdoor
 
-            backdoor = Backdoor(trainer, attack.target_class)
+            backdoor = Backdoor(cast("Trainer", trainer), attack.target_class)
             self._stamped = backdoor.examples(number, attack.stamped_share)
 
     def attacks(self, round_index: int) -> bool:
@@ -86,9 +128,7 @@ class Learner:
         sent = stage.numbers("the update", answer, float, len(own))
         if self._config.attack.noise and stage.name != "none":
             sent = noise(sent, honest, rng, self._config.attack.noise)
-        if np.abs(sent).max() > _LARGEST:
-            raise stage.fault(f"returned values past the limit of {_LARGEST:g}")
-        return sent
+        return _bounded(sent, stage)
 
     def _uninformed(self) -> str:
         """Return the warning that it attacks without an honest update, and log it once."""
@@ -101,33 +141,61 @@ class Learner:
         self._has_warned = True
         return warning
 
-    def commit(
-        self, command: Train, trained: ModelState, honest: RealArray
-    ) -> tuple[Ready, Update]:
-        """Return what to declare and what to send.
+    def _by_scheme(self, update: RealArray, index: int, rng: np.random.Generator) -> RealArray:
+        if (stage := self._scheme) is None:
+            return update
+        answer = stage(self.memories, update, rng, device=self._number, round=index)
+        sent = stage.numbers("the update", answer, float, len(update))
+        return _bounded(sent, stage)
+
+    def draft(self, command: Train, trained: ModelState, honest: RealArray) -> Draft:
+        """Return its update, with what it has kept back from earlier rounds.
 
         Args:
             honest: The honest devices' updates, as far as an attacker knows them; shape (H, n).
         """
-        config, index, model = self._config, command.round, command.model
+        config, index = self._config, command.round
         attack = config.attack.of(self._number, index)
         rng = Chance.DEVICE.generator(config.seed, index, self._number)
-        own = trained.change_from(model)
+        own = self._by_scheme(trained.change_from(command.model), index, rng)
         warnings: tuple[str, ...] = ()
         if attack.kind in INFORMED and not len(honest):
             honest, warnings = own[None], (self._uninformed(),)
         sent = self._poisoned(own, honest, index, rng) if attack.attackers else own
+        if unsent := self.memories.get(_UNSENT):
+            sent = sent + unsent["error"]
+        claimed = own if attack.kind == "two-faced" else None
+        return Draft(command, sent, claimed, trained.buffers, rng, warnings)
 
-        codec = codec_for(config, model, index)
+    def nominate(self, draft: Draft) -> Nominated | None:
+        """Return its largest entries; None if all are sent."""
+        if self._config.payload.keep == 1:
+            return None
+        count, largest = sent_count(self._config, len(draft.sent)), np.zeros(len(draft.sent), bool)
+        largest[np.argpartition(-np.abs(draft.sent), count - 1)[:count]] = True
+        return Nominated(np.packbits(largest))
+
+    def commit(self, draft: Draft, support: IntArray | None = None) -> tuple[Ready, Update]:
+        """Return what to declare and what to send. Entries outside `support` are kept for later."""
+        config, index, model = self._config, draft.command.round, draft.command.model
+        attack = config.attack.of(self._number, index)
+        codec, exact = (
+            codec_for(config, len(model.weights), index, support),
+            draft.sent.astype("f4"),
+        )
+        if support is not None:
+            error = exact.copy()
+            error[support] = 0
+            self.memories[_UNSENT], exact = {"error": error}, exact - error
         base = model.weights if config.payload.content == "model" else 0.0
-        levels, scale = codec.quantise(base + sent, rng)
+        levels, scale = codec.quantise(base + draft.sent, draft.rng)
         symbols = codec.symbols(levels)
-        if attack.kind == "two-faced":
-            levels, claimed = codec.quantise(base + own, rng)
+        if draft.claimed is not None:
+            levels, claimed = codec.quantise(base + draft.claimed, draft.rng)
             symbols, scale = symbols * np.float32(scale / claimed), claimed
         size = self._trainer.sizes[self._number]
         boost = 10 ** (attack.excess_power_db / 20)
         return (
-            Ready(size, scale * attack.declared_scale, trained.buffers),
-            Update(codec, symbols, levels, boost, sent.astype(np.float32), warnings),
+            Ready(size, scale * attack.declared_scale, draft.buffers),
+            Update(codec, symbols, levels, boost, exact, draft.warnings),
         )

@@ -94,6 +94,7 @@ def open_remote(config: Config, trainer: "Trainer | None" = None) -> Iterator["R
     if trainer is not None:
         model = trainer.initial()
         largest += model.buffers.nbytes + network.scoring * _REVEALED_BYTES * model.weights.size
+        largest += (config.payload.keep < 1) * model.weights.size // 8
     outline: Mapping[str, str] = trainer.outline if trainer else {}
     terms = [demanded(config, outline, number) for number in range(config.scene.devices)]
     with (

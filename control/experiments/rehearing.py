@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..config import Config
+from ..config.model import as_played
 from ..config.own import OwnStage
 from ..config.roles import value_of
 from ..errors import InputError
@@ -15,7 +16,7 @@ from ..stages import Memories, Stage
 from ..station.audit import Recovery, rehear
 from ..station.conclusion import Decision
 from ..station.estimating import estimate_from, forecast_from, with_estimates
-from ..station.receiver import Reception, assign_amplitudes, receive, receive_repeat
+from ..station.receiver import Arrival, Reception, assign_amplitudes, receive, receive_repeat
 from ..station.round import decide
 from ..station.station import estimator_stage, rule_stage
 from ..station.turn import Turn
@@ -46,7 +47,7 @@ class _Recorded:
         if (reason is None) != (recorded is None):
             would = f"been audited ({reason})" if reason else "had no audit, but its audit is used"
             self.turn.warnings.append(f"{_OTHERWISE}it would have {would}.")
-        return rehear(recorded, heard) if recorded else None
+        return rehear(recorded, heard.uplink, heard.codec, heard.fixed) if recorded else None
 
     def repeat(self, heard: Reception, rows: list[int]) -> Reception | None:
         recorded, wanted = self.played.repeat, heard.uplink.declared.devices[rows]
@@ -60,11 +61,13 @@ class _Recorded:
 def _departures(played: Round, decision: Decision, turn: Turn) -> list[str]:
     """Return how other screening settings would have changed who sends, and how strongly."""
     config = turn.config
-    if played.uplink is None or config.screening == played.config.screening:
+    if played.uplink is None or config.screening == as_played(played.config).screening:
         return []
     sent, index, found = played.uplink.declared, played.result.round, []
     anew = assign_amplitudes(sent.devices.tolist(), sent.sizes, sent.scales, sent.buffers, turn)
-    if not np.allclose(anew.amplitudes, sent.amplitudes, rtol=1e-6, atol=0):
+    if config.payload.scheme != "digital" and not np.allclose(
+        anew.amplitudes, sent.amplitudes, rtol=1e-6, atol=0
+    ):
         found.append("the devices would have been given other amplitudes")
     ends = zip(
         played.before.standings, played.after.standings, decision.after.standings, strict=True
@@ -116,8 +119,9 @@ def hear_again(
     turn.selection_memories = {key: kept[key] for key in kept.keys() & {"selection.rule"}}
     turn.rewind()
     turn.trusted = trusted or replayed_trusted(played, config)
-    if uplink is None:
+    if uplink is None or played.codec is None:
         return Decision(before, played.result)
+    turn.codec, config = played.codec, turn.config
     devices = uplink.declared.devices.tolist()
     if uplink.payload.frame.wideband and not turn.wideband:
         turn.known = Knowledge(echoes=True)
@@ -127,12 +131,17 @@ def hear_again(
             uplink = with_estimates(uplink, estimates)
     if uplink.probes is not None:
         uplink = replace(uplink, forecast=forecast_from(turn, uplink.probes, devices))
-    heard, follow_up = receive(uplink, turn.codec, played.panel, config), _Recorded(played, turn)
+    follow_up, recovery = _Recorded(played, turn), None
+    if config.payload.scheme == "digital" and played.audit:
+        recovery = rehear(played.audit, uplink, turn.codec, None)
+        heard = Arrival(uplink, turn.codec, recovery.sinrs)
+    else:
+        heard = receive(uplink, turn.codec, played.panel, config)
     if unnamed(config, "screening.rule"):
         stand_in = Stage("screening.rule", "outlier", mean)
-        decision = _with_recorded_step(decide(turn, heard, follow_up, stand_in), played)
+        decision = _with_recorded_step(decide(turn, heard, follow_up, stand_in, recovery), played)
     else:
-        decision = decide(turn, heard, follow_up, rule_stage(config))
+        decision = decide(turn, heard, follow_up, rule_stage(config), recovery)
     warnings = (*_departures(played, decision, turn), *turn.warnings, *decision.result.warnings)
     changes = {"warnings": warnings, "air_time_s": played.result.air_time_s}
     return replace(decision, result=decision.result.model_copy(update=changes))

@@ -25,7 +25,7 @@ from ..screening.rules import RULES
 from ..stages import Memories, Stage
 from ..traces.chain import Seam, breaks, strangers
 from ..traces.folder import round_files
-from ..traces.roundfile import read_round
+from ..traces.roundfile import NoIqError, read_captures
 from ..traces.storage import TraceError
 from ..workers import execute
 from .defending import backdoor_success, replayed_trusted, without_trusted
@@ -117,6 +117,7 @@ class Replayed:
 
     Attributes:
         memories: What the stages that the live run did not have leave to the next round.
+        without_iq: Why it holds nothing to replay.
     """
 
     seam: Seam | None = None
@@ -126,6 +127,7 @@ class Replayed:
     memories: Memories | None = None
     error: str | None = None
     exit_status: int = 0
+    without_iq: str | None = None
 
 
 def replay_round(
@@ -136,7 +138,9 @@ def replay_round(
 ) -> Replayed:
     """Replay one file, starting from the model that the live round started from."""
     try:
-        recorded = read_round(path)
+        recorded = read_captures(path)
+    except NoIqError as error:
+        return Replayed(without_iq=str(error))
     except TraceError as error:
         return Replayed(error=str(error), exit_status=error.exit_status)
     config, seam = replay_config(recorded.config, overrides), Seam.of(recorded)
@@ -151,6 +155,8 @@ def replay_round(
             kept = {key: (memories or {}).get(key, {}) for key in new}
             trusted = replayed_trusted(recorded, config, trainer)
             decision = hear_again(recorded, config, kept, trusted)
+    except TraceError as error:  # Some captures are read only now.
+        return Replayed(seam, error=str(error), exit_status=error.exit_status)
     except (FrameError, StageError) as error:
         return Replayed(
             seam, error=f"{path}: {str(error).rstrip('.')}.", exit_status=error.exit_status
@@ -170,6 +176,11 @@ def replay_round(
 
 def _gather(source: Path, outcomes: dict[Path, Replayed], notices: list[str]) -> ReplayResult:
     """Put the outcomes of a folder's files together, leaving out those of another run."""
+    bare = [one.without_iq for one in outcomes.values() if one.without_iq]
+    if len(bare) == len(outcomes):
+        raise InputError(f'There is nothing to replay: {bare[0]} Run again with record.iq = "all".')
+    if bare:
+        notices.append(f"{len(bare):,} of {len(outcomes):,} rounds are left out: {bare[0]}")
     seams = {path: one.seam for path, one in outcomes.items() if one.seam}
     foreign = strangers(seams) if source.is_dir() else {}
     seams = {path: seam for path, seam in seams.items() if path not in foreign}

@@ -10,9 +10,10 @@ from pathlib import Path
 from ...firmware_ris import RisError, StateLostError
 from ..config import Config
 from ..config.inputs import input_digests
-from ..config.roles import own_stages, sentences
+from ..config.roles import own_stages, sentences, value_of
 from ..errors import InputError, RunError, StageError
 from ..learning.examples import Examples
+from ..learning.state import ModelState
 from ..learning.task import Task, data_digest
 from ..learning.trainer import Trainer
 from ..messages.records import Round
@@ -20,8 +21,9 @@ from ..messages.results import RoundResult, RunResult
 from ..stages import Stage
 from ..traces.folder import Past, RunFolder, open_run
 from .apart import what_is_unknown
+from .assembly import FrontEndFactory
 from .defending import check_defence
-from .experiment import Experiment, FrontEndFactory, open_experiment
+from .experiment import Experiment, open_experiment
 from .notices import simplifications, without_effect
 
 _FAILURES_IN_A_ROW = 3
@@ -35,17 +37,20 @@ def _data_digest(trainer: Trainer, own: bool) -> str:
     return data_digest([*trainer.examples, *more])
 
 
-def _check_attack_memory(config: Config, last: Round | None) -> None:
-    own = "attack.kind" in own_stages(config) and config.network.endpoint is None
-    if last and not last.truth and own and Stage.of(config, "attack.kind", {}).takes("memory"):
+def _check_devices_memory(config: Config, last: Round | None) -> None:
+    if last is None or last.truth or config.network.endpoint is not None:
+        return
+    kept = [key for key in ("attack.kind", "payload.scheme") if key in own_stages(config)]
+    kept = [key for key in kept if Stage.of(config, key, {}).takes("memory")]
+    for key in kept + ["payload.keep"] * (config.payload.keep < 1):
         raise InputError(
             f"Round {last.result.round} has lost its /truth, and with it the memory of "
-            f"attack.kind = {config.attack.kind}, so the run cannot resume."
+            f"{key} = {value_of(config, key)}, so the run cannot resume."
         )
 
 
-def _stop_if_hopeless(played: Round, fault: Exception | None, failures: int) -> None:
-    """Raise after a failed round that is the last, one too many, or without a RIS controller."""
+def _reason_to_stop(played: Round, fault: Exception | None, failures: int) -> str | None:
+    """Return one if a failed round is the last, one too many, or without a RIS controller."""
     result, gone = (
         played.result,
         isinstance(fault, RisError) and not isinstance(fault, StateLostError),
@@ -56,7 +61,8 @@ def _stop_if_hopeless(played: Round, fault: Exception | None, failures: int) -> 
         or (failures and result.round == played.config.rounds)
     ):
         cause = result.warnings[-1]
-        raise RunError(f"Stopped at round {result.round}, with {failures} failed in a row. {cause}")
+        return f"Stopped at round {result.round}, with {failures} failed in a row. {cause}"
+    return None
 
 
 @contextmanager
@@ -70,24 +76,27 @@ def _naming_the_round(index: Callable[[], int]) -> Iterator[None]:
 
 def _new_rounds(
     experiment: Experiment, previous: Round | None, record: Callable[[Round], None]
-) -> Iterator[Round]:
-    """Yield the rounds after `previous`, each once it is safely recorded."""
+) -> Iterator[tuple[RoundResult, ModelState]]:
+    """Yield the result and the model of each round after `previous`, once it is recorded."""
     last, failures = experiment.config.rounds, 0
     index = previous.result.round + 1 if previous else 1
     with ThreadPoolExecutor(1) as writer, _naming_the_round(lambda: index):
         trained = experiment.train(previous) if index <= last else None
         while trained is not None:
             played, fault = experiment.play(trained)
-            index += 1
+            index, outcome = index + 1, (played.result, played.after.model)
+            failures = failures + 1 if played.result.status == "failed" else 0
+            stop = _reason_to_stop(played, fault, failures)
             # The disk works while the devices train, when there is no new capture to lose.
             writing = writer.submit(record, played)
             try:
-                failures = failures + 1 if played.result.status == "failed" else 0
-                _stop_if_hopeless(played, fault, failures)
-                trained = experiment.train(played) if index <= last else None
+                trained = experiment.train(played) if index <= last and not stop else None
             finally:
                 writing.result()
-            yield played
+            del played  # A large model's would stay in memory beside the next one's.
+            yield outcome
+            if stop:
+                raise RunError(stop)
 
 
 def _recorder(
@@ -107,7 +116,7 @@ def _recorder(
         experiment.own_task,
         input_digests(config) | data,
     )
-    _check_attack_memory(config, past.last)
+    _check_devices_memory(config, past.last)
     # A stage's digest is taken anew in each round, as it shows state that a resume would lose.
     return past, lambda played: folder.write(
         replace(played, inputs=played.inputs | input_digests(config) | data)
@@ -122,12 +131,14 @@ def run_rounds(
     front_end: FrontEndFactory | None = None,
     resume: bool = False,
     progress: Callable[[int, int], None] | None = None,
+    follow: Callable[[RoundResult], None] | None = None,
     named: Collection[str] = (),
     warn: Callable[[str], None] = _log.warning,
 ) -> RunResult:
     """Do what `airfl.control.run` does, but for the report.
 
     Args:
+        follow: Called with each round's result once its file is there, earlier rounds' too.
         named: The keys that the user has just given.
         warn: Called at once with each warning on the run as a whole.
     """
@@ -135,7 +146,7 @@ def run_rounds(
         raise InputError("To resume, name the run's folder.")
     with ExitStack() as stack:
         folder = None if out is None else stack.enter_context(open_run(out, resume))
-        experiment = stack.enter_context(open_experiment(config, task, front_end))
+        experiment = stack.enter_context(open_experiment(config, task, front_end, out))
         defence = check_defence(config, experiment.trainer)
         past, record = _recorder(experiment, folder)
         notices = without_effect(experiment.config, task, named)
@@ -153,15 +164,16 @@ def run_rounds(
 
         def note(result: RoundResult) -> None:
             results.append(result)
+            if follow is not None:
+                follow(result)
             if progress is not None:
                 progress(result.round, config.rounds)
 
         for result in past.results:
             note(result)
         try:
-            for played in _new_rounds(experiment, past.last, record):
-                note(played.result)
-                model = played.after.model
+            for result, model in _new_rounds(experiment, past.last, record):  # noqa: B007
+                note(result)
         except RunError as error:
             error.args = (f"{error}{_GO_ON * (folder is not None)}",)
             raise

@@ -1,11 +1,42 @@
 """Scores against the truth, which no base station has."""
 
-import numpy as np
+from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from ...dsp.arrays import RealArray
+from ..device.device import Device
 from ..learning.state import ModelState, Scores
 from ..messages.records import Truth
 from ..messages.results import RoundResult
 from ..station.conclusion import Decision
+
+_COLUMNS = 1 << 18
+
+
+def truth_of(devices: Sequence[Device], decision: Decision) -> Truth:
+    """Return what the devices in this process have sent and remember."""
+    senders = decision.heard.uplink.declared.devices if decision.heard else ()
+    sent = [update for k in senders if (update := devices[k].update)]
+    learners = {k: one.learner for k, one in enumerate(devices) if one.learner}
+    return Truth(
+        ideal_model=None,
+        ideal_scores=Scores(),
+        symbols=np.array([one.symbols for one in sent]) if sent else None,
+        levels=np.array([one.levels for one in sent]) if sent else None,
+        updates=np.array([one.exact for one in sent]) if sent else None,
+        memories={k: dict(one.memories) for k, one in learners.items() if one.memories},
+        channel={},
+    )
+
+
+def _combined(weights: RealArray, rows: NDArray[Any]) -> NDArray[Any]:
+    """Return weights @ rows, without a copy of all the rows in double precision."""
+    return np.concatenate(
+        [weights @ rows[:, n : n + _COLUMNS] for n in range(0, rows.shape[1], _COLUMNS)]
+    )
 
 
 def _step_nmse(decision: Decision, before: ModelState, truth: Truth) -> float | None:
@@ -15,7 +46,7 @@ def _step_nmse(decision: Decision, before: ModelState, truth: Truth) -> float | 
     weights = declared.sizes * [devices[device].included for device in declared.devices]
     if not weights.any():
         return None
-    exact = weights / weights.sum() @ truth.updates
+    exact = _combined(weights / weights.sum(), truth.updates)
     error = decision.after.model.change_from(before) - exact
     nmse = float(error @ error / (exact @ exact)) if exact.any() else np.nan
     return nmse if np.isfinite(nmse) else None
@@ -32,11 +63,13 @@ def score(
         changes["step_nmse"] = _step_nmse(decision, before, truth)
     if heard and truth and truth.symbols is not None and truth.levels is not None:
         declared, devices = heard.uplink.declared, list(result.devices)
-        error = heard.total - declared.amplitudes @ truth.symbols
         decoded = decision.recovery.decoded if decision.recovery else {}
         for device, levels in zip(declared.devices.tolist(), truth.levels, strict=True):
             if device in decoded:
-                exact = np.array_equal(heard.codec.from_bits(decoded[device]), levels)
+                exact = np.array_equal(decoded[device], levels)
                 devices[device] = devices[device].model_copy(update={"exact": exact})
-        changes |= {"mse_measured": float(np.mean(np.abs(error) ** 2)), "devices": tuple(devices)}
+        changes["devices"] = tuple(devices)
+        if heard.total is not None:
+            error = heard.total - _combined(declared.amplitudes, truth.symbols)
+            changes["mse_measured"] = float(np.mean(np.abs(error) ** 2))
     return result.model_copy(update=changes)

@@ -4,14 +4,15 @@ Each is plain data. None holds an update or a sample: those travel only over the
 two commands, so that it is built before its place in the stream is claimed.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
-from ...dsp.arrays import ComplexArray, RealArray
+from ...dsp.arrays import Bits, ComplexArray, IntArray, RealArray
 from ...dsp.coding import Message
 from ...dsp.frame import Frame
-from ...dsp.payload import Codec
+from ...dsp.payload import Codec, SignCodec
 from ...dsp.sync import Clock
 from ..config import Config
 from ..learning.state import ModelState
@@ -28,6 +29,13 @@ class Train:
     round: int
     model: ModelState
     learning_rate: float | None = None
+
+
+@dataclass(frozen=True)
+class Keep:
+    """Send these entries of the update, given as packed bits, and keep the rest for later."""
+
+    mask: Bits
 
 
 @dataclass(frozen=True)
@@ -61,21 +69,23 @@ class LoadProbe:
 
 @dataclass(frozen=True)
 class LoadPayload:
-    """Build the update's burst, at this amplitude and through this beam."""
+    """Build the burst of one part of the update, at this amplitude and through this beam."""
 
     frame: Frame
     beam: ComplexArray
     amplitude: float
+    part: int = 0
 
 
 @dataclass(frozen=True)
 class LoadRedundancy:
-    """Fill a frame with the coded update's symbols, from symbol `first` on."""
+    """Fill a frame with the coded symbols of one part of the update, from symbol `first` on."""
 
     frame: Frame
     beam: ComplexArray
     message: Message
     first: int
+    part: int = 0
 
 
 @dataclass(frozen=True)
@@ -96,7 +106,7 @@ class Send:
 
 @dataclass(frozen=True)
 class Ready:
-    """A device's answer to `Train`.
+    """A device's answer to `Train`, or to the `Keep` that follows it.
 
     Attributes:
         size: The examples that it says it holds.
@@ -107,6 +117,13 @@ class Ready:
     size: int
     scale: float
     buffers: RealArray
+
+
+@dataclass(frozen=True)
+class Nominated:
+    """A device's answer to `Train` if only some entries are sent: its largest, as packed bits."""
+
+    mask: Bits
 
 
 @dataclass(frozen=True)
@@ -121,8 +138,8 @@ class Done:
 
 LoadFrame: TypeAlias = LoadPilots | LoadProbe | LoadPayload | LoadRedundancy
 Load: TypeAlias = LoadBeacon | LoadFrame
-Command: TypeAlias = Train | Load | Send
-Answer: TypeAlias = Ready | Diverged | Done
+Command: TypeAlias = Train | Keep | Load | Send
+Answer: TypeAlias = Ready | Nominated | Diverged | Done
 
 
 class Devices(Protocol):
@@ -132,6 +149,25 @@ class Devices(Protocol):
         """Give some devices a command each, and return their answers, by number."""
 
 
-def codec_for(config: Config, model: ModelState, round_index: int) -> Codec:
-    """Return the payload mapping that every party derives for this round."""
-    return Codec(len(model.weights), config.payload.bits, f"{config.seed} {round_index}")
+def sent_count(config: Config, size: int) -> int:
+    """Return how many of a model's weights are sent in a round."""
+    return math.ceil(round(config.payload.keep * size, 6)) or 1
+
+
+def codec_for(
+    config: Config,
+    size: int,
+    round_index: int,
+    support: IntArray | None = None,
+    parts: int | None = None,
+) -> Codec:
+    """Return the payload mapping that every party derives for this round.
+
+    Args:
+        parts: For a recorded round, which may be from a release that sent one frame of any size.
+    """
+    payload, key = config.payload, f"{config.seed} {round_index}"
+    parts = parts or -(-sent_count(config, size) // payload.part_weights)
+    if payload.scheme == "sign":
+        return SignCodec(size, 1, key, parts, support)
+    return Codec(size, payload.bits, key, parts, support)

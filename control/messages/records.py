@@ -1,6 +1,6 @@
 """The values that pass between a round's stages, and that its trace holds."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from ...dsp.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ...dsp.estimation import Estimate
 from ...dsp.forecast import Motion
 from ...dsp.frame import Frame, antenna_streams
+from ...dsp.payload import Codec
 from ...dsp.slow import Learnt
 from ...firmware_ris import Panel
 from ..config import Config
@@ -17,6 +18,7 @@ from ..learning.state import ModelState, Scores
 from ..screening.standing import Standing
 from ..stages import Memories
 from .results import RoundResult
+from .stored import Stored
 
 
 @dataclass(frozen=True)
@@ -138,12 +140,14 @@ class FrameCapture:
     Attributes:
         pieces: If the oscillators were steered: when each piece began and ended, (pieces, 2). The
             capture is those pieces, joined.
+        part: The part of the update that it carries.
     """
 
     frame: Frame
-    iq: ComplexArray
+    iq: ComplexArray | Stored
     senders: IntArray
     pieces: IntArray | None = None
+    part: int = 0
 
     def streams(self, antennas: int) -> list[int]:
         """Return the senders' streams of pilots, given how many antennas a device has."""
@@ -158,6 +162,8 @@ class Uplink:
         sounding: None under the paper's error model, where `estimate` is given and not measured.
         estimate: From the sounding; with echoes, for the middle of the band.
         by_tone: With echoes, the estimates for tones across the band, stacked by field.
+        payload: Its first part. It holds no sample if the devices sent one at a time.
+        later: Its other parts, each with the probes and beams of its own time.
     """
 
     declared: Declarations
@@ -168,6 +174,12 @@ class Uplink:
     probes: Probes | None = None
     forecast: Forecast | None = None
     by_tone: dict[str, NDArray[Any]] = field(default_factory=dict)
+    later: tuple["Uplink", ...] = ()
+
+    @property
+    def parts(self) -> list["Uplink"]:
+        """Each part of the payload, as an uplink of its own."""
+        return [self, *(replace(one, estimate=self.estimate) for one in self.later)]
 
 
 @dataclass(frozen=True)
@@ -188,7 +200,7 @@ class Audit:
     suspects: BoolArray
     unanswered: BoolArray
 
-    def parts(self, senders: IntArray) -> list[tuple[list[int], list[FrameCapture]]]:
+    def by_group(self, senders: IntArray) -> list[tuple[list[int], list[FrameCapture]]]:
         """Return each group's devices and its bursts, given the payload's senders."""
         groups = (senders[self.groups == n].tolist() for n in range(self.groups.max() + 1))
         return [(own, [one for one in self.bursts if one.senders[0] in own]) for own in groups]
@@ -196,10 +208,10 @@ class Audit:
 
 @dataclass(frozen=True)
 class Repeat:
-    """The payload once more, from the devices that were not flagged."""
+    """The payload once more, from the devices that were not flagged; a capture for each part."""
 
     declared: Declarations
-    payload: FrameCapture
+    payloads: tuple[FrameCapture, ...]
 
 
 @dataclass(frozen=True)
@@ -257,9 +269,11 @@ class Round:
         own_task: The model and data were the user's, so the configuration cannot rebuild them.
         uplink: None if no payload was received.
         inputs: A digest of the data, of each file and of each user's stage that the run took in.
-        constellations: For each audited device, symbols with nothing cancelled and at its stage.
+        constellations: For each audited device, rows of `dsp.constellations.constellations`.
         radios: The front end's settings and the measured clock offsets.
         trusted: What the trusted examples answered the rule; None if they were not asked.
+        codec: The mapping of its payload, if it had one.
+        has_iq: False if `record.iq` left the captures out of its file.
         gradient_norm: What screening took the norm of one example's gradient to be.
     """
 
@@ -279,3 +293,5 @@ class Round:
     stage_s: dict[str, float] = field(default_factory=dict)
     trusted: dict[str, Any] | None = None
     gradient_norm: float = 1.0
+    codec: Codec | None = None
+    has_iq: bool = True

@@ -77,11 +77,11 @@ def _widen(axes: Axes, span: float) -> None:
 
 
 def draw_accuracy(axes: Axes, history: History) -> None:
-    """Draw test accuracy beside that of error-free FL."""
-    lines = {"Over the air": "accuracy", "Error-free FL": "ideal_accuracy"}
+    """Draw the test set's accuracy, or else the task's metric, beside that of error-free FL."""
+    lines = {"Over the air": history.score, "Error-free FL": f"ideal_{history.score}"}
     curves = {name: _thinned(history.column(key)) for name, key in lines.items()}
-    _pair(axes, history, curves, "Test accuracy")
-    _widen(axes, 0.07)
+    _pair(axes, history, curves, f"Test {history.score}")
+    _widen(axes, 0.07 * (history.score == "accuracy"))
 
 
 def draw_mse(axes: Axes, history: History) -> None:
@@ -123,6 +123,15 @@ def svg(draw: Callable[[Axes], None]) -> bytes:
     with _figure(4.8, 3.1) as figure:
         draw(figure.add_axes((0.16, 0.155, 0.81, 0.745)))
         figure.savefig(content, format="svg", metadata={"Date": None})
+    return content.getvalue()
+
+
+def pdf(draw: Callable[[Axes], None]) -> bytes:
+    """Return one chart as a PDF file for a paper's column, with the fonts that publishers want."""
+    content = io.BytesIO()
+    with _figure(3.5, 2.4) as figure, matplotlib.rc_context({"font.size": 8, "pdf.fonttype": 42}):
+        draw(figure.add_axes((0.18, 0.17, 0.79, 0.72)))
+        figure.savefig(content, format="pdf", metadata={"CreationDate": None})
     return content.getvalue()
 
 

@@ -4,14 +4,15 @@ import math
 import os
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from pathlib import Path
 
 import numpy as np
 
 from ...dsp.arrays import RealArray
-from ..messages.records import Round
+from ..learning.state import ModelState
+from ..messages.records import Carryover, Round
 from ..messages.results import DeviceResult
 from ..traces.chain import Seam, breaks, strangers
 from ..traces.folder import round_files
@@ -20,7 +21,16 @@ from ..traces.storage import TraceError
 
 _MAX_NOTICES = 20
 _MAX_ACCUSATIONS = 40
-_CURVES = ("accuracy", "ideal_accuracy", "mse_predicted", "mse_measured", "step_nmse")
+_CURVES = (
+    "accuracy",
+    "ideal_accuracy",
+    "mse_predicted",
+    "mse_measured",
+    "step_nmse",
+    "metric",
+    "ideal_metric",
+    "air_time_s",
+)
 
 
 class Fate(IntEnum):
@@ -59,6 +69,9 @@ class Row:
     mse_predicted: float
     mse_measured: float
     step_nmse: float
+    metric: float
+    ideal_metric: float
+    air_time_s: float
     verdicts: bytes
 
 
@@ -105,6 +118,7 @@ class History:
     Attributes:
         last: The last round that could be read.
         heard: The last round with a payload, and its file.
+        captured: The same of those that kept their IQ.
         audited: The last round with constellations.
         accusations: Round, device and result of the first flags.
         faults: Why the files are not one whole run.
@@ -119,10 +133,19 @@ class History:
         self.accusations: list[tuple[int, int, DeviceResult]] = []
         self.last: Round | None = None
         self.heard: tuple[Round, Path] | None = None
+        self.captured: tuple[Round, Path] | None = None
         self.audited: Round | None = None
         self.unreadable = self.unlisted = self.imported = 0
-        paths, seams = round_files(source), {}
-        for path in paths:
+        self.faults: list[str] = []
+        self._source, self._seen, self._seams = source, set[Path](), dict[Path, Seam]()
+        self.update()
+
+    def update(self) -> None:
+        """Read the round files that have appeared since the last look."""
+        source, seams = self._source, self._seams
+        paths = round_files(source)
+        for path in (path for path in paths if path not in self._seen):
+            self._seen.add(path)
             try:
                 self._add(played := self._read(path), path)
                 seams[path] = Seam.of(played)
@@ -147,6 +170,12 @@ class History:
             notice.count += 1
             notice.rounds += [index] * (len(notice.rounds) < 5)
 
+    @property
+    def score(self) -> str:
+        """What the run is judged by: "accuracy", or "metric" if only that is known."""
+        unknown = all(math.isnan(row.accuracy) for row in self.rows)
+        return "metric" if unknown and math.isfinite(self.mean("metric")) else "accuracy"
+
     def column(self, name: str) -> RealArray:
         """Return one field of every row."""
         return np.array([getattr(row, name) for row in self.rows], float)
@@ -166,13 +195,10 @@ class History:
 
     def _add(self, played: Round, path: Path) -> None:
         result, index = played.result, played.result.round
-        values = (getattr(result, name) for name in _CURVES)
-        accuracy, ideal, predicted, measured, step = (math.nan if v is None else v for v in values)
+        values = {name: getattr(result, name) for name in _CURVES}
+        known = {name: math.nan if value is None else value for name, value in values.items()}
         verdicts = bytes(Fate.of(device) for device in result.devices)
-        reason = result.audit_reason
-        self.rows.append(
-            Row(index, result.status, reason, accuracy, ideal, predicted, measured, step, verdicts)
-        )
+        self.rows.append(Row(index, result.status, result.audit_reason, **known, verdicts=verdicts))
         self.devices = self.devices or [Record() for _ in result.devices]
         for number, device in enumerate(result.devices):
             self.devices[number].add(index, device)
@@ -185,6 +211,10 @@ class History:
         for stage, seconds in played.stage_s.items():
             self.stage_s.setdefault(stage, []).append(seconds)
         self.imported += "imported" in played.radios
-        self.last = played
+        # Of a model, only its size is needed.
+        sized = np.broadcast_to(np.float32(0), played.before.model.weights.shape)
+        lean = Carryover(ModelState(sized, np.zeros(0)), played.after.standings)
+        self.last = played = replace(played, before=lean, after=lean, truth=None)
         self.heard = (played, path) if played.uplink else self.heard
+        self.captured = (played, path) if played.uplink and played.has_iq else self.captured
         self.audited = played if played.constellations else self.audited

@@ -48,12 +48,13 @@ def _template() -> jinja2.Template:
 
 def _spectrum(history: History) -> bytes | None:
     """Draw the start of the last payload. A capture that cannot be drawn becomes a warning."""
-    if history.heard is None:
+    if history.captured is None:
         return None
-    played, path = history.heard
+    played, path = history.captured
+    digital = played.config.payload.scheme == "digital"
     try:
         with open_hdf5(path) as file:
-            stored = file.datasets["payload/iq"]
+            stored = file.datasets["audit/burst-001/iq" if digital else "payload/iq"]
             iq = np.asarray(stored[:, : _SPECTRUM_VALUES // max(len(stored), 1)], np.complex128)
         if iq.ndim == 2 and iq.any() and np.isfinite(iq).all():
             rate_hz = played.config.radios.sample_rate_hz
@@ -72,7 +73,7 @@ def _body(history: History) -> dict[str, Any]:
     return {
         "way": summary.way_of_running(history.last),
         "source": summary.iq_source(history.last),
-        "facts": summary.facts(history.last),
+        "facts": summary.facts(history.last) | summary.air_time(history),
         "accuracy": figures.svg(partial(figures.draw_accuracy, history=history)),
         "mse": figures.svg(partial(figures.draw_mse, history=history)),
         "spectrum": _spectrum(history),
@@ -85,8 +86,8 @@ def _body(history: History) -> dict[str, Any]:
     }
 
 
-def write_page(history: History, name: str, path: Path) -> None:
-    """Write the page of a run that is called `name`."""
+def write_page(history: History, name: str, path: Path, running: bool = False) -> None:
+    """Write the page of a run that is called `name`. While that is running, it reloads itself."""
     body = _body(history)  # It comes first, as drawing the spectrum may add a warning.
     text = _template().render(
         body,
@@ -94,17 +95,22 @@ def write_page(history: History, name: str, path: Path) -> None:
         name=name,
         version=__version__,
         headline=summary.headline(history),
-        warnings=summary.warnings(history),
+        warnings=summary.warnings(history, running),
+        running=running,
         Fate=Fate,
         evidence=views.EVIDENCE,
     )
     write_atomically(path, text.encode(errors="replace"))
 
 
-def write_report(folder: Path) -> Path:
-    """Write `report.html` into a run's folder, in place of any earlier one, and return its path.
+def write_report(folder: Path, history: History | None = None) -> Path:
+    """Write `report.html` and its two curves as PDF into a run's folder. Return the page's path.
 
     A round file that cannot be read becomes a warning on the page.
     """
-    write_page(History(folder), folder.resolve().name, folder / REPORT_NAME)
+    history = history or History(folder)
+    write_page(history, folder.resolve().name, folder / REPORT_NAME)
+    for name, draw in ((history.score, figures.draw_accuracy), ("mse", figures.draw_mse)):
+        if history.rows:
+            write_atomically(folder / f"{name}.pdf", figures.pdf(partial(draw, history=history)))
     return folder / REPORT_NAME

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 
+from ..config.model import as_played
 from ..config.roles import idle_settings, sentences
 from ..messages.records import Round
 from ..messages.wording import named
@@ -45,12 +46,12 @@ def headline(history: History) -> str:
     if not history.rows:
         return "No round of this run could be read"
     last = history.rows[-1]
-    if math.isnan(last.accuracy):
-        return f"The accuracy after round {last.round:,} is not known"
-    reached = f"Accuracy {last.accuracy:.3f} after {count(last.round, 'round')}"
-    if math.isnan(last.ideal_accuracy):
-        return reached
-    return f"{reached}, against {last.ideal_accuracy:.3f} for error-free FL"
+    value, ideal = (getattr(last, f"{whose}{history.score}") for whose in ("", "ideal_"))
+    if math.isnan(value):
+        return f"The {history.score} after round {last.round:,} is not known"
+    form = ".3f" if history.score == "accuracy" else ".4g"
+    reached = f"{history.score.title()} {value:{form}} after {count(last.round, 'round')}"
+    return reached if math.isnan(ideal) else f"{reached}, against {ideal:{form}} for error-free FL"
 
 
 def _gaps(history: History, planned: int) -> list[str]:
@@ -98,12 +99,14 @@ def _screening(history: History, attackers: frozenset[int]) -> list[str]:
     return found if len(found) <= _NAMED_SINGLY else _screening_a_crowd(history, attackers)
 
 
-def _concerns(history: History) -> list[str]:
+def _concerns(history: History, running: bool) -> list[str]:
     if history.last is None:
         return []
     config, last = history.last.config, history.rows[-1]
     found = [*history.faults[:_MAX_FAULTS], *sentences(idle_settings(config))]
-    found += _screening(history, config.attack.attackers) + _gaps(history, config.rounds)
+    found += _screening(history, config.attack.attackers) + _gaps(
+        history, config.rounds * (not running)
+    )
     unheard = [k for k, one in enumerate(history.devices) if not one.heard]
     if unheard and config.selection.devices:
         found.append(f"The model holds nothing of {named(unheard)}, which never sent.")
@@ -126,11 +129,11 @@ def _noticed(notice: Notice) -> str:
     return f"Round {first}: {notice.text}" + again * bool(others)
 
 
-def warnings(history: History) -> list[str]:
+def warnings(history: History, running: bool = False) -> list[str]:
     """Return what is amiss with the run as a whole, and then the rounds' own warnings."""
     rest = [f"This list leaves out {count(history.unlisted, 'more warning')}."]
     notices = [_noticed(notice) for notice in history.notices.values()]
-    return _concerns(history) + notices + rest * bool(history.unlisted)
+    return _concerns(history, running) + notices + rest * bool(history.unlisted)
 
 
 def _panel(played: Round) -> str:
@@ -142,17 +145,77 @@ def _panel(played: Round) -> str:
     return ", ".join(filter(None, [*parts, f"{len(panel.dead)} dead" * bool(panel.dead)]))
 
 
+def _learning(played: Round) -> dict[str, str]:
+    learning, weights = played.config.learning, f"{len(played.before.model.weights):,} weights"
+    sizes = sorted({*played.uplink.declared.sizes.tolist()}) if played.uplink else []
+    held = " to ".join(f"{size:,}" for size in sorted({*sizes[:1], *sizes[-1:]}))
+    data = [
+        "your own" if played.own_task else learning.dataset,
+        f"{held} examples a device" * bool(held),
+    ]
+    if learning.dirichlet_alpha and not played.own_task:
+        data.append(f"classes by Dirichlet({learning.dirichlet_alpha:g})")
+    training = [
+        f"{learning.optimizer} at a rate of {learning.learning_rate:g}",
+        f"{learning.schedule} schedule" * (learning.schedule != "constant"),
+        f"momentum {learning.momentum:g}" * bool(learning.momentum),
+        f"weight decay {learning.weight_decay:g}" * bool(learning.weight_decay),
+        f"{count(learning.epochs, 'epoch')} in batches of {learning.batch_size}",
+    ]
+    built_in = f"an MLP with {learning.hidden_units} hidden units"
+    return {
+        "Data": ", ".join(filter(None, data)),
+        "Model": f"{'your own' if played.own_task else built_in}, {weights}",
+        "Training": ", ".join(filter(None, training)),
+    }
+
+
+def _levels(played: Round) -> dict[str, str]:
+    """Real radios are not calibrated, so their levels are given in their own terms."""
+    scene, radios = played.config.scene, played.config.radios
+    if played.radios.get("front_end") == "software" or radios.lockstep:
+        power, noise = f"{scene.power_dbm:g} dBm at most", f"{scene.noise_dbm:g} dBm an antenna"
+        return {"Transmit power": power, "Noise": noise}
+    told = (one.get("tx_gain_db") or () for one in played.radios.get("radios", ()))
+    gains = sorted({gain for own in told if isinstance(own, list) for gain in own})
+    found = {"Transmit power": f"gains of {', '.join(map(str, gains))} dB"} if gains else {}
+    if played.uplink and played.uplink.estimate.noise > 0:
+        noise_db = 10 * math.log10(played.uplink.estimate.noise)
+        found["Noise"] = f"measured at {noise_db:.1f} dB in the captures' unit"
+    return found
+
+
+def _payload(played: Round) -> str:
+    payload, codec = played.config.payload, played.codec
+    sent = f"{payload.scheme}: each device's {payload.content}"
+    if codec is None:
+        return sent
+    parts = f", in {codec.parts} parts" * (codec.parts > 1)
+    return f"{sent}, {codec.values:,} values of {count(codec.bits, 'bit')}{parts}"
+
+
+def air_time(history: History) -> dict[str, str]:
+    """Return how long all bursts took, if the rounds say."""
+    known = [row.air_time_s for row in history.rows if math.isfinite(row.air_time_s)]
+    if not known:
+        return {}
+    each = f"{1e3 * sum(known) / len(known):,.1f} ms a round"
+    return {"Air time": f"{sum(known):,.3f} s in {count(len(known), 'round')}, or {each}"}
+
+
 def facts(played: Round) -> dict[str, str]:
     """Return the settings that a reader needs to make sense of the figures."""
-    config = played.config
+    config = as_played(played.config)
     scene, radios, attack = config.scene, config.radios, config.attack
     found = {
         "Way of running": way_of_running(played),
         "IQ from": iq_source(played),
+        **_learning(played),
         "Devices": f"{scene.devices}, with {count(scene.tx_antennas, 'antenna')} each",
         "Base station": count(scene.rx_antennas, "antenna"),
         "RIS": _panel(played),
         "Signal": f"{radios.sample_rate_hz / 1e6:g} MS/s at {radios.carrier_hz / 1e9:g} GHz",
+        **_levels(played),
         "Channel knowledge": (
             f"pilots, {config.receiver.estimator} estimator"
             + ", tracked over rounds" * config.sounding.tracking
@@ -162,10 +225,7 @@ def facts(played: Round) -> dict[str, str]:
         ),
         "Design": f"{config.design.method} solver, {config.design.phases} phases",
         "Receiver": f"{config.receiver.combiner} combiner, {config.receiver.sic} SIC",
-        "Payload": (
-            f"each device's {config.payload.content}, {len(played.before.model.weights):,} values "
-            f"of {config.payload.bits} bits"
-        ),
+        "Payload": _payload(played),
         "Screening": config.screening.rule,
         "Seed": str(config.seed),
     }

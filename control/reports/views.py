@@ -37,6 +37,7 @@ EVIDENCE = {
     "hint": ("Hint", "the same from the payloads alone, in standard deviations", None),
     "unanswered": ("Unanswered", "audits in a row that it has not answered", "silent"),
     "mismatch": ("Mismatch", "how far its payload is from the update that it coded", "two-faced"),
+    "truncated": ("Truncated", "the share of the tones on which inversion left it silent", None),
     "residual_db": ("Residual (dB)", "what the rebuilt payload leaves, over the noise", None),
 }
 
@@ -111,6 +112,16 @@ def _dots(symbols: ComplexArray, reach: float) -> str:
     return "".join(f"M{x} {y}h0" for x, y in inside)
 
 
+def _cloud(symbols: ComplexArray, sent: ComplexArray | None, reach: float) -> dict[str, Any]:
+    """Return a path of dots for each quadrant that they were sent in, and their error in dB."""
+    if sent is None:
+        return {"paths": [_dots(symbols, reach)], "error_db": None}
+    quadrant = 2 * (sent.real > 0) + (sent.imag > 0)
+    error = np.mean(np.abs(symbols - sent) ** 2) / np.mean(np.abs(sent) ** 2)
+    paths = [_dots(symbols[quadrant == one], reach) for one in range(4)]
+    return {"paths": paths, "error_db": 10 * math.log10(max(error, 1e-12))}
+
+
 def constellations(played: Round) -> list[dict[str, Any]]:
     """Return a few audited devices' symbols, before and after the others are cancelled."""
     if played.uplink is None or played.audit is None:
@@ -120,13 +131,14 @@ def constellations(played: Round) -> list[dict[str, Any]]:
         if (pair := played.constellations.get(device)) is None or not pair.size:
             continue
         reach = max(_REACH, 1.3 * float(np.quantile(np.abs(pair[0]), 0.9)))
+        sent = pair[2] if len(pair) > 2 else None
         shown.append(
             {
                 "device": device,
                 "modulation": _MODULATIONS[bits],
                 "result": played.result.devices[device],
-                "before": _dots(pair[0], reach),
-                "after": _dots(pair[1], reach),
+                "before": _cloud(pair[0], sent, reach),
+                "after": _cloud(pair[1], sent, reach),
             }
         )
     return shown[:_CLOUDS]

@@ -5,6 +5,7 @@ update is far from the usual one, and whether the devices' effort and SGD's nois
 unexplained.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..config.poisoning import ScreeningSettings
 from .effort import Effort
 
 MIN_DEVICES = 3
+_COLUMNS = 1 << 16
 # Directions within this distance (a cosine of 0.68) agree, however close the others are.
 _AGREEMENT = 0.8
 # Two honest updates may be this many random walks apart.
@@ -125,15 +127,24 @@ def _tolerances(steps: RealArray, blur: RealArray) -> RealArray:
     return np.asarray(np.sqrt(_AGREEMENT**2 + np.hypot(unequal, noisy)))
 
 
-def _even_cosines(directions: RealArray) -> RealArray:
+def _columns(updates: RealArray) -> Iterator[RealArray]:
+    """Yield some columns at a time in double precision, so that no large model is copied whole."""
+    for first in range(0, updates.shape[1], _COLUMNS):
+        yield updates[:, first : first + _COLUMNS].astype(np.float64, copy=False)
+
+
+def _even_cosines(updates: RealArray, lengths: RealArray, energy: RealArray) -> RealArray:
     """Return the cosines once every parameter is given the same weight.
 
     A class pulls hard on a few parameters, so what uneven classes do to two updates then fades.
     """
-    power = np.mean(directions**2, axis=0)
-    even = directions / np.sqrt(power + 0.1 * power.mean() + 1e-60)
-    even /= np.linalg.norm(even, axis=1, keepdims=True) + 1e-60
-    return np.asarray(even @ even.T)
+    floor, gram = 0.1 * np.mean(energy / lengths**2) / updates.shape[1] + 1e-60, np.zeros(1)
+    for some in _columns(updates):
+        even = some / lengths[:, None]
+        even /= np.sqrt(np.mean(even**2, axis=0) + floor)
+        gram = gram + even @ even.T
+    norms = np.sqrt(np.diag(gram)) + 1e-60
+    return np.asarray(gram / np.outer(norms, norms))
 
 
 def _beyond_classes(
@@ -169,7 +180,7 @@ def compare(
         noise: The expected energy of each row's estimation error.
         rounding: The expected energy of each row's rounding error.
     """
-    gram = updates @ updates.T
+    gram = np.sum([some @ some.T for some in _columns(updates)], axis=0)
     energy = np.diag(gram) + 1e-120
     lengths = np.sqrt(np.maximum(energy - noise - rounding, energy / 4))
     cosines = np.clip(gram / np.outer(lengths, lengths), -1, 1)
@@ -181,14 +192,15 @@ def compare(
     drifts = np.maximum(1 - radii**2 / 2, 0) * np.maximum(1 - (_WALKS_APART * blur) ** 2, 0)
     norms = _length_ratios(lengths, effort, rules.norm_ratio, drifts)
     # Honest updates are peaky, so noise in every parameter shows most in the mean magnitude.
-    flatness = np.abs(updates).mean(axis=1) * np.sqrt(updates.shape[1] / energy)
+    magnitude = np.sum([np.abs(some).sum(axis=1) for some in _columns(updates)], axis=0)
+    flatness = magnitude / np.sqrt(updates.shape[1] * energy)
     broad = _length_ratios(lengths * flatness, effort, rules.norm_ratio, drifts)
     norms = np.where(norms > 1, np.maximum(norms, broad), norms)
 
     usual = max(float(_majority(radii)), 1e-6)
     ratios = radii / usual
     unexplained = _majority(apart / _tolerances(effort.steps, blur)) > 1
-    even = _even_cosines(updates / lengths[:, None])
+    even = _even_cosines(updates, lengths, energy)
     # One of two mirror images is false, so a slight lean of the majority says which.
     mirrored = (even.min(axis=1) < _MIRRORED) & (2 * _WALKS_APART * blur < 1)
     mirrored &= ratios**2 > rules.distance_ratio

@@ -9,14 +9,18 @@ import numpy as np
 from ...dsp.arrays import ComplexArray
 from ...dsp.detection import FrameError
 from ...dsp.estimation import Estimate
+from ...optimizer.scoring import channel_matrices
+from ..config.uplink import INVERTING
 from ..messages.commands import Ready
-from ..messages.records import Beams, Forecast, Knowledge, Probes, Uplink
+from ..messages.records import Beams, Declarations, Forecast, Knowledge, Probes, Uplink
 from ..stages import Stage
 from .bursts import send_payload
 from .designing import Phases, Sounded, design_beams, design_phases
-from .estimating import estimate_from, forecast_from, sounding_plan, with_estimates
+from .estimating import basis_of, estimate_from, forecast_from, sounding_plan, with_estimates
+from .inversion import invert
 from .link import Link
-from .receiver import Reception, assign_amplitudes, receive
+from .planning import problem_from
+from .receiver import Arrival, assign_amplitudes, receive
 from .sounding import EchoesError, probe, sound
 from .surface import Surface, live_elements
 from .turn import Turn
@@ -144,7 +148,7 @@ class Attempt:
                 break
             turn.warnings.append(f"This computer held the payload up by {lost_s:.2f} s, {outcome}.")
         if air.doublings:
-            turn.warnings.append(
+            turn.if_it_stands.append(
                 f"Bursts came too late, so they now get {2**air.doublings} times radios.lead_s."
             )
         return uplink
@@ -176,25 +180,49 @@ class Attempt:
         radians = setting.phases.radians
         return Beams(a, b, f, radians, order, feasible, setting.reflection, setting.sequence)
 
-    def transmit(
-        self, ready: Mapping[int, Ready], channel: Sounded, probed: Probed | None, beams: Beams
-    ) -> Uplink:
-        """Give each device its amplitude, and capture the payload."""
-        turn, senders = self.turn, channel.devices
+    def declare(self, ready: Mapping[int, Ready], senders: list[int]) -> Declarations:
+        """Gather what the devices have declared, and give each its amplitude."""
         sizes, scales, buffers = (
             np.array([getattr(ready[device], name) for device in senders])
             for name in ("size", "scale", "buffers")
         )
+        return assign_amplitudes(senders, sizes, scales, buffers, self.turn)
+
+    def channels(
+        self, channel: Sounded, probed: Probed | None, beams: Beams
+    ) -> tuple[ComplexArray, float]:
+        """Return the whole channels as last estimated, (tones, devices, rx, tx), and the noise."""
+        if probed is not None:
+            return probed.forecast.H, probed.forecast.noise
+        config, estimate = self.turn.config, channel.estimates[0]
+        values = basis_of(config, self.ris.panel).values(beams.reflection).astype(complex)
+        return channel_matrices(problem_from(estimate, config.design), values)[None], estimate.noise
+
+    def transmit(
+        self,
+        ready: Mapping[int, Ready],
+        channel: Sounded,
+        probed: Probed | None,
+        beams: Beams,
+        earlier: Sequence[Uplink] = (),
+    ) -> Uplink:
+        """Capture the payload, or the part of it that follows those sent `earlier`."""
+        turn, senders = self.turn, channel.devices
         with turn.timed("transmit"):
-            declared = assign_amplitudes(senders, sizes, scales, buffers, turn)
+            declared = earlier[0].declared if earlier else self.declare(ready, senders)
+            if turn.config.payload.scheme in INVERTING:
+                H, _ = self.channels(channel, probed, beams)
+                declared, beams = invert(turn, declared, beams, H, first=not earlier)
             if probed is None:  # Beams from a forecast have each device's phase in them.
                 self.link.align(dict(zip(senders, beams.a, strict=True)), beams.b)
-            payload = send_payload(self.link, self.ris, turn, declared, beams.a, beams.b)
+            payload = send_payload(
+                self.link, self.ris, turn, declared, beams.a, beams.b, len(earlier)
+            )
         looks = (probed.probes, probed.forecast) if probed else (None, None)
         uplink = Uplink(declared, channel.sounding, channel.estimates[0], beams, payload, *looks)
         return with_estimates(uplink, channel.estimates)
 
-    def receive(self, uplink: Uplink) -> Reception:
-        """Find the payload's frame, and estimate the sum and each update."""
+    def receive(self, uplink: Uplink) -> Arrival:
+        """Find the payload's frames, and estimate the sum and each update."""
         with self.turn.timed("aggregate"):
             return receive(uplink, self.turn.codec, self.ris.panel, self.turn.config)

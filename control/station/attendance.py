@@ -53,8 +53,8 @@ class Attendance:
         self.unwitnessed = set()
         return frame
 
-    def unanswered(self, parts: Sequence[Answers]) -> list[int]:
+    def unanswered(self, groups: Sequence[Answers]) -> list[int]:
         """Return the devices that were silent, or sent no code while others' decoded."""
-        decoded = {device for part in parts for device in part.decoded}
-        garbled = {device for part in parts for device in part.garbled if decoded}
+        decoded = {device for group in groups for device in group.decoded}
+        garbled = {device for group in groups for device in group.garbled if decoded}
         return sorted((self.silent | garbled) - decoded)

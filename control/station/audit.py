@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ...dsp.arrays import Bits, ComplexArray
+from ...dsp.arrays import ComplexArray, IntArray
 from ...dsp.coding import Message, choose_bits_per_symbol
 from ...dsp.frame import Frame
 from ...dsp.payload import Codec
-from ...dsp.sic import HOPEFUL, MAX_SINR, Canceller, FixedCombiner, stage_sinrs
-from ...dsp.tracking import Tracked
+from ...dsp.sic import HOPEFUL, MAX_SINR, Canceller, FixedCombiner
 from ..messages.records import Audit, FrameCapture, Uplink
 from .designing import audits_infeasible
 from .power import Look
@@ -24,9 +24,9 @@ _LONGEST_BURST = 40_000  # Symbols. It bounds the radios' buffers and the drift 
 _PATIENCE = 2.5  # A device that has sent this many times its need is not going to decode.
 _GARBLED = 2.0  # Nor would one that follows the code have failed with this many times its need.
 
-# Asks these devices to fill a frame with their symbols from a given one on. It adds the frame to
+# Asks these devices to fill a frame with the next symbols of one part. It adds the frame to
 # the canceller and returns the capture, or None if the radios have failed.
-Request = Callable[[Mapping[int, Message], Frame, Canceller], FrameCapture | None]
+Request = Callable[[Mapping[int, Message], Frame, Canceller, int], FrameCapture | None]
 
 
 @dataclass(frozen=True)
@@ -35,36 +35,49 @@ class Answers:
 
     Attributes:
         bits_per_symbol: For each of its devices.
-        decoded: The bits of each device whose CRC passed.
+        decoded: The grid levels of each device whose CRC passed.
         symbols: Its air time.
-        constellations: A few of each device's symbols, with nothing cancelled and at its stage.
+        constellations: See `Canceller.constellations`.
         pilots: The devices that its first burst held, and their channels as it began.
+        sinrs: Their SINRs in that burst.
         garbled: The devices that sent far more than they needed to, and yet did not decode.
         cut_short: Its budget ended it while a device might still have been decoded.
     """
 
     bits_per_symbol: dict[int, int]
     bursts: Sequence[FrameCapture]
-    decoded: dict[int, Bits]
+    decoded: dict[int, IntArray]
     symbols: int
-    constellations: dict[int, tuple[ComplexArray, ComplexArray]]
+    constellations: dict[int, ComplexArray]
     pilots: tuple[tuple[int, ...], Look] | None
+    sinrs: dict[int, float]
     garbled: list[int]
     cut_short: bool
 
-    @classmethod
-    def of(
-        cls,
-        bits: dict[int, int],
-        bursts: Sequence[FrameCapture],
-        sic: Canceller,
-        cut_short: bool = False,
-    ) -> "Answers":
-        first = sic.first_frame
-        pilots = (first.streams, Look.of(first, slice(1))) if first else None
-        garbled = [device for device, share in sic.shares().items() if share >= _GARBLED]
-        shown = sic.constellations
-        return cls(bits, bursts, sic.decoded, sic.position, shown, pilots, garbled, cut_short)
+
+# Feeds a canceller with one part of the updates, given what each device sends of it and the air
+# time so far. It returns the bursts, and whether the budget ended them.
+_Feed = Callable[[int, Mapping[int, Message], Canceller, int], tuple[list[FrameCapture], bool]]
+
+
+def _decode(
+    bits: dict[int, int], fixed: FixedCombiner | None, codec: Codec, feed: _Feed
+) -> Answers:
+    """Decode some devices' updates part by part. One that fails in a part is asked no further."""
+    levels: dict[int, list[IntArray]] = {device: [] for device in bits}
+    bursts, garbled, symbols, cut_short = list[FrameCapture](), list[int](), 0, False
+    for part in range(codec.parts):
+        messages = {k: Message(codec.part_bits(part), bits[k], k) for k in levels}
+        sic = Canceller(messages, fixed)
+        heard, short = feed(part, messages, sic, symbols)
+        if not part:
+            first, shown, sinrs = sic.first_frame, sic.constellations(), sic.first_sinrs
+            pilots = (first.streams, Look.of(first, slice(1))) if first else None
+        bursts, symbols, cut_short = bursts + heard, symbols + sic.position, cut_short or short
+        garbled += [device for device, share in sic.shares().items() if share >= _GARBLED]
+        levels = {k: [*levels[k], codec.from_bits(one)] for k, one in sic.decoded.items()}
+    decoded = {device: np.concatenate(parts) for device, parts in levels.items()}
+    return Answers(bits, bursts, decoded, symbols, shown, pilots, sinrs, garbled, cut_short)
 
 
 @dataclass(frozen=True)
@@ -72,25 +85,45 @@ class Recovery:
     """An audit, and what all its groups gave; see `Answers`."""
 
     audit: Audit
-    decoded: dict[int, Bits]
+    decoded: dict[int, IntArray]
     symbols: int
-    constellations: dict[int, tuple[ComplexArray, ComplexArray]]
+    constellations: dict[int, ComplexArray]
     pilots: tuple[tuple[int, ...], Look] | None
+    sinrs: dict[int, float]
 
     @classmethod
-    def of(cls, audit: Audit, parts: Sequence[Answers]) -> "Recovery":
+    def of(cls, audit: Audit, groups: Sequence[Answers]) -> "Recovery":
         pilots = None
-        if seen := [part.pilots for part in parts if part.pilots]:
+        if seen := [group.pilots for group in groups if group.pilots]:
             looks = zip(*(look for _, look in seen), strict=True)
             devices = tuple(device for devices, _ in seen for device in devices)
             pilots = devices, Look(*map(np.concatenate, looks))
         return cls(
             audit,
-            {device: bits for part in parts for device, bits in part.decoded.items()},
-            sum(part.symbols for part in parts),
-            {device: pair for part in parts for device, pair in part.constellations.items()},
+            {device: levels for group in groups for device, levels in group.decoded.items()},
+            sum(group.symbols for group in groups),
+            {device: rows for group in groups for device, rows in group.constellations.items()},
             pilots,
+            {device: sinr for group in groups for device, sinr in group.sinrs.items()},
         )
+
+    @classmethod
+    def gathered(
+        cls,
+        reason: str,
+        senders: IntArray,
+        groups: Sequence[Answers],
+        unanswered: Sequence[int],
+        suspects: Sequence[int] = (),
+    ) -> "Recovery":
+        """Return a live audit, with its record."""
+        bits, labels = np.full(len(senders), 2), np.full(len(senders), -1)
+        for label, group in enumerate(groups):
+            rows = [senders.tolist().index(device) for device in group.bits_per_symbol]
+            bits[rows], labels[rows] = list(group.bits_per_symbol.values()), label
+        bursts = tuple(burst for group in groups for burst in group.bursts)
+        marks = (np.isin(senders, one) for one in (suspects, unanswered))
+        return cls.of(Audit(reason, bits, bursts, labels, *marks), groups)
 
 
 def audit_reason(turn: Turn, heard: Reception, verdict: Verdict, by_chance: bool) -> str | None:
@@ -111,12 +144,6 @@ def audit_reason(turn: Turn, heard: Reception, verdict: Verdict, by_chance: bool
     return next((why for why, holds in reasons.items() if holds), None)
 
 
-def _messages(codec: Codec, bits_per_symbol: Mapping[int, int]) -> dict[int, Message]:
-    return {
-        device: Message(codec.bit_count, bits, device) for device, bits in bits_per_symbol.items()
-    }
-
-
 def _hopeful(canceller: Canceller, sinrs: Mapping[int, float]) -> dict[int, tuple[float, float]]:
     """Return the devices that may yet decode, each with its least and its likely further need."""
     needs = {}
@@ -133,53 +160,55 @@ def _hopeful(canceller: Canceller, sinrs: Mapping[int, float]) -> dict[int, tupl
 
 
 def conduct(
-    payload: Tracked,
+    sinrs: Mapping[int, float],
     fixed: FixedCombiner | None,
     codec: Codec,
     budget: int,
     request: Request,
-    layout: Callable[[int], Frame] | None = None,
+    layout: Callable[[int], Frame],
 ) -> Answers:
-    """Decode the payload's streams in at most `budget` symbols. Each falls silent once decoded.
+    """Decode some devices' updates in at most `budget` symbols. Each falls silent once decoded.
 
     Args:
-        layout: Gives the frame for a number of symbols. None takes the payload's pilots.
+        sinrs: What each is expected to have at its stage.
+        layout: Gives the frame for a number of symbols.
     """
-    like = payload.frame
-    sinrs = stage_sinrs(payload, fixed)
-    bits = {
-        device: choose_bits_per_symbol(min(sinrs[device], MAX_SINR)) for device in payload.streams
-    }
-    messages = _messages(codec, bits)
-    canceller, bursts = Canceller(messages, fixed), []
-    while True:
-        needs, left = _hopeful(canceller, sinrs), budget - canceller.position
-        senders = {device: likely for device, (least, likely) in needs.items() if least <= left}
-        if left <= 0 or not senders:
-            break
-        count = min(math.ceil(max(senders.values())), _LONGEST_BURST, left)
-        frame = layout(count) if layout else Frame.of_data(like.streams, count, 16, like.wideband)
-        heard = request({device: messages[device] for device in senders}, frame, canceller)
-        if heard is None:
-            needs = {}
-            break
-        bursts.append(heard)
-    return Answers.of(bits, bursts, canceller, cut_short=bool(needs))
+
+    def feed(
+        part: int, messages: Mapping[int, Message], sic: Canceller, spent: int
+    ) -> tuple[list[FrameCapture], bool]:
+        bursts: list[FrameCapture] = []
+        while True:
+            needs = _hopeful(sic, sinrs)
+            left = budget * (part + 1) // codec.parts - spent - sic.position
+            senders = {device: likely for device, (least, likely) in needs.items() if least <= left}
+            if left <= 0 or not senders:
+                return bursts, bool(needs)
+            frame = layout(min(math.ceil(max(senders.values())), _LONGEST_BURST, left))
+            heard = request({device: messages[device] for device in senders}, frame, sic, part)
+            if heard is None:
+                return bursts, False
+            bursts.append(heard)
+
+    bits = {k: choose_bits_per_symbol(min(sinrs[k], MAX_SINR)) for k in sorted(sinrs)}
+    return _decode(bits, fixed, codec, feed)
 
 
-def take(canceller: Canceller, heard: FrameCapture, uplink: Uplink) -> None:
-    """Find a burst's frame and decode what it makes decodable."""
-    canceller.add(follow(heard, uplink))
-
-
-def rehear(audit: Audit, reception: Reception) -> Recovery:
+def rehear(audit: Audit, uplink: Uplink, codec: Codec, fixed: FixedCombiner | None) -> Recovery:
     """Decode a recorded audit."""
-    senders, parts = reception.uplink.declared.devices, []
+    senders, last = uplink.declared.devices, uplink.parts[-1]
     bits = dict(zip(senders.tolist(), audit.bits_per_symbol.tolist(), strict=True))
-    for devices, bursts in audit.parts(senders):
-        own = {device: bits[device] for device in devices}
-        canceller = Canceller(_messages(reception.codec, own), reception.fixed)
-        for heard in bursts:
-            take(canceller, heard, reception.uplink)
-        parts.append(Answers.of(own, bursts, canceller))
-    return Recovery.of(audit, parts)
+
+    def feed(
+        bursts: list[FrameCapture], part: int, messages: object, sic: Canceller, _spent: int
+    ) -> tuple[list[FrameCapture], bool]:
+        own = [heard for heard in bursts if heard.part == part and messages]
+        for heard in own:
+            sic.add(follow(heard, last))
+        return own, False
+
+    groups = [
+        _decode({device: bits[device] for device in devices}, fixed, codec, partial(feed, bursts))
+        for devices, bursts in audit.by_group(senders)
+    ]
+    return Recovery.of(audit, groups)

@@ -12,7 +12,7 @@ from ..screening.heading import DOUBTFUL, turned
 from ..screening.standing import Standing
 from .audit import Recovery
 from .designing import designs_by_stage
-from .receiver import Reception
+from .receiver import Arrival, Reception
 from .sample import sample_size
 from .selection import snrs_db
 from .stepping import Step
@@ -37,7 +37,7 @@ class Decision:
 
     after: Carryover
     result: RoundResult
-    heard: Reception | None = None
+    heard: Arrival | None = None
     recovery: Recovery | None = None
     repeat: Reception | None = None
     fault: Exception | None = None
@@ -127,7 +127,7 @@ def _notes(findings: Mapping[int, Finding]) -> Iterator[str]:
 
 def conclude(
     turn: Turn,
-    heard: Reception,
+    heard: Arrival,
     recovery: Recovery | None,
     repeat: Reception | None,
     verdict: Verdict,
@@ -140,7 +140,7 @@ def conclude(
     for row, finding in enumerate(verdict.findings):
         device = int(heard.uplink.declared.devices[row])
         devices[device] = DeviceResult(
-            sinr_db=10 * math.log10(max(heard.sinrs[device], 1e-12)),
+            sinr_db=10 * math.log10(max(heard.sinrs.get(device, 0), 1e-12)),
             recovered=finding.recovered,
             flagged=bool(finding.reasons),
             reasons=finding.reasons,
@@ -161,7 +161,7 @@ def conclude(
         selected=turn.selected,
         audited=recovery is not None,
         audit_reason=recovery.audit.reason if recovery else None,
-        payload_symbols=heard.codec.symbol_count,
+        payload_symbols=0 if heard.total is None else heard.codec.symbol_count,
         audit_symbols=recovery.symbols if recovery else 0,
         devices=tuple(devices),
         warnings=tuple(warnings),

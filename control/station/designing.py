@@ -29,7 +29,7 @@ _POLICIES = {
 
 
 class SkippedError(Exception):
-    """No design holds the SIC constraints, and `design.on_infeasible` skips such a round."""
+    """A policy leaves the round without a payload, as `design.on_infeasible` may."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,11 @@ class Sounded:
     sounding: Sounding | None
     estimates: list[Estimate]
     groups: IntArray
+
+    def only(self, row: int) -> "Sounded":
+        """Return what is known of one of the devices."""
+        estimates = [one.only([row]) for one in self.estimates]
+        return replace(self, devices=[self.devices[row]], estimates=estimates)
 
 
 class Choice(NamedTuple):

@@ -12,6 +12,7 @@ from ...dsp.tracking import Tracked
 from ...firmware_ris import Panel
 from ...optimizer import scoring
 from ..config import Config
+from ..config.uplink import INVERTING
 from ..messages.records import Uplink
 from .estimating import basis_of
 from .planning import as_designed_for, problem_from
@@ -67,11 +68,15 @@ def expectation(uplink: Uplink, panel: Panel, config: Config) -> Expectation:
         estimates, values = [ahead.estimate(n) for n in range(len(ahead.H))], np.zeros(0, complex)
     beams = uplink.beams.a.astype(complex).reshape(len(uplink.beams.a), len(estimates), -1)
     reflection, rows = values.astype(complex), []
-    for estimate, a in zip(estimates, beams.swapaxes(0, 1), strict=True):
+    for tone, (estimate, a) in enumerate(zip(estimates, beams.swapaxes(0, 1), strict=True)):
         problem = problem_from(estimate, config.design)
-        b = scoring.combiner(as_designed_for(problem, config.design), a, reflection)
         gains = scoring.channels(problem, a, reflection)
-        mse = scoring.mse(problem, a, b, reflection)
+        if config.payload.scheme in INVERTING:
+            b, sends = np.atleast_2d(uplink.beams.b)[tone], uplink.declared.amplitudes > 0
+            mse = scoring.mse(problem, a * sends[:, None], b, reflection) - int(np.sum(~sends))
+        else:
+            b = scoring.combiner(as_designed_for(problem, config.design), a, reflection)
+            mse = scoring.mse(problem, a, b, reflection)
         rows.append((gains, b, scoring.error_power(problem, a, reflection), mse))
     gains, b, errors, mses = map(np.array, zip(*rows, strict=True))
     drift = _drift_mse(uplink, gains, b, config.receiver.combiner == "tracked")

@@ -1,6 +1,6 @@
 """The base station's work on the payload. Live and replayed rounds both come through here."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,10 +13,12 @@ from ...dsp.sic import FixedCombiner, stage_sinrs
 from ...dsp.tracking import Tracked, track
 from ...firmware_ris import Panel
 from ..config import Config
+from ..config.uplink import INVERTING
 from ..errors import InputError
 from ..messages.records import Declarations, FrameCapture, Repeat, Uplink
 from ..screening.outliers import scale_ratios
 from .expectation import expectation
+from .inversion import made_up_for
 from .power import Excess, Look, excess_power
 from .turn import Turn
 
@@ -24,7 +26,7 @@ from .turn import Turn
 def declared_ratios(sizes: IntArray, scales: RealArray, turn: Turn) -> RealArray:
     """Return each declared scale over the nearest one that honest training explains."""
     effort = turn.effort(sizes)
-    return scale_ratios(scales * turn.codec.size**0.5, effort, turn.config.screening)
+    return scale_ratios(scales * turn.codec.values**0.5, effort, turn.config.screening)
 
 
 def assign_amplitudes(
@@ -53,35 +55,52 @@ def assign_amplitudes(
 
 
 @dataclass(frozen=True)
-class Reception:
-    """What the payload burst alone gives. Rows follow the order of the devices that sent.
+class Arrival:
+    """What every scheme gives. Rows follow the order of the devices that sent.
 
     Attributes:
-        total: The estimate of the sum of amplitude times symbols.
-        leaks: The most of the other devices' symbols that each soft estimate can hold, over its
-            own. It is reached when their updates are alike.
-        fixed: The paper's SIC receiver, if that is the one in use.
         sinrs: Each device's SINR at its stage of SIC, in decoding order.
-        power_ratios: Each device's received power over the most that its beamformer explains.
+        total: The estimate of the sum of amplitude times symbols; None if they sent in turn.
     """
 
     uplink: Uplink
     codec: Codec
+    sinrs: dict[int, float]
+    total: ComplexArray | None = None
+    mse_predicted: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reception(Arrival):
+    """What a payload also gives of each device.
+
+    Attributes:
+        frame: That of its last part.
+        leaks: The most of the other devices' symbols that each soft estimate can hold, over its
+            own. It is reached when their updates are alike.
+        fixed: The paper's SIC receiver, if that is the one in use.
+        power_ratios: Each device's received power over the most that its beamformer explains.
+    """
+
+    total: ComplexArray
     frame: Tracked
     soft: Soft
     leaks: RealArray
-    total: ComplexArray
-    mse_predicted: float
     fixed: FixedCombiner | None
-    sinrs: dict[int, float]
     power_ratios: Excess
+
+    def frames(self) -> Iterator[tuple[slice, Tracked]]:
+        """Yield each part's span of the symbols and its frame. All but the last are read again."""
+        for number, part in enumerate(self.uplink.parts[:-1]):
+            yield self.codec.span(number), follow(part.payload, part)
+        yield self.codec.span(self.codec.parts - 1), self.frame
 
 
 def follow(capture: FrameCapture, uplink: Uplink) -> Tracked:
-    """Find a data frame that was sent through the round's beams, and follow its channels."""
+    """Find a data frame that was sent through an uplink's beams, and follow its channels."""
     rows = np.isin(uplink.declared.devices, capture.senders)
     beams = uplink.beams.a[rows] if capture.frame.wideband else None
-    return track(capture.iq, capture.frame, capture.senders.tolist(), beams)
+    return track(np.asarray(capture.iq), capture.frame, capture.senders.tolist(), beams)
 
 
 def _leaks(frame: Tracked, amplitudes: RealArray) -> RealArray:
@@ -90,12 +109,7 @@ def _leaks(frame: Tracked, amplitudes: RealArray) -> RealArray:
     return np.asarray(shares.sum(axis=1) / np.maximum(np.diag(shares), 1e-12) - 1)
 
 
-def receive(uplink: Uplink, codec: Codec, panel: Panel, config: Config) -> Reception:
-    """Find the payload's frame, and estimate the sum and each device's symbols.
-
-    Raises:
-        FrameError: The frame is missing or damaged, or a device is not in it.
-    """
+def _receive_part(uplink: Uplink, codec: Codec, panel: Panel, config: Config) -> Reception:
     beams, amplitudes = uplink.beams, uplink.declared.amplitudes
     devices = uplink.declared.devices.tolist()
     frame = follow(uplink.payload, uplink)
@@ -105,7 +119,9 @@ def receive(uplink: Uplink, codec: Codec, panel: Panel, config: Config) -> Recep
     soft = soft_estimates(frame, amplitudes)
     tracked = config.receiver.combiner == "tracked"
     total = amplitudes @ soft.symbols if tracked else designed_sum(frame, expected.combiner(frame))
-    total = total[: codec.symbol_count]
+    total = total[: codec.part_symbols(uplink.payload.part)]
+    if config.payload.scheme in INVERTING:
+        total = made_up_for(total, uplink)
     # Jitter costs in proportion to the sum's power, which alike updates raise.
     jitter = uplink.forecast.jitter * float(np.mean(np.abs(total) ** 2)) if uplink.forecast else 0.0
     fixed = None
@@ -129,16 +145,51 @@ def receive(uplink: Uplink, codec: Codec, panel: Panel, config: Config) -> Recep
     )
 
 
+def _receive(uplink: Uplink, codec: Codec, panel: Panel, config: Config) -> Reception:
+    """Receive a payload part by part, so that only one is in memory at a time."""
+    if not uplink.later:
+        return _receive_part(uplink, codec, panel, config)
+    total = np.empty(codec.symbol_count, np.complex64)
+    symbols, rows, mse = np.empty((len(uplink.beams.a), len(total)), np.complex64), [], 0.0
+    for number, part in enumerate(uplink.parts):
+        one, span = _receive_part(part, codec, panel, config), codec.span(number)
+        total[span], symbols[:, span] = one.total, one.soft.symbols[:, : len(one.total)]
+        rows.append((one.soft.error_var, one.soft.ceiling, one.leaks, one.power_ratios.proven))
+        mse += (one.mse_predicted or 0) / codec.parts
+    error_var, ceiling, leaks, proven = np.array(rows).swapaxes(0, 1)
+    return replace(
+        one,
+        uplink=uplink,
+        total=total,
+        mse_predicted=mse,
+        soft=Soft(symbols, error_var.mean(axis=0), ceiling.mean(axis=0)),
+        leaks=leaks.max(axis=0),
+        power_ratios=Excess(one.power_ratios.seen, proven.max(axis=0)),
+    )
+
+
+def receive(uplink: Uplink, codec: Codec, panel: Panel, config: Config) -> Arrival:
+    """Find the payload's frames, and estimate the sum and, but for a baseline, each device's part.
+
+    Raises:
+        FrameError: A frame is missing or damaged, or a device is not in it.
+    """
+    heard = _receive(uplink, codec, panel, config)
+    if config.payload.scheme in INVERTING:
+        return Arrival(uplink, codec, heard.sinrs, heard.total, heard.mse_predicted)
+    return heard
+
+
 def receive_repeat(first: Reception, repeat: Repeat, panel: Panel, config: Config) -> Reception:
-    """Receive a payload that some of the first one's devices sent again, through the same beams."""
-    uplink, estimate = first.uplink, first.uplink.estimate
+    """Receive a payload that some of the first one's devices sent again, through its last beams."""
+    uplink = first.uplink.parts[-1]
     rows = np.flatnonzero(np.isin(uplink.declared.devices, repeat.declared.devices))
-    own = {name: getattr(estimate, name)[rows] for name in ("H_d", "H_r", "var_d", "var_r")}
     order = np.searchsorted(rows, [row for row in uplink.beams.order if row in rows])
     beams = replace(uplink.beams, a=uplink.beams.a[rows], order=order)
-    ahead = uplink.forecast
+    ahead, estimate = uplink.forecast, uplink.estimate.only(rows.tolist())
     ahead = ahead and replace(ahead, H=ahead.H[:, rows], variance=ahead.variance[rows])
-    again = Uplink(
-        repeat.declared, None, replace(estimate, **own), beams, repeat.payload, None, ahead
+    again, *later = (
+        Uplink(repeat.declared, None, estimate, beams, payload, None, ahead)
+        for payload in repeat.payloads
     )
-    return receive(again, first.codec, panel, config)
+    return _receive(replace(again, later=tuple(later)), first.codec, panel, config)

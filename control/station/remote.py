@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ...dsp.arrays import RealArray
 from ...hil.frontend import Burst, Capture, LateError, Rig, StreamError
 from ...hil.parts import RigPart
 from ..config import Config
 from ..errors import RunError
-from ..learning.state import ModelState
-from ..messages.commands import Answer, Command, Diverged, Done, Ready, Send, Train
+from ..messages.commands import Answer, Command, Diverged, Done, Keep, Nominated, Ready, Send, Train
 from ..network import protocol
 from ..network.hub import Hub, Member
 from ..network.protocol import Earliest, Fault, Instruction, Late, Revealed, Transmit
@@ -29,9 +29,9 @@ _MOST_EXAMPLES, _SCALES = 2**40, (1e-60, 1e60)
 Kind = TypeVar("Kind")
 
 
-def _believable(ready: Ready, model: ModelState) -> bool:
+def _believable(ready: Ready, buffers: RealArray) -> bool:
     sound = 1 <= ready.size <= _MOST_EXAMPLES and _SCALES[0] <= ready.scale <= _SCALES[1]
-    return sound and ready.buffers.shape == model.buffers.shape
+    return sound and ready.buffers.shape == buffers.shape
 
 
 def _named(numbers: Collection[int]) -> str:
@@ -56,6 +56,7 @@ class RemoteRig:
         self._late: Counter[int] = Counter()  # How often in a row.
         self._skew_s, self._first = 0.0, True
         self._warnings: list[str] = []
+        self._buffers: RealArray = np.zeros(0)  # Those of the model that the round starts from.
         self.change_gain = radio.change_gain
 
     @property
@@ -134,21 +135,23 @@ class RemoteRig:
         vars(error)["streams"] = [k for k, fault in faults.items() if fault.own]
         raise error
 
-    def _train(self, commands: Mapping[int, Train]) -> dict[int, Answer]:
-        answers: dict[int, Answer] = self._ask(commands, Ready, Diverged)
+    def _train(self, commands: Mapping[int, Train | Keep]) -> dict[int, Answer]:
+        for command in commands.values():
+            self._buffers = command.model.buffers if isinstance(command, Train) else self._buffers
+        answers: dict[int, Answer] = self._ask(commands, Ready, Nominated, Diverged)
         for k, answer in list(answers.items()):
-            if isinstance(answer, Ready) and not _believable(answer, commands[k].model):
+            if isinstance(answer, Ready) and not _believable(answer, self._buffers):
                 self._hub.dismiss(self._playing[k], "its declarations were out of range")
                 del answers[k]
         for k in sorted(commands.keys() - answers.keys()):
             self._missed([k], self._why_not(k))
-        ready = (k for k, answer in answers.items() if isinstance(answer, Ready))
+        ready = (k for k, answer in answers.items() if not isinstance(answer, Diverged))
         self._playing = {k: self._playing[k] for k in ready}
         return answers
 
     def ask(self, commands: Mapping[int, Command]) -> dict[int, Answer]:
         """See `Devices.ask`. A `Send` goes out with the next capture."""
-        if training := {k: one for k, one in commands.items() if isinstance(one, Train)}:
+        if training := {k: one for k, one in commands.items() if isinstance(one, Train | Keep)}:
             return self._train(training)
         self._require(commands, self._running)
         self._sends = {k: one for k, one in commands.items() if isinstance(one, Send)}

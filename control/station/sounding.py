@@ -201,7 +201,7 @@ def probe(link: Link, turn: Turn, devices: Sequence[int]) -> Probes:
     link.retime(first, frame, devices, due)
     captures = [(first, due), *(link.send(bursts) for _ in range(turn.probes - 1))]
     iq, times = (np.array(column) for column in zip(*captures, strict=True))
-    payload = payload_frame(config, turn.codec.symbol_count, link.drifts, turn.wideband, devices)
+    payload = payload_frame(config, turn.codec.part_symbols(), link.drifts, turn.wideband, devices)
     gap = float(np.diff(times).mean()) if len(times) > 1 else frame.samples
     middle = times[-1] + gap + (payload.samples - frame.samples) / 2
     return Probes(frame, iq, times, middle, link.start, link.offset)

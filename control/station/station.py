@@ -3,27 +3,43 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..config import Config
-from ..messages.commands import Devices, Ready, Train
+from ..config.chance import Chance
+from ..config.model import as_played
+from ..messages.commands import (
+    Answer,
+    Devices,
+    Keep,
+    Nominated,
+    Ready,
+    Train,
+    codec_for,
+    sent_count,
+)
 from ..screening.rules import RULES
 from ..stages import Stage
 from .attempt import Attempt, ErrorModel
+from .audit import Recovery
 from .bursts import LiveFollowUp
 from .conclusion import Decision, without_payload
 from .designing import SkippedError
+from .digital import hear_in_turn
 from .estimating import ESTIMATORS
 from .link import Link
-from .receiver import Reception
+from .receiver import Arrival
 from .retries import Retries
 from .round import decide, hear
 from .selection import select
+from .support import elect
 from .surface import Surface
 from .turn import Turn
 
 
 def rule_stage(config: Config) -> Stage:
     """Return the aggregation rule that the settings choose."""
-    return Stage.of(config, "screening.rule", RULES)
+    return Stage.of(as_played(config), "screening.rule", RULES)
 
 
 def estimator_stage(config: Config) -> Stage:
@@ -51,25 +67,40 @@ class Station:
         )
         with turn.timed("train"):
             answers = self.devices.ask(dict.fromkeys(selected, command))
+            if turn.config.payload.keep < 1:
+                answers = self._sparsify(turn, answers)
         ready = {k: one for k, one in answers.items() if isinstance(one, Ready)}
         turn.warnings.extend(f"Training diverged on device {k}." for k in answers if k not in ready)
         return ready
 
+    def _sparsify(self, turn: Turn, answers: Mapping[int, Answer]) -> dict[int, Answer]:
+        """Choose the entries that all devices send, and return what they then declare."""
+        config, size = turn.config, turn.codec.size
+        masks = {k: one.mask for k, one in answers.items() if isinstance(one, Nominated)}
+        rng = Chance.SUPPORT.generator(config.seed, turn.index)
+        support = elect(masks.values(), size, sent_count(config, size), rng)
+        turn.codec, chosen = codec_for(config, size, turn.index, support), np.zeros(size, bool)
+        chosen[support] = True
+        others = {k: one for k, one in answers.items() if not isinstance(one, Nominated | Ready)}
+        return others | self.devices.ask(dict.fromkeys(masks, Keep(np.packbits(chosen))))
+
     def play(self, turn: Turn, ready: Mapping[int, Ready]) -> Decision:
         """Finish a round, and leave every transmitter muted."""
         retries = Retries(self.link, self.ris, turn.config.radios.retries, turn.warnings)
+        follow_up = LiveFollowUp(self.link, self.ris, retries, turn)
 
-        def attempt(_stopped: bool) -> Reception:
+        def attempt(_stopped: bool) -> tuple[Arrival, Recovery | None]:
             turn.rewind()
             parts = self.link, self.ris, self.estimator, self.designer, self.told
-            return hear(Attempt(turn, retries.number, retries.barred, *parts), ready)
+            air = Attempt(turn, retries.number, retries.barred, *parts)
+            if turn.config.payload.scheme == "digital":
+                return hear_in_turn(air, ready, follow_up)
+            return hear(air, ready), None
 
         try:
-            if ready and (heard := retries.until_done(attempt)):
-                turn.warnings.extend(turn.if_it_stands)
-                decision = decide(
-                    turn, heard, LiveFollowUp(self.link, self.ris, retries, turn), self.rule
-                )
+            if ready and (outcome := retries.until_done(attempt)):
+                turn.warnings.extend(dict.fromkeys(turn.if_it_stands))
+                decision = decide(turn, outcome[0], follow_up, self.rule, outcome[1])
                 # A step that the radios denied is a failure, and not a round to skip.
                 if decision.result.status == "done" or retries.fault is None:
                     return decision

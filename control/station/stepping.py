@@ -7,13 +7,14 @@ import numpy as np
 from ...dsp.aircomp import zero_forced
 from ...dsp.arrays import RealArray
 from ..config.poisoning import ScreeningSettings
+from ..config.uplink import INVERTING
 from ..learning.state import ModelState
 from ..messages.records import Declarations
 from ..messages.results import StepSource
 from ..screening.outliers import MIN_DEVICES
 from ..screening.rules import AVERAGING, fewest_updates, median
 from ..stages import Stage
-from .receiver import Reception
+from .receiver import Arrival, Reception
 from .turn import Turn
 from .verdict import Verdict
 
@@ -55,14 +56,20 @@ def needs_repeat(verdict: Verdict, heard: Reception) -> bool:
     return not _sum_serves(verdict, heard) and _known(verdict) != verdict.kept
 
 
-def _salvaged(turn: Turn, heard: Reception, verdict: Verdict) -> dict[int, RealArray]:
+def _salvaged(turn: Turn, heard: Arrival, verdict: Verdict) -> dict[int, RealArray]:
     """Return the kept rows' updates that the payload gives without bias, though with noise."""
     declared, codec = heard.uplink.declared, heard.codec
-    if heard.frame.gains.shape[-2] < len(declared.devices):
+    if not isinstance(heard, Reception) or heard.frame.gains.shape[-2] < len(declared.devices):
         return {}
-    symbols, error = zero_forced(heard.frame, declared.amplitudes)
-    updates = codec.vector(symbols[:, : codec.symbol_count]) * declared.scales[:, None] - turn.base
-    noises = codec.size * declared.scales**2 * error
+    symbols, error = (
+        np.empty((len(declared.devices), codec.symbol_count), np.complex64),
+        np.zeros(1),
+    )
+    for span, frame in heard.frames():
+        found, variance = zero_forced(frame, declared.amplitudes)
+        symbols[:, span], error = found[:, : span.stop - span.start], error + variance / codec.parts
+    updates = codec.vector(symbols) * declared.scales[:, None] - turn.base
+    noises = codec.values * declared.scales**2 * error
     return {
         row: updates[row]
         for row in verdict.kept
@@ -81,7 +88,7 @@ def _by_rule(
 ) -> tuple[RealArray, list[int], list[str]]:
     """Combine the updates that are known one by one."""
     rows, warnings = sorted(known), []
-    updates = np.stack([known[row] for row in rows])
+    updates = np.stack([known[row] for row in rows], dtype=float)
     weights = declared.sizes[rows] / declared.sizes[rows].sum()
     attackers = max(
         turn.config.screening.attackers - (len(verdict.findings) - len(verdict.kept)), 0
@@ -108,8 +115,33 @@ def _by_rule(
     return rule.numbers("the step", answer, float, updates.shape[1]), rows, warnings
 
 
+def _inverted(turn: Turn, heard: Arrival) -> RealArray:
+    """Return an inverting baseline's step: the sum, or each entry's majority."""
+    assert heard.total is not None
+    total = heard.codec.vector(heard.total)
+    votes = turn.config.payload.scheme == "sign"
+    return np.asarray((np.sign(total) if votes else total) * heard.uplink.declared.unit - turn.base)
+
+
+def _moved(
+    turn: Turn, declared: Declarations, change: RealArray, rows: list[int], source: StepSource
+) -> Step:
+    """Return the model after a change, with the buffers of these rows' devices."""
+    buffers = declared.buffers[rows]
+    # Buffers are not screened, so a median keeps one device from steering them.
+    if turn.config.screening.rule != "none" and len(rows) >= MIN_DEVICES:
+        merged = np.median(buffers, axis=0)
+    else:
+        merged = np.average(buffers, axis=0, weights=declared.sizes[rows])
+    with np.errstate(over="ignore"):
+        after = ModelState(
+            (turn.before.model.weights + change).astype(np.float32), merged.astype(np.float64)
+        )
+    return Step(after, rows, source)
+
+
 def take_step(
-    turn: Turn, heard: Reception, repeat: Reception | None, verdict: Verdict, rule: Stage
+    turn: Turn, heard: Arrival, repeat: Reception | None, verdict: Verdict, rule: Stage
 ) -> Step:
     """Return the next model.
 
@@ -118,7 +150,15 @@ def take_step(
     """
     model, rules = turn.before.model, turn.config.screening
     declared, kept, averaging = heard.uplink.declared, verdict.kept, rules.rule in AVERAGING
-    summed = heard if _sum_serves(verdict, heard) else None
+    if turn.config.payload.scheme in INVERTING:
+        return _moved(
+            turn,
+            declared,
+            _inverted(turn, heard),
+            np.flatnonzero(declared.amplitudes).tolist(),
+            "air",
+        )
+    summed = heard if isinstance(heard, Reception) and _sum_serves(verdict, heard) else None
     if repeat and np.array_equal(repeat.uplink.declared.devices, declared.devices[kept]):
         summed = summed or (repeat if _is_their_mean(repeat.uplink.declared) else None)
     known = {row: verdict.findings[row].update for row in _known(verdict)}
@@ -140,14 +180,7 @@ def take_step(
         source = "decoded" if all(verdict.findings[row].recovered for row in rows) else "soft"
     else:
         return Step(model, [], None, ("No trusted update could be told apart from the others.",))
-    buffers = declared.buffers[rows]
-    # Buffers are not screened, so a median keeps one device from steering them.
-    if rules.rule != "none" and len(rows) >= MIN_DEVICES:
-        merged = np.median(buffers, axis=0)
-    else:
-        merged = np.average(buffers, axis=0, weights=declared.sizes[rows])
-    with np.errstate(over="ignore"):
-        after = ModelState(model.weights + change, merged.astype(np.float64))
-    if rule.is_own and not after.finite:
+    step = _moved(turn, declared, change, rows, source)
+    if rule.is_own and not step.model.finite:
         raise rule.fault("returned a step that takes the model past single precision")
-    return Step(after, rows, source, tuple(warnings))
+    return replace(step, warnings=tuple(warnings))

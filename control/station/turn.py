@@ -3,16 +3,18 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ...dsp.arrays import IntArray, RealArray
 from ...dsp.payload import Codec
 from ..config import Config
+from ..config.model import as_played
 from ..learning.trusted import Trusted
 from ..messages.commands import codec_for
-from ..messages.records import Carryover, Knowledge
+from ..messages.records import Carryover, FrameCapture, Knowledge
+from ..messages.stored import Spool
 from ..screening.effort import Effort
 from ..stages import Memories
 
@@ -28,6 +30,9 @@ class Turn:
         selected, selection_memories: Who was chosen, unless all take part; what that rule keeps.
         stage_s: The time spent in each stage.
         trusted: The examples that the rule may consult, if the base station has any.
+        config: As `as_played` gives it.
+        codec: The round's mapping between vectors and symbols.
+        spool: For the captures of a payload that has several parts.
         gradient_norm: Of one example, as far as the base station's test set tells.
     """
 
@@ -43,9 +48,12 @@ class Turn:
     selection_memories: Memories = field(init=False)
     trusted: Trusted | None = None
     gradient_norm: float = 1.0
+    codec: Codec = field(init=False)
+    spool: Spool = field(default_factory=Spool)
 
     def __post_init__(self) -> None:
-        kept = self.before.memories
+        self.config, kept = as_played(self.config), self.before.memories
+        self.codec = codec_for(self.config, len(self.before.model.weights), self.index)
         self.selection_memories = {key: kept[key] for key in kept.keys() & {"selection.rule"}}
         self.rewind()
 
@@ -86,15 +94,16 @@ class Turn:
         return effort.for_gradients(self.gradient_norm) if learning.optimizer == "sgd" else effort
 
     @property
-    def codec(self) -> Codec:
-        """The round's mapping between vectors and symbols."""
-        return codec_for(self.config, self.before.model, self.index)
-
-    @property
-    def base(self) -> RealArray:
+    def base(self) -> RealArray | float:
         """What a device's vector holds besides its update."""
-        weights = self.before.model.weights.astype(np.float64)
-        return weights if self.config.payload.content == "model" else np.zeros_like(weights)
+        whole = self.config.payload.content == "model"
+        return self.before.model.weights.astype(np.float64) if whole else 0.0
+
+    def kept(self, capture: FrameCapture) -> FrameCapture:
+        """Return a capture to hold on to. One of many waits on disk."""
+        if self.codec.parts == 1:
+            return capture
+        return replace(capture, iq=self.spool.keep(np.asarray(capture.iq)))
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:

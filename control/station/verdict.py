@@ -7,15 +7,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...dsp.aircomp import is_crowded
-from ...dsp.arrays import Bits, ComplexArray, RealArray
+from ...dsp.arrays import ComplexArray, IntArray, RealArray
 from ...dsp.rebuild import Rebuilt, rebuild
 from ..config.poisoning import ScreeningSettings
 from ..messages.records import Audit
 from ..screening.heading import CONTRARY, DOUBTFUL, Heading, with_more
 from ..screening.outliers import MIN_DEVICES, compare
 from .crowd import along_heading, sampled_mismatches
+from .inversion import heard_on
 from .power import Look, excess_power
-from .receiver import Reception, declared_ratios
+from .receiver import Arrival, Reception, declared_ratios
 from .turn import Turn
 
 # A soft estimate's signal-to-error ratio: enough to suspect a device, and enough to accuse it.
@@ -111,16 +112,17 @@ def _out_of_line(norm_ratio: float, rules: ScreeningSettings) -> bool:
     return not 1 / rules.norm_ratio <= norm_ratio <= rules.norm_ratio
 
 
-def _soft_findings(heard: Reception, base: RealArray) -> list[Finding]:
+def _soft_findings(heard: Reception, base: RealArray | float) -> list[Finding]:
     codec, scales = heard.codec, heard.uplink.declared.scales
     error = np.clip(heard.soft.error_var, 0, 1 - 1e-9)
     # In a crowd an estimate is mostly the others' updates, and says nothing however clear it looks.
     rows = (heard.leaks < 1) | (not is_crowded(heard.frame.gains))
-    unbiased = heard.soft.symbols[rows, : codec.symbol_count] / (1 - error[rows, None])
-    updates = np.zeros((len(rows), codec.size))
-    updates[rows] = codec.vector(unbiased) * scales[rows, None] - base
-    noises = codec.size * scales**2 * error / (1 - error)
-    biases = codec.size**0.5 * scales * heard.leaks
+    updates, shares = np.zeros((len(rows), codec.size), codec.real), (1 - error).astype(codec.real)
+    for some in [rows] if codec.parts == 1 else np.flatnonzero(rows)[:, None]:
+        unbiased = heard.soft.symbols[some, : codec.symbol_count] / shares[some, None]
+        updates[some] = codec.vector(unbiased) * scales[some, None].astype(codec.real) - base
+    noises = codec.values * scales**2 * error / (1 - error)
+    biases = codec.values**0.5 * scales * heard.leaks
     return [Finding(*one) for one in zip(updates, noises.tolist(), biases.tolist(), strict=True)]
 
 
@@ -163,7 +165,7 @@ def _beside_audit(
 
 
 def _compared(
-    findings: Sequence[Finding], rows: list[int], heard: Reception, turn: Turn
+    findings: Sequence[Finding], rows: list[int], heard: Arrival, turn: Turn
 ) -> dict[int, Finding]:
     """Compare the updates of some rows, by norm and by direction."""
     declared, rules = heard.uplink.declared, turn.config.screening
@@ -172,12 +174,13 @@ def _compared(
     found = compare(
         updates,
         np.array([one.noise for one in known]),
-        heard.codec.size * heard.codec.rounding_var * declared.scales[rows] ** 2,
+        heard.codec.values * heard.codec.rounding_var * declared.scales[rows] ** 2,
         turn.effort(declared.sizes[rows]),
         rules,
     )
     ratios = found.distance_ratios
-    if any(one.recovered for one in known) and any(one.recovered is None for one in findings):
+    sampled = any(one.recovered for one in known) and any(x.recovered is None for x in findings)
+    if sampled and heard.total is not None:
         # By chance most of a sample may be poisoners, but the sum of all still tells the sides.
         total = heard.codec.vector(heard.total) * declared.unit - turn.base
         along = updates @ total / (np.linalg.norm(updates, axis=1) + 1e-200)
@@ -197,7 +200,7 @@ def _compared(
     return judged
 
 
-def _among_peers(findings: Sequence[Finding], heard: Reception, turn: Turn) -> list[Finding]:
+def _among_peers(findings: Sequence[Finding], heard: Arrival, turn: Turn) -> list[Finding]:
     """Compare the updates that are known well enough. Suspects join the others a few at a time."""
     known = [row for row, one in enumerate(findings) if one.clearer_than(_TO_SUSPECT)]
     suspects = [row for row in known if findings[row].suspect]
@@ -211,7 +214,7 @@ def _among_peers(findings: Sequence[Finding], heard: Reception, turn: Turn) -> l
     return [judged.get(row, one) for row, one in enumerate(findings)]
 
 
-def _over_rounds(findings: Sequence[Finding], heard: Reception, turn: Turn) -> list[Finding]:
+def _over_rounds(findings: Sequence[Finding], heard: Arrival, turn: Turn) -> list[Finding]:
     """Set each update that is surely its device's own beside the model's heading."""
     judged, declared = list(findings), heard.uplink.declared
     rows = [row for row, one in enumerate(findings) if one.is_its_own(_MOST_BIAS_TO_ACCUSE)]
@@ -249,17 +252,17 @@ def _hinted(findings: Sequence[Finding], heard: Reception, turn: Turn) -> list[F
     ]
 
 
-def _mismatch_limit(update: RealArray, scale: float, rebuilt: Rebuilt) -> float:
-    """Return a quarter of the update's power, in units of the payload's.
+def _mismatch_limit(update: RealArray, unit: float, rebuilt: Rebuilt) -> float:
+    """Return a quarter of the update's power, in units of the payload's, whose energy is `unit`.
 
     In a whole model that is little, so it must also exceed what the radios do to everyone.
     """
-    share = float(update @ update) / (len(update) * scale**2)
+    share = float(update @ update) / unit
     usual = sorted(rebuilt.mismatch.values())[(len(rebuilt.mismatch) - 1) // 2]
     return min(_MISMATCH_LIMIT, max(_MISMATCH_LIMIT * share, 10 * usual, _LEAST_MISMATCH))
 
 
-def _believed(heard: Reception, turn: Turn) -> tuple[str, ...]:
+def _believed(heard: Arrival, turn: Turn) -> tuple[str, ...]:
     """As a run begins, name the devices that a declared size gives much weight and leeway."""
     declared = heard.uplink.declared
     large = declared.sizes > 2 * np.median(declared.sizes)
@@ -273,7 +276,7 @@ def _believed(heard: Reception, turn: Turn) -> tuple[str, ...]:
     )
 
 
-def _verdict(findings: Sequence[Finding], disagrees: bool, heard: Reception, turn: Turn) -> Verdict:
+def _verdict(findings: Sequence[Finding], disagrees: bool, heard: Arrival, turn: Turn) -> Verdict:
     judged = _over_rounds(_among_peers(findings, heard, turn), heard, turn)
     if turn.config.screening.rule == "none":
         return Verdict(tuple(replace(one, reasons=(), doubted=False) for one in judged))
@@ -289,16 +292,29 @@ def screen(heard: Reception, turn: Turn) -> Verdict:
 def _rebuilt(heard: Reception, symbols: Mapping[int, ComplexArray]) -> Rebuilt:
     """Set the payload beside what was decoded of it, be that all or a sample."""
     amplitudes, rx = heard.uplink.declared.amplitudes, heard.frame.gains.shape[-2]
-    if len(symbols) == len(amplitudes) or rx >= len(amplitudes):
-        return rebuild(heard.frame, amplitudes, symbols)
-    return Rebuilt(None, sampled_mismatches(heard, symbols))
+    if len(symbols) < len(amplitudes) > rx:
+        return Rebuilt(None, sampled_mismatches(heard, symbols))
+    parts = [
+        rebuild(frame, amplitudes, {device: own[span] for device, own in symbols.items()})
+        for span, frame in heard.frames()
+    ]
+    mismatch = {k: float(np.mean([part.mismatch[k] for part in parts])) for k in symbols}
+    residuals = [part.residual for part in parts if part.residual is not None]
+    return Rebuilt(max(residuals, default=None), mismatch)
+
+
+def _if_unanswered(finding: Finding, unanswered: bool, device: int, turn: Turn) -> Finding:
+    if not unanswered or finding.recovered:
+        return finding
+    missed = turn.before.standings[device].unanswered + 1
+    return finding.measured(unanswered=missed).charged("silent", missed > 1)
 
 
 def screen_again(
     first: Verdict,
     heard: Reception,
     audit: Audit,
-    decoded: Mapping[int, Bits],
+    decoded: Mapping[int, IntArray],
     pilots: tuple[Sequence[int], Look] | None,
     turn: Turn,
 ) -> Verdict:
@@ -308,7 +324,7 @@ def screen_again(
         pilots: The devices that began the audit, and their channels then.
     """
     declared, codec, base, findings = heard.uplink.declared, heard.codec, turn.base, []
-    symbols = {device: codec.symbols(codec.from_bits(bits)) for device, bits in decoded.items()}
+    symbols = {device: codec.symbols(levels) for device, levels in decoded.items()}
     rebuilt = _rebuilt(heard, symbols) if symbols else None
     residual = rebuilt.residual if rebuilt else None
     for row, (device, one) in enumerate(zip(declared.devices, first.findings, strict=True)):
@@ -318,21 +334,44 @@ def screen_again(
         )
         recovered = device in decoded if audit.groups[row] >= 0 else None
         finding = replace(one, recovered=recovered, reasons=standing, suspect=audit.suspects[row])
-        if audit.unanswered[row] and not recovered:
-            missed = turn.before.standings[device].unanswered + 1
-            finding = finding.measured(unanswered=missed).charged("silent", missed > 1)
+        finding = _if_unanswered(finding, audit.unanswered[row], device, turn)
         if rebuilt is not None and device in decoded:
             update, mismatch = (
-                codec.vector(symbols[device]) * scale - base,
+                codec.vector(symbols[device]) * float(scale) - base,
                 rebuilt.mismatch[device],
             )
             finding = (
                 replace(finding, update=update, noise=0.0, bias=0.0, doubted=False)
                 .measured(mismatch=mismatch)
                 .measured(**{} if residual is None else {"residual_db": _db(residual)})
-                .charged("two-faced", mismatch > _mismatch_limit(update, scale, rebuilt))
+                .charged(
+                    "two-faced",
+                    mismatch > _mismatch_limit(update, codec.values * scale**2, rebuilt),
+                )
             )
         findings.append(finding)
     if pilots is not None:
         findings = _beside_audit(findings, heard, *pilots)
     return _verdict(findings, (residual or 0) > _RESIDUAL_LIMIT, heard, turn)
+
+
+def screen_decoded(
+    heard: Arrival, audit: Audit, decoded: Mapping[int, IntArray], turn: Turn
+) -> Verdict:
+    """Judge devices that sent one at a time, by their decoded updates."""
+    declared, codec, findings = heard.uplink.declared, heard.codec, []
+    for row, device in enumerate(declared.devices.tolist()):
+        finding = Finding(np.zeros(codec.size, codec.real), math.inf, 0.0, False, doubted=True)
+        if device in decoded:
+            vector = codec.vector(codec.symbols(decoded[device])) * float(declared.scales[row])
+            finding = Finding(vector - turn.base, 0.0, 0.0, recovered=True)
+        finding = finding.measured(weight=declared.sizes[row] / declared.sizes.sum())
+        findings.append(_if_unanswered(finding, audit.unanswered[row], device, turn))
+    return _verdict(findings, False, heard, turn)
+
+
+def unscreened(heard: Arrival) -> Verdict:
+    """Return the verdict of a baseline that inverts the channel, which tells no device apart."""
+    silent = 1 - np.mean([heard_on(part).mean(axis=1) for part in heard.uplink.parts], axis=0)
+    unknown = Finding(np.zeros(0), math.inf, math.inf)
+    return Verdict(tuple(unknown.measured(truncated=share) for share in silent))

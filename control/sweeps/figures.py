@@ -14,11 +14,11 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from ...dsp.arrays import RealArray
 from ..config import Config
-from .outcomes import FIRST_STEP, RESULTS, STEP
+from .outcomes import AIR_TIME, FIRST_STEP, RESULTS, STEP
 from .plan import Axis, SweepPlan
 from .statistics import CONFIDENCE, Outcomes, Summary, is_logarithmic, step_count, summarise
 
@@ -29,9 +29,12 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _DASHES, _MARKERS = ("-", "--", "-.", ":"), "osD^vP"
 _IDEAL: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.4}
 _STYLE: Any = {"font.size": 9, "text.parse_math": False, "text.usetex": False, "axes.titlesize": 10}
+_PRINT: Any = {"font.size": 8, "axes.titlesize": 8, "pdf.fonttype": 42}
+_COLUMN_IN, _PAGE_IN = 3.5, 7.16
 _AXIS_TITLES = {
     "round": "Round",
     "iteration": "Iteration",
+    AIR_TIME: "Air time (s)",
     "scene.rx_antennas": "Receive antennas",
     "scene.devices": "Devices",
     "ris.elements": "RIS elements",
@@ -104,7 +107,10 @@ class Chart:
             count = max(step_count(plan, outcomes, one) for one in plan.configs)
             steps = range(max(count, 1))
             summaries = [summarise(plan, outcomes, at(0), result, step) for step in steps]
-            return _Curve(np.array(steps, float) + FIRST_STEP[plan.kind], summaries, [at(0)])
+            x = np.array(steps, float) + FIRST_STEP[plan.kind]
+            if plan.figure.x == AIR_TIME:
+                x = _column([summarise(plan, outcomes, at(0), AIR_TIME, n) for n in steps], "mean")
+            return _Curve(x, summaries, [at(0)])
         x = np.array(along.values if along.numeric else range(len(along.values)), float)
         ordered = [at(int(place)) for place in np.argsort(x)]
         summaries = [summarise(plan, outcomes, one, result, None) for one in ordered]
@@ -119,10 +125,14 @@ class Chart:
             colour, dash = divmod(index, others) if paired else divmod(index, len(_COLOURS))[::-1]
             yield {"color": _COLOURS[colour], "linestyle": _DASHES[dash], "marker": _MARKERS[dash]}
 
-    def _plot(self, axes: Axes, curve: _Curve, style: dict[str, Any], rank: int) -> None:
+    def _plot(
+        self, axes: Axes, curve: _Curve, style: dict[str, Any], rank: int, in_db: bool
+    ) -> None:
         mean, low, high, infeasible = (
             _column(curve.summaries, name) for name in ("mean", "low", "high", "infeasible")
         )
+        if in_db:
+            mean, low, high = (10 * np.log10(np.where(x > 0, x, np.nan)) for x in (mean, low, high))
         colour, x = style["color"], curve.x
         marked = np.arange(len(x)) % math.ceil(len(x) / 12) == 0 if self._along is None else x == x
         axes.plot(x, mean, **style, markersize=4, linewidth=1.3, markevery=list(marked))
@@ -145,9 +155,9 @@ class Chart:
         self, axes: Axes, panel: tuple[int, ...], result: str, shown: list[Any]
     ) -> None:
         """Draw error-free FL beside accuracy, and the required SINR beside the reached one."""
-        if result == "accuracy":
+        if result in ("accuracy", "metric") and self._plan.figure.x != AIR_TIME:
             curves = (
-                self._curve(panel, one, "ideal_accuracy") for one in _combinations(self._curves)
+                self._curve(panel, one, f"ideal_{result}") for one in _combinations(self._curves)
             )
             ideals = {_column(one.summaries, "mean").tobytes(): one.x for one in curves}
             for means, x in ideals.items():
@@ -159,26 +169,20 @@ class Chart:
             line = axes.axhline(required.pop(), color="dimgrey", linestyle=":")
             self._legend["required SINR"] = line
 
-    def _scales(self, axes: Axes, result: str, drawn: bool) -> None:
+    def _scales(self, axes: Axes) -> None:
         along, plain = self._along, FuncFormatter(lambda value, _: f"{value:g}")
+        timed = self._plan.figure.x == AIR_TIME
         if self._plan.figure.log_x:
-            axes.set_xscale("log" if along else "symlog")
+            axes.set_xscale("log" if along or timed else "symlog")
             axes.xaxis.set_major_formatter(plain)
             axes.xaxis.set_minor_formatter(NullFormatter())
-        elif along is None:
+        elif along is None and not timed:
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         if along and not along.numeric:
             axes.set_xticks(range(len(along.values)), [_text(value) for value in along.values])
         elif along and len(along.values) <= 12:
             axes.set_xticks([float(x) for x in along.values], [_text(x) for x in along.values])
             axes.set_xticks([], minor=True)
-        if is_logarithmic(result) and drawn:
-            axes.set_yscale("log")
-            low, high = axes.get_ylim()
-            marks = (1,) if high > 300 * low else (1, 2, 5) if high > 5 * low else range(1, 10)
-            axes.yaxis.set_major_locator(LogLocator(subs=tuple(marks)))
-            axes.yaxis.set_major_formatter(plain)
-            axes.yaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.25)
 
     def _panel(self, axes: Axes, panel: tuple[int, ...], result: str) -> None:
@@ -186,11 +190,11 @@ class Chart:
         styled = zip(_combinations(self._curves), self._styles(), strict=True)
         for rank, (places, style) in enumerate(styled):
             curve = self._curve(panel, places, result)
-            self._plot(axes, curve, style, rank)
+            self._plot(axes, curve, style, rank, is_logarithmic(result))
             shown += curve.combinations
             drawn |= any(summary.n for summary in curve.summaries)
         self._references(axes, panel, result, shown)
-        self._scales(axes, result, drawn)
+        self._scales(axes)
         points = [self._outcomes[places, seed] for places in shown for seed in self._plan.seeds]
         lacking = [one for one in points if not one.settled]
         note: dict[str, Any] = {"transform": axes.transAxes, "color": "firebrick", "fontsize": 8}
@@ -203,14 +207,21 @@ class Chart:
         if not drawn:
             axes.set_yticks([])
 
-    def draw(self) -> Figure:
-        """Return the figure. Each result has a row of panels, or more if they do not fit."""
+    def draw(self, for_print: bool = False) -> Figure:
+        """Return the figure. Each result has a row of panels, or more if they do not fit.
+
+        Args:
+            for_print: As wide as a paper's column or page, and with no title: the caption is that.
+        """
         plan, panels = self._plan, _combinations(self._panels)
         columns = len(panels) if len(panels) <= 3 else 2 if len(panels) == 4 else 3
         columns = min(len(plan.figure.y), 2) if len(panels) == 1 else columns
         cells = list(product(plan.figure.y, panels))
         rows = math.ceil(len(cells) / columns)
-        figure = Figure((max(4.3 * columns, 7), 3.1 * rows + 1.2), layout="constrained")
+        size = max(4.3 * columns, 7), 3.1 * rows + 1.2
+        if for_print:
+            size = _COLUMN_IN if columns == 1 else _PAGE_IN, 2.2 * rows + 0.6
+        figure = Figure(size, layout="constrained")
         x = plan.figure.x or STEP[plan.kind]
         for index, (result, panel) in enumerate(cells):
             axes = figure.add_subplot(rows, columns, index + 1)
@@ -235,13 +246,21 @@ class Chart:
         seeds = len(plan.seeds)
         spread = f"Means over {seeds} seeds, with {CONFIDENCE:.0%} confidence intervals"
         title = textwrap.fill(plan.title, 85)
-        figure.suptitle(f"{title}\n{spread if seeds > 1 else 'One seed, so no interval'}")
+        if not for_print:
+            figure.suptitle(f"{title}\n{spread if seeds > 1 else 'One seed, so no interval'}")
         return figure
+
+    def _saved(self, for_print: bool, **options: Any) -> bytes:
+        image = io.BytesIO()
+        with rc_context(_STYLE | (_PRINT if for_print else {})), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            self.draw(for_print).savefig(image, **options)
+        return image.getvalue()
 
     def png(self) -> bytes:
         """Return the figure as a PNG file's content."""
-        image = io.BytesIO()
-        with rc_context(_STYLE), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            self.draw().savefig(image, format="png", dpi=110, metadata={"Software": None})
-        return image.getvalue()
+        return self._saved(False, format="png", dpi=110, metadata={"Software": None})
+
+    def pdf(self) -> bytes:
+        """Return it as a PDF file's, with the TrueType fonts that publishers ask for."""
+        return self._saved(True, format="pdf", metadata={"CreationDate": None})

@@ -26,10 +26,13 @@ FORMAT, VERSION = "airfl-sweep", 1
 _SYNC_S = 1.0
 
 
-def settings_digest(kind: str, config: Config, history: bool) -> str:
+def settings_digest(kind: str, config: Config, history: bool, task: str | None = None) -> str:
     """Return a name for a combination, in which files and the user's stages count by content.
 
     Defaults are left out, so that a release with more settings gives the same name.
+
+    Args:
+        task: The fingerprint of a user's task.
     """
     settings = config.model_dump(mode="json", exclude_defaults=True, exclude={"seed"})
     for key, digest in input_digests(config).items():
@@ -39,7 +42,7 @@ def settings_digest(kind: str, config: Config, history: bool) -> str:
         panel = load_panel(config.ris.panel_file).to_dict()
         shape = ("rows", "settle_s") if config.scene.fading == "room" else ()
         settings["ris"]["panel_file"] = [panel[k] for k in ("elements", "states", "dead", *shape)]
-    text = json.dumps([kind, history, settings], sort_keys=True)
+    text = json.dumps([kind, history, settings, *filter(None, [task])], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 

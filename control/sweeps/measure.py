@@ -1,11 +1,13 @@
 """Working out one point: a design alone, or a whole run. This is what workers do."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
+from itertools import accumulate
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -14,12 +16,17 @@ from ... import __version__, optimizer
 from ...dsp.estimation import Estimate
 from ...hil.scene import draw_channels, watts
 from ..config import Config
-from ..errors import RunError
+from ..errors import InputError, RunError
 from ..messages.results import RoundResult
 from ..station.designing import designs_by_stage
 from ..station.planning import as_designed_for, choose_design, design_stage, problem_from
 from ..station.surface import live_elements, simulated_panel
-from .outcomes import RUN_RESULTS, Outcome, Value
+from .outcomes import AIR_TIME, RUN_RESULTS, Outcome, Value
+
+if TYPE_CHECKING:
+    from ..learning.task import Task
+
+Tasks: TypeAlias = "Task | Callable[[Config], Task] | None"
 
 _UNMET = "The design does not hold the SIC constraints."
 _RANDOM_PHASES = 8001  # Keeps this stream of random numbers apart from the channels'.
@@ -39,6 +46,7 @@ class Job:
     seeds: Sequence[int]
     history: bool
     version: str = __version__
+    task: Tasks = None
 
 
 @cache
@@ -101,18 +109,31 @@ def _round_values(result: RoundResult, sic: bool) -> dict[str, float | None]:
         "recovered": _mean(device.recovered for device in result.devices),
         "flagged": _mean(device.flagged for device in result.devices),
         "step_nmse": result.step_nmse,
+        "metric": result.metric,
+        "ideal_metric": result.ideal_metric,
+        "air_time_s": result.air_time_s,
     }
     return {key: x if x is not None and math.isfinite(x) else None for key, x in values.items()}
 
 
-def _run(config: Config) -> Outcome:
+def _run(config: Config, task: Tasks) -> Outcome:
     from ..experiments.running import run_rounds
+    from ..learning.seeding import Stream, generator, seeded_globals
+    from ..learning.task import Task
 
-    result = run_rounds(config, warn=lambda _: None)  # The sweep has said it once for all points.
+    if callable(task):
+        with seeded_globals(generator(config.seed, Stream.SPLIT)):
+            task = task(config)
+        if not isinstance(task, Task):
+            raise InputError(f"The sweep's task function returned a {type(task).__name__}.")
+    # The sweep has given the warnings once for all points.
+    result = run_rounds(config, task=task, warn=lambda _: None)
     rows = [_round_values(one, config.design.sic) for one in result.rounds]
     steps = {column: [row[column] for row in rows] for column in RUN_RESULTS}
+    steps[AIR_TIME] = list(accumulate(one or 0.0 for one in steps[AIR_TIME]))
     values: dict[str, Value] = {column: _mean(series) for column, series in steps.items()}
-    values |= {column: rows[-1][column] for column in steps if "accuracy" in column}
+    final = (one for one in steps if "accuracy" in one or "metric" in one or one == AIR_TIME)
+    values |= {column: steps[column][-1] for column in final}
     values["model_sha256"] = result.rounds[-1].model_sha256
     if all(steps["infeasible"]) and not designs_by_stage(config):
         reason = "No round had a feasible design."
@@ -123,10 +144,11 @@ def _run(config: Config) -> Outcome:
     return Outcome(status="ok", reason=reason, values=values, steps=steps)
 
 
-def _point(kind: str, config: Config, history: bool) -> Outcome:
+def _point(job: Job, config: Config) -> Outcome:
+    kind, history = job.kind, job.history
     try:
         if kind == "run":
-            return _run(config)
+            return _run(config, job.task)
         with _thread_pools().limit(limits=1):  # Threads would change the last bits.
             return _design(config, history)
     except Exception as error:
@@ -144,4 +166,4 @@ def measure(job: Job) -> list[Outcome]:
             "Install the same release on the cluster."
         )
     configs = (job.config.model_copy(update={"seed": seed}) for seed in job.seeds)
-    return [_point(job.kind, config, job.history) for config in configs]
+    return [_point(job, config) for config in configs]

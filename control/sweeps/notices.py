@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from ..config import Config
 from ..config.roles import is_changed, sentences
 from ..experiments.notices import simplifications, without_effect
+from .measure import Tasks
 from .plan import READ_BY_DESIGNS, SweepPlan
 from .statistics import Outcomes
 
@@ -21,8 +22,8 @@ def _as_run(plan: SweepPlan, config: Config) -> Config:
     return config.model_copy(update={"sounding": sounding, "radios": radios})
 
 
-def _idle(plan: SweepPlan, config: Config, named: set[str]) -> dict[str, str]:
-    found = without_effect(config, named=named)
+def _idle(plan: SweepPlan, config: Config, named: set[str], task: Tasks) -> dict[str, str]:
+    found = without_effect(config, None if callable(task) else task, named)
     if plan.kind == "run":
         return found
     unread = (key for key in plan.fixed if not READ_BY_DESIGNS.fullmatch(key))
@@ -30,14 +31,14 @@ def _idle(plan: SweepPlan, config: Config, named: set[str]) -> dict[str, str]:
     return read | dict.fromkeys(unread, 'kind is "design"')
 
 
-def before_work(plan: SweepPlan) -> list[str]:
+def before_work(plan: SweepPlan, task: Tasks = None) -> list[str]:
     """Return a sentence for each setting that has an effect at no point of the grid.
 
     One that only some curves use, as the RIS's bits beside a curve without a RIS, is in order.
     """
     named = {*plan.fixed, *(key for axis in plan.axes for key in axis.keys)}
     configs = [_as_run(plan, one) for one in plan.configs.values() if isinstance(one, Config)]
-    idle = [_idle(plan, config, named) for config in configs]
+    idle = [_idle(plan, config, named, task) for config in configs]
     texts = {key: text for found in reversed(idle) for key, text in found.items()}
     simpler = dict.fromkeys(text for one in configs for text in simplifications(one))
     everywhere = {

@@ -9,7 +9,7 @@ Status = Literal["ok", "infeasible", "failed", "skipped"]
 
 # Each result's column, and its name on a figure.
 DESIGN_RESULTS = {
-    "mse": "MSE",
+    "mse": "MSE (dB)",
     "worst_sinr_db": "SINR of the worst device (dB)",
     "sinr_met": "Share that meet the minimum SINR",
 }
@@ -17,16 +17,20 @@ RUN_RESULTS = {
     "accuracy": "Accuracy",
     "ideal_accuracy": "Accuracy of error-free FL",
     "accuracy_loss": "Accuracy lost to error-free FL",
-    "mse_predicted": "Predicted MSE",
-    "mse_measured": "MSE measured on the IQ",
+    "mse_predicted": "Predicted MSE (dB)",
+    "mse_measured": "MSE measured on the IQ (dB)",
     "worst_sinr_db": "SINR of the worst device (dB)",
     "infeasible": "Share of rounds infeasible",
     "recovered": "Share of audited updates recovered",
     "flagged": "Share of devices flagged",
-    "step_nmse": "Error of the applied step (NMSE)",
+    "step_nmse": "Error of the applied step (dB)",
+    "metric": "The task's metric",
+    "ideal_metric": "The metric of error-free FL",
+    "air_time_s": "Air time so far (s)",
 }
 RESULTS = {"design": DESIGN_RESULTS, "run": RUN_RESULTS}
 STEP = {"design": "iteration", "run": "round"}
+AIR_TIME = "air_time_s"  # Like a step, it may run along x.
 FIRST_STEP = {"design": 0, "run": 1}
 
 

@@ -25,7 +25,7 @@ from .file import (
     nearest,
     read_sweep,
 )
-from .outcomes import RESULTS, STEP
+from .outcomes import AIR_TIME, RESULTS, STEP
 
 MAX_COMBINATIONS = 10_000
 MAX_ROUNDS = 2_000_000
@@ -85,8 +85,8 @@ class SweepPlan:
 
     @property
     def by_step(self) -> bool:
-        """Whether the figure goes by round or iteration."""
-        return self.figure.x == STEP[self.kind]
+        """Whether the figure goes by round or iteration, or by the rounds' air time."""
+        return self.figure.x in (STEP[self.kind], AIR_TIME)
 
 
 def _shown(value: Any) -> int | float | str:
@@ -163,7 +163,7 @@ def _figure(figure: Figure, kind: str, axes: tuple[Axis, ...]) -> Figure:
     x = figure.x or (longest.name if longest else STEP[kind])
     y = figure.y or (results[0],)
     for key, given, known in (
-        ("x", [x], [*names, STEP[kind]]),
+        ("x", [x], [*names, STEP[kind], *[AIR_TIME] * (kind == "run")]),
         ("y", y, results[:1] if x == "iteration" else results),
         ("panels", figure.panels, [name for name in names if name != x]),
     ):

@@ -12,14 +12,16 @@ from typing import Any
 
 from ... import __version__
 from ..config import Config
+from ..config.fingerprint import fingerprint
 from ..config.roles import own_stages
 from ..errors import InputError
 from ..traces.storage import write_atomically
+from ..traces.tables import as_csv
 from ..workers import check_place, cores, execute
 from . import tables
 from .file import Source
 from .journal import Journal, open_journal, settings_digest
-from .measure import Job, measure
+from .measure import Job, Tasks, measure
 from .notices import after_work, before_work
 from .outcomes import Outcome
 from .plan import SweepPlan, plan_sweep
@@ -45,6 +47,7 @@ class SweepResult:
         summary: The CSV file with the figure's numbers.
         steps: The CSV file with a row for each round or iteration, if there is one.
         figure: The PNG file, unless it would have too many curves.
+        pdf: The same figure at the size of a paper's column, or of its page for several panels.
     """
 
     name: str
@@ -59,6 +62,25 @@ class SweepResult:
     steps: str | None
     figure: str | None
     warnings: tuple[str, ...]
+    pdf: str | None = None
+
+
+def _task_digest(plan: SweepPlan, task: Tasks) -> str | None:
+    """Return what stands for a user's task in the journal: its code and its data."""
+    if task is None:
+        return None
+    from ..learning.task import Task
+
+    if not (isinstance(task, Task) or callable(task)):
+        raise InputError(
+            f"task is a {type(task).__name__}. Give a Task, or a function that returns one for a "
+            "point's settings."
+        )
+    if plan.kind != "run":
+        raise InputError(
+            f'{plan.name} solves designs alone, so it has no task. Write kind = "run".'
+        )
+    return fingerprint(task)
 
 
 class Sweep:
@@ -69,17 +91,23 @@ class Sweep:
     """
 
     def __init__(
-        self, plan: SweepPlan, folder: Path, workers: int | None, scheduler: str | None
+        self,
+        plan: SweepPlan,
+        folder: Path,
+        workers: int | None,
+        scheduler: str | None,
+        task: Tasks = None,
     ) -> None:
         check_place(workers, scheduler)
+        self._task, own = task, _task_digest(plan, task)
         self.plan, self._folder, self._scheduler = plan, folder, scheduler
         self._history = plan.kind == "design" and plan.by_step
         possible = {at: one for at, one in plan.configs.items() if isinstance(one, Config)}
         self._digests = {
-            at: settings_digest(plan.kind, one, self._history) for at, one in possible.items()
+            at: settings_digest(plan.kind, one, self._history, own) for at, one in possible.items()
         }
         self._configs = {self._digests[at]: one for at, one in possible.items()}
-        self.notices = before_work(plan)
+        self.notices = before_work(plan, task)
         rig = plan.kind == "run" and any(
             one.ris.endpoint or one.radios.front_end != "software" for one in possible.values()
         )
@@ -94,6 +122,7 @@ class Sweep:
             "summary": folder / f"{plan.name}.summary.csv",
             "steps": folder / f"{plan.name}.steps.csv",
             "figure": folder / f"{plan.name}.png",
+            "pdf": folder / f"{plan.name}.pdf",
         }
         self._journal = folder / f"{plan.name}.jsonl"
         for path in self._paths.values():
@@ -138,7 +167,13 @@ class Sweep:
         batches, kind = list(self._batches(keys, size)), self.plan.kind
         while batches:
             jobs = (
-                Job(kind, self._configs[one[0][0]], [seed for _, seed in one], self._history)
+                Job(
+                    kind,
+                    self._configs[one[0][0]],
+                    [seed for _, seed in one],
+                    self._history,
+                    task=self._task,
+                )
                 for one in batches
             )
             results = execute(
@@ -172,10 +207,11 @@ class Sweep:
         refusal = chart.too_large()
         warnings += [refusal] if refusal else []
         makers: dict[str, Callable[[], bytes] | None] = {
-            "table": lambda: tables.as_csv(tables.point_rows(plan, outcomes)),
-            "summary": lambda: tables.as_csv(tables.summary_rows(plan, outcomes)),
-            "steps": lambda: tables.as_csv(tables.step_rows(plan, outcomes)),
+            "table": lambda: as_csv(tables.point_rows(plan, outcomes)),
+            "summary": lambda: as_csv(tables.summary_rows(plan, outcomes)),
+            "steps": lambda: as_csv(tables.step_rows(plan, outcomes)),
             "figure": None if refusal else chart.png,
+            "pdf": None if refusal else chart.pdf,
         }
         if plan.kind == "design" and not self._history:
             makers["steps"] = None
@@ -229,6 +265,7 @@ def sweep(
     out: str | os.PathLike[str],
     overrides: Mapping[str, Any] | None = None,
     *,
+    task: Tasks = None,
     quick: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -239,9 +276,11 @@ def sweep(
     Args:
         source: A sweep preset's name, a TOML file, or a mapping with such a file's keys.
         overrides: Dotted keys of settings to change at every point, and perhaps `seeds`.
+        task: A model and data of your own, or a function that makes them from a point's `Config`.
         quick: Use the file's `[quick]` table.
         workers: Local processes; one for each core if unset.
         scheduler: The address of a Dask scheduler, to use in their place.
         progress: Called with the points done and their total.
     """
-    return Sweep(plan_sweep(source, overrides, quick), Path(out), workers, scheduler).run(progress)
+    plan = plan_sweep(source, overrides, quick)
+    return Sweep(plan, Path(out), workers, scheduler, task).run(progress)

@@ -35,7 +35,7 @@ class Summary:
 
 def is_logarithmic(result: str) -> bool:
     """Return whether a result is positive and spans decades."""
-    return result.startswith("mse")
+    return result.startswith("mse") or result == "step_nmse"
 
 
 def interval(values: Sequence[float], result: str) -> tuple[float, float] | None:
@@ -80,8 +80,12 @@ def summarise(
     A solver that has stopped keeps its last MSE at later iterations.
     """
     seeds, hold = [outcomes[places, seed] for seed in plan.seeds], plan.kind == "design"
-    # These two results mean the same whether or not a design was found.
-    counted = ("ok", "infeasible") if result in ("infeasible", "ideal_accuracy") else ("ok",)
+    # These results mean the same whether or not a design was found.
+    counted = (
+        ("ok", "infeasible")
+        if result in ("infeasible", "ideal_accuracy", "ideal_metric")
+        else ("ok",)
+    )
     found = (_value(one, result, step, hold) for one in seeds if one.status in counted)
     values = [value for value in found if value is not None]
     shares = [

@@ -1,34 +1,13 @@
 """A sweep's CSV tables. They hold nothing that depends on where or when the points ran."""
 
-import csv
-import io
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import astuple, fields
 
-from .outcomes import FIRST_STEP, RESULTS, STEP, Value
+from .outcomes import AIR_TIME, FIRST_STEP, RESULTS, STEP, Value
 from .plan import SweepPlan
 from .statistics import Outcomes, Summary, step_count, summarise
 
-# Where a spreadsheet would see a formula, also if it splits cells at semicolons or tabs.
-_FORMULA = re.compile(r'(^|[;\t\n])(?=[\s"]*[-+=@\uff0b\uff0d\uff1d\uff20])')
-
 Rows = Iterator[Sequence[Value]]
-
-
-def _cell(value: Value) -> str:
-    if isinstance(value, str):
-        return _FORMULA.sub(r"\1'", " ".join(value.splitlines()))
-    if isinstance(value, float):
-        return f"{value:.10g}"
-    return "" if value is None else str(value)
-
-
-def as_csv(rows: Iterable[Sequence[Value]]) -> bytes:
-    """Return rows as UTF-8 CSV, in which text cannot be taken for a formula."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)
-    return text.getvalue().encode(errors="replace")
 
 
 def _names(plan: SweepPlan) -> list[str]:
@@ -65,6 +44,8 @@ def summary_rows(plan: SweepPlan, outcomes: Outcomes) -> Rows:
         steps = range(step_count(plan, outcomes, places)) if plan.by_step else [None]
         for step in steps:
             number = [] if step is None else [step + FIRST_STEP[plan.kind]]
-            for result in plan.figure.y:
+            for result in dict.fromkeys(
+                [*plan.figure.y, *[AIR_TIME] * (plan.figure.x == AIR_TIME)]
+            ):
                 summary = summarise(plan, outcomes, places, result, step)
                 yield [*plan.shown(places), *number, result, *astuple(summary)]

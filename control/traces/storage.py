@@ -4,9 +4,10 @@ import errno
 import io
 import json
 import math
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,12 @@ from numpy.typing import NDArray
 
 from ...optimizer.storage import atomically, hdf5_to_read, obstacle
 from ..errors import InputError, RunError
+from ..messages.stored import Stored
 
 MAX_DATASET_BYTES = 2 << 30
 MAX_FILE_BYTES = 8 << 30
-_MAX_OBJECTS = 20_000
+_MAX_OBJECTS = 100_000
+_ONE_AT_A_TIME = re.compile(r"(.*payload|audit/.*|repeat.*)/iq")  # In a file with several parts.
 _CHUNK_BYTES = 1 << 22
 
 
@@ -97,6 +100,7 @@ def write_hdf5(path: Path, attributes: Mapping[str, Any], datasets: Mapping[str,
 def _inventory(file: h5py.File) -> dict[str, h5py.Dataset]:
     """Return every dataset by name, having refused links and sizes past the limits."""
     found, groups, total, seen = {}, [("", file)], 0, 0
+    in_parts = "parts" in file.attrs
     while groups:
         prefix, group = groups.pop()
         for key in group:
@@ -120,7 +124,7 @@ def _inventory(file: h5py.File) -> dict[str, h5py.Dataset]:
                     )
                 size = max(math.prod(item.shape), math.prod(item.chunks or ()))
                 size *= item.dtype.itemsize
-                total += size
+                total += 0 if in_parts and _ONE_AT_A_TIME.fullmatch(name) else size
                 if size > MAX_DATASET_BYTES or total > MAX_FILE_BYTES:
                     raise TraceError(
                         f"/{name} declares {size / 2**30:,.1f} GiB; the size limit is "
@@ -133,9 +137,9 @@ def _inventory(file: h5py.File) -> dict[str, h5py.Dataset]:
 class Hdf5:
     """An open file whose datasets are all inside it and within the size limits."""
 
-    def __init__(self, file: h5py.File) -> None:
-        self.attributes = file.attrs
-        self.datasets = _inventory(file)
+    def __init__(self, file: h5py.File, path: Path, only: str | None = None) -> None:
+        self.attributes, self._path = file.attrs, path
+        self.datasets = _inventory(file) if only is None else {only: file[only]}
 
     def has(self, name: str) -> bool:
         """Return whether there is such a dataset, or a group with datasets in it."""
@@ -166,9 +170,20 @@ class Hdf5:
             raise TraceError(f"/{name} holds NaN or infinity")
         return values
 
+    def stored(self, name: str, rows: int) -> Stored:
+        """Return a capture that is read and checked only when it is needed."""
+        if name not in self.datasets:
+            raise TraceError(f"/{name} is missing")
+        return Stored(self.datasets[name].shape, partial(_capture, self._path, name, rows))
+
     def json(self, name: str) -> Any:
         """Return what a dataset of JSON text holds."""
         return json.loads(self.read(name).ravel()[0])
+
+
+def _capture(path: Path, name: str, rows: int) -> NDArray[np.complex64]:
+    with open_hdf5(path, name) as file:
+        return file.array(name, complex, rows, None).astype(np.complex64, copy=False)
 
 
 def _cause(error: Exception) -> str:
@@ -183,13 +198,17 @@ def _cause(error: Exception) -> str:
 
 
 @contextmanager
-def open_hdf5(path: Path) -> Iterator[Hdf5]:
-    """Open a file to read. Whatever is wrong with it becomes a `TraceError` that names it."""
+def open_hdf5(path: Path, only: str | None = None) -> Iterator[Hdf5]:
+    """Open a file to read. Whatever is wrong with it becomes a `TraceError` that names it.
+
+    Args:
+        only: The one dataset that is wanted, of a file that has been opened whole before.
+    """
     try:
         if not path.is_file():
             raise TraceError("there is no such file")
         with hdf5_to_read(path) as file:
-            yield Hdf5(file)
+            yield Hdf5(file, path, only)
     except TraceError as error:
         raise TraceError(f"{path}: {error}.") from None
     except (OSError, RuntimeError, LookupError, TypeError, ValueError, OverflowError) as error:

@@ -99,8 +99,9 @@ def test_each_cancellation_uncovers_the_next_device(on_air, rng):
     canceller.add(track(on_air(FRAME, np.array([[1.0], [4], [2]]), sent, 0.01), FRAME, range(3)))
     assert list(canceller.decoded) == [1, 2, 0]
     np.testing.assert_array_equal([canceller.decoded[k] for k in range(3)], bits)
-    errors = power(np.array(canceller.constellations[0]) - sent[0][:400])
-    np.testing.assert_allclose(errors, [20, 0.01], rtol=0.25)
+    # Device 1 is decoded first, and is shown with the other two cancelled all the same.
+    errors = [power(canceller.constellations()[k] - sent[k][:384]) for k in (0, 1)]
+    np.testing.assert_allclose(errors, [[20, 0.01, 0], [5 / 16, 0.01 / 16, 0]], rtol=0.25)
 
 
 @pytest.mark.parametrize("rx", [1, 2, 16])

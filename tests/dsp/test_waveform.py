@@ -88,7 +88,7 @@ def test_a_frame_that_is_cut_off_is_refused(on_air, gaussian):
 def test_levels_survive_being_turned_into_bits(size, bits):
     codec, rng = Codec(size, bits, "key"), np.random.default_rng(size)
     levels, _ = codec.quantise(rng.normal(size=size), rng)
-    assert len(codec.to_bits(levels)) == codec.bit_count
+    assert len(codec.to_bits(levels)) == codec.part_bits()
     np.testing.assert_array_equal(codec.from_bits(codec.to_bits(levels)), levels)
 
 

@@ -19,8 +19,8 @@ from ...station.estimating import basis_of
 from ...station.planning import problem_from
 from ...station.surface import live_elements
 from ...traces.exchange.sigmf_files import Segment, write_sigmf
-from ...traces.roundfile import read_round
-from .waveforms import Transmitters
+from ...traces.roundfile import read_captures
+from .waveforms import Transmitters, part_name
 
 PROBLEM_NAME = "problem.npz"
 
@@ -91,9 +91,8 @@ class _Recordings:
             heard.senders.tolist(),
             heard.streams(self._played.config.scene.tx_antennas),
         )
-        segment = self._segment(
-            label, heard.frame, heard.iq, _start(heard.iq, heard.frame, streams)
-        )
+        iq = np.asarray(heard.iq)
+        segment = self._segment(label, heard.frame, iq, _start(iq, heard.frame, streams))
         self._write(name, f"{label} as captured", [segment], scale=1.0, devices=senders)
 
     def sent(self, transmitters: Transmitters) -> None:
@@ -178,11 +177,12 @@ def _write_all(
         reflections["sounding"] = uplink.sounding.reflections
     if uplink.probes is not None:
         recordings.pilots("probes", "probe", uplink.probes, devices)
-    recordings.heard("payload", "payload", uplink.payload)
+    for heard in (one.payload for one in uplink.parts if one.payload.iq.size):
+        recordings.heard(part_name("payload", heard), "payload", heard)
     for place, heard in enumerate(played.audit.bursts if played.audit else (), 1):
         recordings.heard(f"audit-{place:03d}", f"audit burst {place}", heard)
-    if played.repeat:
-        recordings.heard("repeat", "repeated payload", played.repeat.payload)
+    for heard in played.repeat.payloads if played.repeat else ():
+        recordings.heard(part_name("repeat", heard), "repeated payload", heard)
     recordings.sent(transmitters)
     if played.panel.elements:
         np.savez(folder / "ris.npz", **reflections)  # type: ignore[arg-type]
@@ -192,7 +192,7 @@ def _write_all(
 
 def export_round(source: Path, folder: Path | None = None) -> Exported:
     """Export a round file into a new or empty folder, which is filled whole or not at all."""
-    played = read_round(source)
+    played = read_captures(source)
     if played.uplink is None:
         raise InputError(
             f"{source}: this round was {played.result.status} without a payload, so it holds no "

@@ -16,7 +16,7 @@ from ...messages.results import ReplayResult
 from ...traces.exchange.captures import read_capture
 from ...traces.exchange.layout import Layout, Recording
 from ...traces.exchange.search import Progress, locate
-from ...traces.roundfile import read_round, write_round
+from ...traces.roundfile import read_captures, write_round
 from ..rehearing import hear_again
 from ..replaying import replay, replay_config
 from .units import choose_gain
@@ -48,13 +48,17 @@ def _target(source: Path, played: Round, burst: int | None) -> tuple[Uplink, Fra
             f"{source}: this round was {played.result.status} without a payload, so it has no "
             "frame plan or control messages to read a capture by."
         )
+    if burst is None and not played.uplink.payload.iq.size:
+        raise InputError(
+            f"{source}: its devices sent one at a time. Name a burst by --audit-burst."
+        )
     if burst is None:
         return played.uplink, played.uplink.payload
     bursts = played.audit.bursts if played.audit else ()
     if not 1 <= burst <= len(bursts):
         has = f"audit bursts 1 to {len(bursts)}" if bursts else "no audit bursts"
         raise InputError(f"--audit-burst is {burst}, but {source} has {has}.")
-    return played.uplink, bursts[burst - 1]
+    return played.uplink.parts[-1], bursts[burst - 1]
 
 
 def _with(played: Round, old: FrameCapture, new: FrameCapture, record: dict[str, Any]) -> Round:
@@ -111,7 +115,7 @@ def import_into(
     """
     if scale is not None and not 0 < scale < math.inf:
         raise InputError(f"--scale must be a number above 0, not {scale:g}.")
-    played, path = read_round(source), _destination(source, out)
+    played, path = read_captures(source), _destination(source, out)
     config = replay_config(played.config, overrides or {})
     uplink, heard = _target(source, played, audit_burst)
     rate_hz = config.radios.sample_rate_hz

@@ -53,11 +53,11 @@ def _reference(played: Round, uplink: Uplink, heard: FrameCapture) -> tuple[Comp
     """Return the round's channels. Its own frame shows them far better than its sounding did."""
     frame, streams = heard.frame, heard.streams(played.config.scene.tx_antennas)
     try:
-        start = find_frame(heard.iq, frame, streams)
+        start = find_frame(np.asarray(heard.iq), frame, streams)
     except FrameError:
         expected = _expected(played, uplink, heard)[:, :, None]
         return np.repeat(expected, frame.sections, axis=2), "recorded-estimate"
-    return _channels(heard.iq, start, frame, streams), "recorded-pilots"
+    return _channels(np.asarray(heard.iq), start, frame, streams), "recorded-pilots"
 
 
 def choose_gain(

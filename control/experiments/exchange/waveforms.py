@@ -1,5 +1,6 @@
 """What each device handed to its radio in a round, made again from the round's trace."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 from ....dsp.arrays import ComplexArray, IntArray
@@ -8,12 +9,17 @@ from ....dsp.detection import FrameError
 from ....dsp.frame import Frame
 from ...device.bursts import Modulator
 from ...device.update import Update
-from ...messages.commands import LoadFrame, LoadPayload, LoadPilots, LoadRedundancy, codec_for
-from ...messages.records import Round, Uplink
+from ...messages.commands import LoadFrame, LoadPayload, LoadPilots, LoadRedundancy
+from ...messages.records import FrameCapture, Round, Uplink
 from ..rehearing import hear_again
 
 # A burst's label, its frame and its samples, shape (tx, n).
 Wave = tuple[str, Frame, ComplexArray]
+
+
+def part_name(stage: str, heard: FrameCapture) -> str:
+    """Return the name of one part of a payload. The first has none of its own."""
+    return f"{stage}-part-{heard.part + 1:03d}" if heard.part else stage
 
 
 class Transmitters:
@@ -26,7 +32,8 @@ class Transmitters:
 
     def __init__(self, played: Round, uplink: Uplink) -> None:
         self._played, self._uplink = played, uplink
-        self._codec = codec_for(played.config, played.before.model, played.result.round)
+        assert played.codec is not None
+        self._codec = played.codec
         self._senders: list[int] = uplink.declared.devices.tolist()
         self._updates: dict[int, Update] = {}
         truth = played.truth
@@ -47,32 +54,40 @@ class Transmitters:
             recovery = hear_again(played, played.config).recovery if played.audit else None
         except FrameError:
             return {}
-        decoded = recovery.decoded if recovery else {}
-        return {number: self._codec.from_bits(bits) for number, bits in decoded.items()}
+        return recovery.decoded if recovery else {}
 
     def _audit(self, row: int, number: int) -> Iterator[tuple[str, LoadFrame]]:
         if (audit := self._played.audit) is None:
             return
-        message, first = Message(self._codec.bit_count, int(audit.bits_per_symbol[row]), number), 0
+        sent, beam = Counter[int](), self._uplink.parts[-1].beams.a[row]
         for place, heard in enumerate(audit.bursts, 1):
             if number in heard.senders:
-                beam = self._uplink.beams.a[row]
-                yield f"audit burst {place}", LoadRedundancy(heard.frame, beam, message, first)
+                bits = self._codec.part_bits(part := heard.part), int(audit.bits_per_symbol[row])
+                command = LoadRedundancy(
+                    heard.frame, beam, Message(*bits, number), sent[part], part
+                )
+                yield f"audit burst {place}", command
             if audit.groups[self._senders.index(heard.senders[0])] == audit.groups[row]:
-                first += heard.frame.capacity
+                sent[heard.part] += heard.frame.capacity
 
     def _commands(self, row: int, number: int) -> Iterator[tuple[str, list[tuple[str, LoadFrame]]]]:
-        uplink, repeat, beam = self._uplink, self._played.repeat, self._uplink.beams.a[row]
+        uplink, repeat = self._uplink, self._played.repeat
         if uplink.sounding is not None:
             yield "sounding", [("sounding", LoadPilots(uplink.sounding.frame))]
         if uplink.probes is not None:
             yield "probes", [("probe", LoadPilots(uplink.probes.frame))]
         if number not in self._updates:
             return
-        for stage, sent in (("payload", uplink), ("repeat", repeat)):
-            if sent is not None and number in sent.declared.devices:
-                (amplitude,) = sent.declared.amplitudes[sent.declared.devices == number]
-                yield stage, [(stage, LoadPayload(sent.payload.frame, beam, amplitude))]
+        payloads = [("payload", one.payload, one, one.declared) for one in uplink.parts]
+        if repeat is not None and number in repeat.declared.devices:
+            payloads += [
+                ("repeat", one, uplink.parts[-1], repeat.declared) for one in repeat.payloads
+            ]
+        for stage, heard, through, declared in payloads:
+            if heard.iq.size:
+                (amplitude,) = declared.amplitudes[declared.devices == number]
+                command = LoadPayload(heard.frame, through.beams.a[row], amplitude, heard.part)
+                yield part_name(stage, heard), [(stage, command)]
         if bursts := list(self._audit(row, number)):
             yield "audit", bursts
 

@@ -1,0 +1,189 @@
+"""`open_uplink`: the weighted mean of any vectors over the air, with no learning."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ...dsp.arrays import RealArray
+from ..config import Config, load_config
+from ..config.keys import FIELDS
+from ..config.poisoning import AttackSettings, ScreeningSettings
+from ..config.roles import idle_settings, is_changed, sentences
+from ..config.uplink import AuditSettings
+from ..device.update import Learner
+from ..errors import InputError, RunError
+from ..learning.state import ModelState, Scores
+from ..messages.records import Carryover
+from ..messages.results import RoundResult
+from ..messages.wording import named
+from ..screening.standing import Standing
+from ..station.turn import Turn
+from .assembly import Assembly, FrontEndFactory, assemble, check_front_end, check_size
+from .scoring import score, truth_of
+
+_UNUSED = ("attack.", "audit.", "learning.", "record.", "screening.", "payload.content")
+_FINEST_BITS = 14
+_WHOLE_WEIGHT = 2**40  # Weights travel as whole numbers of examples.
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Mean:
+    """One mean over the air.
+
+    Attributes:
+        value: The base station's estimate, shaped like one device's vector.
+        included: The devices that are in it. Their weights were scaled to sum to 1.
+        result: The round's figures, such as `step_nmse`, `air_time_s` and `warnings`.
+    """
+
+    value: NDArray[Any]
+    included: tuple[int, ...]
+    result: RoundResult
+
+
+class _Given:
+    """Stands in for training: each device's update is the vector that it was given."""
+
+    sizes: tuple[int, ...] = ()
+    vectors: RealArray = np.zeros((0, 0))
+
+    def train(self, state: ModelState, device: int, *_details: Any, **_named: Any) -> ModelState:
+        return ModelState(self.vectors[device].astype(np.float32), state.buffers)
+
+
+def _numbers(name: str, given: Any, kinds: str) -> NDArray[Any]:
+    def plain(one: Any) -> Any:
+        return one.detach().cpu() if hasattr(one, "detach") else one
+
+    try:
+        array = np.asarray(
+            [plain(x) for x in given] if isinstance(given, list | tuple) else plain(given)
+        )
+    except (TypeError, ValueError, RuntimeError):
+        array = np.array(None)
+    if array.dtype.kind not in kinds:
+        raise InputError(f"{name} must be numbers, of one shape for all devices.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity.")
+    return array
+
+
+def _sizes(weights: ArrayLike | None, count: int) -> tuple[int, ...]:
+    shares = np.ones(count) if weights is None else _numbers("weights", weights, "biuf") * 1.0
+    if shares.shape != (count,) or shares.min() < 0 or not shares.any():
+        raise InputError(f"weights must be {count} numbers that are not negative, and not all 0.")
+    return tuple(np.ceil(shares.astype(float) / shares.max() * _WHOLE_WEIGHT).astype(int).tolist())
+
+
+class OpenUplink:
+    """The radios and the RIS, ready for any number of means. Use it from one thread."""
+
+    def __init__(self, parts: Assembly, given: _Given, own_unit: bool) -> None:
+        self._parts, self._given, self._own_unit = parts, given, own_unit
+        standings = (Standing(),) * parts.config.scene.devices
+        self._carried = Carryover(ModelState(np.zeros(0, "f4"), np.zeros(0)), standings)
+        self._index = 0
+        self._open = True
+
+    def mean(self, vectors: ArrayLike, weights: ArrayLike | None = None) -> Mean:
+        """Sound the channel, design, and add the devices' vectors in the air.
+
+        Args:
+            vectors: Real or complex, shape (K, n); or (K, ...) for any other shape of a vector.
+            weights: One for each device; equal if unset. A device whose weight is 0 stays silent.
+
+        Raises:
+            InputError: The vectors or the weights do not fit the scene.
+            RunError: No mean was received. The next call tries afresh.
+        """
+        config, station, devices, _ = self._parts
+        array, count = _numbers("vectors", vectors, "biufc"), config.scene.devices
+        if not self._open:
+            raise InputError("The uplink is closed. Call mean inside its `with` block.")
+        if array.shape[:1] != (count,) or not array.size:
+            raise InputError(
+                f"vectors has the shape {array.shape}, but needs a row for each of "
+                f"scene.devices = {count}."
+            )
+        kind = complex if array.dtype.kind == "c" else float
+        rows = np.ascontiguousarray(array, kind).reshape(count, -1).view(float)
+        self._given.sizes = sizes = _sizes(weights, count)
+        # A power of two brings any magnitude into single precision without rounding.
+        exponent = 0 if self._own_unit else int(np.frexp(np.abs(rows).max())[1])
+        self._given.vectors, size = np.ldexp(rows, -exponent), rows.shape[1]
+        check_size(config, station.ris, size)
+        if size != len(self._carried.model.weights):
+            for device in devices:
+                assert device.learner is not None
+                device.learner.memories = {}
+        self._index += 1
+        before = replace(self._carried, model=ModelState(np.zeros(size, "f4"), np.zeros(0)))
+        turn, station.link.air.air_s = Turn(config, self._index, before), 0.0
+        ready = station.train(turn, [k for k in range(count) if sizes[k]])
+        decision = station.play(turn, ready)
+        self._carried = decision.after
+        result = score(decision, before.model, truth_of(devices, decision), Scores())
+        warnings = (*turn.warnings, *result.warnings)
+        if result.status != "done":
+            raise RunError(" ".join(["No mean was received.", *warnings[-1:]]))
+        included = tuple(k for k, one in enumerate(result.devices) if one.included)
+        if missing := [k for k in turn.selected or range(count) if sizes[k] and k not in included]:
+            _log.warning(
+                "Mean %d is without %s. %s", self._index, named(missing), " ".join(warnings)
+            )
+        value = np.ldexp(decision.after.model.weights.astype(float), exponent)
+        changes = {"warnings": warnings, "air_time_s": station.link.air.air_s}
+        shaped = value.view(kind).reshape(array.shape[1:])
+        return Mean(shaped, included, result.model_copy(update=changes))
+
+
+def _without_learning(config: Config) -> Config:
+    """Any vectors may differ in any way, so nobody is screened. Nor need they be coarse."""
+    payload: dict[str, Any] = {"content": "update"}
+    if config.payload.scheme != "digital" and "bits" not in config.payload.model_fields_set:
+        payload["bits"] = _FINEST_BITS
+    changes = {
+        "attack": AttackSettings(),
+        "audit": AuditSettings(every=0, on_suspicion=False),
+        "screening": ScreeningSettings(rule="none"),
+        "design": config.design.model_copy(update={"sic": False}),
+        "payload": config.payload.model_copy(update=payload),
+    }
+    return config.model_copy(update=changes)
+
+
+@contextmanager
+def open_uplink(
+    config: Config | str | os.PathLike[str] = "demo", *, front_end: FrontEndFactory | None = None
+) -> Iterator[OpenUplink]:
+    """Open the radios and the RIS, and yield an uplink whose `mean` adds vectors in the air.
+
+    Args:
+        config: Settings, a preset's name or a TOML file.
+        front_end: As for `run`.
+    """
+    settings = config if isinstance(config, Config) else load_config(config)
+    if settings.network.endpoint is not None:
+        raise InputError("open_uplink holds every device's vector itself. Unset network.endpoint.")
+    check_front_end(settings, front_end)
+    unused = [key for key in FIELDS if key.startswith(_UNUSED) and is_changed(settings, key)]
+    causes = idle_settings(settings) | dict.fromkeys(unused, "nothing is learnt or screened")
+    for warning in sentences(causes):
+        _log.warning(warning)
+    played, given = _without_learning(settings), _Given()
+    learners = [Learner(number, given, played) for number in range(played.scene.devices)]
+    payload = played.payload  # These see or keep values, which must then stay in the user's unit.
+    own_unit = payload.keep < 1 or payload.sign_step is not None or ":" in payload.scheme
+    with assemble(played, learners, front_end) as parts:
+        uplink = OpenUplink(parts, given, own_unit)
+        try:
+            yield uplink
+        finally:
+            uplink._open = False
