@@ -4,12 +4,14 @@ The choice of where caches go is here, because packages that may not import each
 """
 
 import functools
+import gc
 import logging
 import os
 import stat
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -17,6 +19,7 @@ __version__ = "0.2.0"
 __all__ = ["__version__"]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_PATIENCE_S = 120
 
 
 def writable(folder: Path) -> bool:
@@ -93,6 +96,41 @@ def _numba_cache_elsewhere() -> str | None:
     return None
 
 
+@contextmanager
+def _turn(path: Path) -> Iterator[None]:
+    """Wait, within reason, while another process holds this file. Not every drive has locks."""
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            file, deadline = stack.enter_context(path.open("a")), time.monotonic() + _PATIENCE_S
+            while time.monotonic() < deadline:
+                with suppress(BlockingIOError):
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(0.05)
+        yield
+
+
+def _in_turn(kernel: Any) -> None:
+    """Have a process wait for another that compiles the kernel, and then read the result."""
+    from numba.core.compiler_lock import global_compiler_lock
+
+    alone, name = kernel.compile, f"{kernel.__module__}.{kernel.__name__}.lock"
+
+    def compile_in_turn(signature: Any) -> Any:
+        collecting = gc.isenabled()
+        gc.disable()  # A tenth of the compiler's time would go into looking for garbage.
+        try:
+            with global_compiler_lock, _turn(Path(kernel.stats.cache_path, name)):
+                return alone(signature)
+        finally:
+            if collecting:
+                gc.enable()
+
+    kernel.compile = compile_in_turn
+
+
 def njit(**options: Any) -> Callable[[_Function], _Function]:
     """Return `numba.njit(**options)`, with its machine code kept wherever that is possible."""
 
@@ -104,8 +142,11 @@ def njit(**options: Any) -> Callable[[_Function], _Function]:
         folder = _numba_cache(chosen, Path(function.__code__.co_filename).parent)
         settings.CACHE_DIR = folder or ""
         try:
-            return cast(_Function, numba.njit(cache=folder is not None, **options)(function))
+            kernel = numba.njit(cache=folder is not None, **options)(function)
         finally:
             settings.CACHE_DIR = chosen
+        if folder is not None and kernel is not function:
+            _in_turn(kernel)
+        return cast(_Function, kernel)
 
     return decorate

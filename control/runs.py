@@ -12,15 +12,16 @@ from .experiments.running import run_rounds
 from .learning.task import Task
 from .messages.results import RoundResult, RunResult
 from .reports.following import Follower
+from .station.warming import compiling_ahead
 
 
 @contextmanager
-def reported(folder: Path | None) -> Iterator[Callable[[RoundResult], None]]:
+def reported(folder: Path | None, rounds: int) -> Iterator[Callable[[RoundResult], None]]:
     """Yield the function that follows a run's rounds, and report it at its end or its fault."""
     if folder is None:
         yield lambda _: None
         return
-    follower = Follower(folder)
+    follower = Follower(folder, rounds)
     try:
         yield follower.add
     except RunError:
@@ -55,7 +56,7 @@ def run(
     """
     settings = config if isinstance(config, Config) else load_config(config)
     folder = None if out is None else Path(out)
-    with reported(folder) as follow:
+    with compiling_ahead(), reported(folder, settings.rounds) as follow:
         return run_rounds(
             settings,
             folder,

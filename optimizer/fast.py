@@ -3,7 +3,7 @@
 import functools
 import math
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -227,14 +227,30 @@ def _rescue(search: Search) -> Point:
     return search.reorder(best)
 
 
-@functools.cache
-def load_kernels(devices: int, discrete: bool) -> None:
-    """Compile the kernels that so many devices need, or read them from disk."""
+def _toy_search(discrete: bool) -> Search:
     one, zero = np.ones((2, 1, 1), complex), np.zeros(2)
     limits = {"var_g": 0.0, "noise": 1e-3, "p_max": 1.0, "sinr_min": 1.0, "p_gap": 0.0}
     problem = Problem(H_d=one, H_r=one, G=one[0], var_d=zero, var_r=zero, **limits)
     scaled = Scaled(problem, describe_panel(1, 1 if discrete else None, None, None, None))
-    search = Search(scaled, True, False, Budget(None, 1), 1, 0)
+    return Search(scaled, True, False, Budget(None, 1), 1, 0)
+
+
+def load_kernel(name: Literal["relax", "recover", "descend"]) -> None:
+    """Compile or load just one of the three large kernels. A solve needs them in that order."""
+    search = _toy_search(False)
+    point = search.random_start(search.scaled.plain(), 0)
+    if name == "relax":
+        point.relax(search.budget, 1.0, steps=1)
+    elif name == "recover":
+        search.recoveries(point, 1, 1)
+    else:
+        point.descend(search.gamma, search.budget, 1.0, steps=0)
+
+
+@functools.cache
+def load_kernels(devices: int, discrete: bool) -> None:
+    """Compile the kernels that so many devices need, or read them from disk."""
+    search = _toy_search(discrete)
     if devices >= MANY:
         _thread_pools()
         _sketch(search)

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from .arrays import Real, compiled
+from .arrays import Real, compiled, inner
 
 _BLOCK = 8
 
 
-@compiled
+@inner
 def cholesky(matrix: Real, count: int, last: int) -> bool:
     """Factor the `count` rows before `last` in place, as U with U^T U their diagonal block.
 
@@ -55,7 +55,7 @@ def blocked_cholesky(matrix: Real) -> bool:
     return True
 
 
-@compiled
+@inner
 def back_substitute(factor: Real, size: int, vector: Real) -> None:
     """Overwrite vector[:size] with U^-1 times it, for U from `cholesky`."""
     for i in range(size - 1, -1, -1):
@@ -65,7 +65,7 @@ def back_substitute(factor: Real, size: int, vector: Real) -> None:
             vector[j] -= value * factor[j, i]
 
 
-@compiled
+@inner
 def solve_bordered(matrix: Real, size: int, solution: Real) -> bool:
     """Solve matrix[:size, :size] x = matrix[:size, size], destroying the matrix."""
     if not cholesky(matrix, size, size):

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Complex, Indices, Real, compiled
+from .arrays import Complex, Indices, Real, compiled, inner
 
 # The kernels aim this far (relative) inside each SIC constraint, so rounding cannot break it.
 MARGIN = 2e-7
@@ -187,7 +187,7 @@ def outer_derivatives(
     return gradient, jacobian, weights, hessian
 
 
-@compiled
+@inner
 def _add_block(matrix: Real, row: int, column: int, value: complex) -> None:
     """Add the real form of Re(conj(z_row) value z_column)."""
     matrix[2 * row, 2 * column] += value.real

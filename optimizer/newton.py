@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .arrays import Complex, Indices, Real, compiled
+from .arrays import Complex, Indices, Real, compiled, inner
 from .linalg import back_substitute, blocked_cholesky, box_qp, cholesky
 from .model import (
     ABANDONED,
@@ -30,7 +30,7 @@ DAMPING, PENALTY, MSE, VIOLATION = 0, 1, 2, 3
 _MAX_PENALTY = 3e3
 
 
-@compiled
+@inner
 def _eliminate_phases(
     rows: Real, features: Real, weights: Real, outputs: int, damping: float
 ) -> tuple[Real, Real, Real]:
@@ -63,7 +63,7 @@ def _eliminate_phases(
     return scaled, gram, factor
 
 
-@compiled
+@inner
 def _newton_system(
     jacobian: Real, hessian: Real, outer: Real, gram: Real, factor: Real, outputs: int
 ) -> Real:
@@ -98,7 +98,7 @@ def _newton_system(
     return system
 
 
-@compiled
+@inner
 def _damp(system: Real, z: Complex, devices: int, rx: int, damping: float, weight: float) -> None:
     """Penalise each beamformer's relative change, and pin b's phase and f's phase and length."""
     sent = len(z) - 2 * rx
@@ -126,7 +126,7 @@ def _damp(system: Real, z: Complex, devices: int, rx: int, damping: float, weigh
                     )
 
 
-@compiled
+@inner
 def _apply(matrix: Real, vector: Real, scale: float, out: Real) -> None:
     """Add scale * matrix^T vector to `out`."""
     for i in range(len(matrix)):
@@ -135,7 +135,7 @@ def _apply(matrix: Real, vector: Real, scale: float, out: Real) -> None:
             out[j] += value * matrix[i, j]
 
 
-@compiled
+@inner
 def _step(system: Real, factor: Real, scaled: Real, force: Real, step: Real) -> None:
     """Fill `step` with the change in (phi, z) that answers a gradient `force` on the features."""
     total, rank, groups = len(system), len(factor), len(scaled)

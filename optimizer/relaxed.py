@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
-from .arrays import Complex, Real, compiled
+from .arrays import Complex, Real, compiled, inner
 from .model import ABANDONED, CONVERGED, RUNNING, Model, error_levels, power
 
 _MEMORY = 8
 
 
-@compiled
+@inner
 def _dot(x: Real, y: Real) -> float:
     """Return x . y, in four running sums so that the additions overlap."""
     p, q, r, s = 0.0, 0.0, 0.0, 0.0
@@ -145,7 +145,7 @@ def log_mse(
     return math.log(mse)
 
 
-@compiled
+@inner
 def _parallel(x: Complex, y: Complex) -> bool:
     """Whether two vectors are within about eight degrees of one complex line."""
     inner, first, second = 0j, 0.0, 0.0

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from .arrays import Complex, Indices, Real, compiled
+from .arrays import Complex, Indices, Real, compiled, inner
 from .linalg import solve_bordered
 from .model import MARGIN, TINY, Model, cascade, error_levels, power
 
 
-@compiled
+@inner
 def _whiten(model: Model, H: Complex, z: Complex) -> tuple[Complex, Complex]:
     """Return L with Q = L L^H, and the channels L^-1 H_k a_k, shape (K, N_r)."""
     devices, tx, _ = model.C.shape
@@ -35,7 +35,7 @@ def _whiten(model: Model, H: Complex, z: Complex) -> tuple[Complex, Complex]:
     return L, gains
 
 
-@compiled
+@inner
 def _unwhiten(L: Complex, w: Complex) -> None:
     """Overwrite w with L^-H w."""
     for r in range(len(w) - 1, -1, -1):
@@ -44,7 +44,7 @@ def _unwhiten(L: Complex, w: Complex) -> None:
             w[s] -= L[r, s].conjugate() * w[r]
 
 
-@compiled
+@inner
 def _combine(model: Model, H: Complex, z: Complex) -> float:
     """Set b to the MMSE combiner, through a K x K system, and return the MSE."""
     L, gains = _whiten(model, H, z)
@@ -113,7 +113,7 @@ def warm_up(model: Model, z: Complex, phi: Real, rounds: int) -> float:
     return mse
 
 
-@compiled
+@inner
 def _shortfalls(
     gains: Complex, f: Complex, order: Indices, sort: bool, gamma: float, rows: Complex, short: Real
 ) -> float:
@@ -153,7 +153,7 @@ def _shortfalls(
     return total
 
 
-@compiled
+@inner
 def _fit_recovery(
     gains: Complex, f: Complex, order: Indices, sort: bool, gamma: float, steps: int
 ) -> float:

@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Indices, compiled
+from .arrays import Indices, compiled, inner
 
 Single: TypeAlias = NDArray[np.float32]
 
@@ -54,7 +54,7 @@ class Terrain(NamedTuple):
     squash: np.float32
 
 
-@compiled
+@inner
 def _send(terrain: Terrain, y: Single, target: Single, miss: Single, sums: Single) -> None:
     """Add each device's cost at its best beam, and overwrite y = b^H H with half the gradient.
 
@@ -111,7 +111,7 @@ def _send(terrain: Terrain, y: Single, target: Single, miss: Single, sums: Singl
                 y[row, n] *= g1[n] * sums[_SUMS + row // 2 - k * tx, n]
 
 
-@compiled
+@inner
 def _evaluate(terrain: Terrain, state: Single, target: Single, work: Single) -> None:
     """Fill in a state from its v, cos and sin. See `descend` for its rows."""
     (paths, size), lanes, squash = terrain.spread.shape, state.shape[1], terrain.squash
@@ -180,7 +180,7 @@ def _evaluate(terrain: Terrain, state: Single, target: Single, work: Single) -> 
     np.dot(terrain.spread.T, back, state[at : at + size])
 
 
-@compiled
+@inner
 def _dots(x: Single, y: Single, out: Single) -> None:
     """Set `out` to each lane's inner product."""
     for n in range(len(out)):
@@ -190,7 +190,7 @@ def _dots(x: Single, y: Single, out: Single) -> None:
             out[n] += x[row, n] * y[row, n]
 
 
-@compiled
+@inner
 def _add(x: Single, weight: Single, y: Single) -> None:
     """Add x, times each lane's weight, to y."""
     for row in range(len(x)):

@@ -1,12 +1,16 @@
+import fcntl
 import os
 import runpy
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import numba
 import pytest
 
 import airfl
+from airfl.control.station import warming
+from airfl.optimizer import arrays, fast, newton, relaxed, starts
 
 KERNEL = "from airfl import njit\n@njit()\ndef double(x):\n    return 2 * x\n"
 
@@ -61,3 +65,53 @@ def test_every_kernel_is_compiled_in_that_way():
     ]
     assert sources
     assert [path for path in sources if "cache=True" in path.read_text("utf-8")] == []
+
+
+def test_a_process_waits_for_another_that_compiles_the_same_kernel(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    (tmp_path / "kernel.py").write_text(KERNEL)
+    double = runpy.run_path(str(tmp_path / "kernel.py"), run_name="own")["double"]
+    naps = []
+    with (tmp_path / "__pycache__" / "own.double.lock").open("w") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+
+        def nap(_):
+            naps.append(list(tmp_path.rglob("*.nbc")))
+            held.close()
+
+        monkeypatch.setattr(airfl.time, "sleep", nap)
+        assert double(4) == 8
+    assert naps == [[]]
+
+
+def test_a_cold_start_says_so_and_its_helpers_end_with_it(monkeypatch, caplog, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(arrays._announcer, "said", False)
+    monkeypatch.setattr(warming, "cores", lambda: 2)
+    started, ended = [], []
+
+    def child(job):
+        started.append(job)
+        return SimpleNamespace(end=lambda: ended.append(job))
+
+    def third(x):
+        return x / 3
+
+    third.__module__ = arrays.__name__
+    kernel = arrays.compiled(third)
+    monkeypatch.setattr(warming, "Child", child)
+    monkeypatch.setattr(warming, "load_kernel", lambda _: kernel(1.0))
+    for _ in range(2):
+        with warming.compiling_ahead():
+            assert len(started) == 2
+    assert set(ended) == set(started)
+    assert caplog.text.count("Compiling") == 1
+
+
+@pytest.mark.parametrize("name", ["relax", "recover", "descend"])
+def test_the_helpers_compile_the_very_signatures_that_a_solve_needs(name):
+    kernels = {"relax": relaxed.relax, "recover": starts.find_recovery, "descend": newton.descend}
+    fast.load_kernels(3, False)
+    before = list(kernels[name].signatures)
+    fast.load_kernel(name)
+    assert kernels[name].signatures == before != []

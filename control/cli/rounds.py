@@ -3,6 +3,7 @@
 import shlex
 import sys
 import time
+from collections.abc import Collection
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -14,13 +15,29 @@ from .output import JsonFlag, SetOption, err, out, print_json, progress_bar
 from .summary import describe_scene, following, print_replay, print_run
 
 if TYPE_CHECKING:
-    from ..messages.results import RoundResult
+    from ..config import Config
+    from ..messages.results import RoundResult, RunResult
 
 
 def _new_folder(source: str) -> Path:
     stem = f"{Path(source).stem}-{time.strftime('%Y%m%d-%H%M%S')}"
     names = (Path("runs", stem + f"-{number}" * (number > 1)) for number in range(1, 1000))
     return next(name for name in names if not name.exists())
+
+
+def _followed(config: "Config", folder: Path, resume: bool, named: Collection[str]) -> "RunResult":
+    from ..experiments.running import run_rounds
+    from ..runs import reported
+
+    with reported(folder, config.rounds) as file, following(config) as show:
+
+        def follow(one: "RoundResult") -> None:
+            file(one)
+            if one.round == 1 < config.rounds:
+                err.print(f"{folder / 'report.html'} and rounds.csv follow the run.")
+            show(one)
+
+        return run_rounds(config, folder, resume=resume, follow=follow, named=named, warn=err.print)
 
 
 def run(
@@ -56,22 +73,13 @@ def run(
         config = load_config(source or "demo", overrides)
     folder = folder or _new_folder(source or "demo")
     err.print(describe_scene(config))
-    err.print(f"{folder / 'report.html'} and rounds.csv follow the run.")
 
-    from ..experiments.running import run_rounds
-    from ..runs import reported
+    from ..station.warming import compiling_ahead
 
     try:
         # What a user's stage prints must not spoil the JSON.
-        with redirect_stdout(sys.stderr), reported(folder) as file, following(config) as show:
-
-            def follow(one: "RoundResult") -> None:
-                file(one)
-                show(one)
-
-            result = run_rounds(
-                config, folder, resume=resume, follow=follow, named=overrides, warn=err.print
-            )
+        with redirect_stdout(sys.stderr), compiling_ahead():
+            result = _followed(config, folder, resume, overrides)
     except KeyboardInterrupt:
         if (folder / "config.toml").is_file():
             err.print(f"Stopped. To go on: airfl run --resume --out {shlex.quote(str(folder))}")
