@@ -257,8 +257,10 @@ class Usrp:
                 usrp._usrp.set_time_next_pps(usrp._uhd.types.TimeSpec(epoch))
         for _ in range(2):  # An N2x0 stamps the edge that sets its time with the old time.
             usrps[0].wait_for_pulse()
-        for usrp in usrps:
-            if abs(usrp._last_pulse() - (epoch + 1)) > 1e-3:
+        # A busy computer may read them some edges later.
+        seconds = [usrp._last_pulse() - epoch for usrp in usrps]
+        for usrp, own in zip(usrps, seconds, strict=True):
+            if abs(own - max(1, round(max(seconds)))) > 1e-3:
                 raise StreamError(f"{usrp._unit.label} missed the PPS edge. Check that cable.")
 
     def set_rx_gain(self, gain_db: float) -> None:
