@@ -5,6 +5,7 @@ The mapping is linear, so the air adds the vectors. It is also digital, so each 
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 import scipy.fft
@@ -13,6 +14,13 @@ from .arrays import Bits, ComplexArray, IntArray, RealArray
 from .sequences import qpsk, signs
 
 _RANGE = 4.0  # In standard deviations; 6 in 100,000 Gaussian values lie beyond.
+# In RMS values of the update. From 1 to 2, votes learn about as fast as exact averaging.
+_SIGN_STEP = 1.5
+
+
+@lru_cache(maxsize=1)
+def _flips(label: str, count: int) -> IntArray:
+    return signs(label, count).astype(np.int8)
 
 
 @dataclass(frozen=True)
@@ -86,12 +94,12 @@ class Codec:
         """Gives the symbols unit power, rounding noise included."""
         return float((2 * (1 + self.rounding_var)) ** -0.5)
 
-    def _passes(self) -> list[tuple[RealArray, int]]:
+    def _passes(self) -> list[tuple[IntArray, int]]:
         """Return each pass of the rotation: the signs to flip, and then the axis of the DCT.
 
         After one pass alone, OFDM's inverse FFT would gather the spread peaks up again.
         """
-        flips = signs(f"rotation {self.key}", 4 * self.symbol_count).reshape(2, *self._shape)
+        flips = _flips(f"rotation {self.key}", 4 * self.symbol_count).reshape(2, *self._shape)
         return [(flips[0], -len(self._shape)), (flips[1], -1)]
 
     def _padded(self, vectors: RealArray) -> RealArray:
@@ -164,10 +172,11 @@ class SignCodec(Codec):
         return qpsk(f"scrambling {self.key}", self.symbol_count).view(np.float32)
 
     def quantise(self, vector: RealArray, rng: np.random.Generator) -> tuple[IntArray, float]:
-        """Return 1 for a positive entry, and the mean magnitude. A zero votes at random."""
+        """Return 1 for a positive entry, and a fitting step. A zero votes at random."""
         values = self._padded(vector)
         levels = np.where(values == 0, rng.random(len(values)) < 0.5, values > 0)
-        return levels.astype(np.uint16), float(np.abs(values).sum() / self.values) or 1e-30
+        rms = float(np.sqrt(np.sum(np.square(values, dtype=np.float64)) / self.values))
+        return levels.astype(np.uint16), _SIGN_STEP * rms or 1e-30
 
     def symbols(self, levels: IntArray) -> ComplexArray:
         """See `Codec.symbols`."""

@@ -217,7 +217,7 @@ class PayloadSettings(Table):
         one_of("payload.scheme", "sign"),
         default=None,
         gt=0,
-        description="How far a vote moves a weight. Unset: the updates' usual mean magnitude.",
+        description="How far a vote moves a weight. Unset: 1.5 times the updates' usual RMS.",
     )
     keep: float = setting(
         default=1.0,

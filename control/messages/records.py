@@ -18,7 +18,7 @@ from ..learning.state import ModelState, Scores
 from ..screening.standing import Standing
 from ..stages import Memories
 from .results import RoundResult
-from .stored import Stored
+from .stored import OnDisk
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ class FrameCapture:
     """
 
     frame: Frame
-    iq: ComplexArray | Stored
+    iq: ComplexArray | OnDisk
     senders: IntArray
     pieces: IntArray | None = None
     part: int = 0

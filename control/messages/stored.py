@@ -16,7 +16,7 @@ from ..errors import RunError
 
 
 @dataclass(frozen=True)
-class Stored:
+class OnDisk:
     """A capture that `np.asarray` reads each time."""
 
     shape: tuple[int, ...]
@@ -42,7 +42,7 @@ class Spool:
         self._folder = folder
         self._file: IO[bytes] | None = None
 
-    def keep(self, iq: ComplexArray) -> Stored:
+    def keep(self, iq: ComplexArray) -> OnDisk:
         """Write a capture away."""
         try:
             if self._file is None:
@@ -54,7 +54,7 @@ class Spool:
         except OSError as error:
             where = self._folder or tempfile.gettempdir()
             raise RunError(f"The round's IQ cannot be kept in {where}: {error.strerror}.") from None
-        return Stored(iq.shape, partial(self._read, offset, iq.shape))
+        return OnDisk(iq.shape, partial(self._read, offset, iq.shape))
 
     def _read(self, offset: int, shape: tuple[int, ...]) -> ComplexArray:
         assert self._file is not None

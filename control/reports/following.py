@@ -39,8 +39,8 @@ def _row(result: RoundResult) -> list[Value]:
 class Follower:
     """Takes each result of a run in turn, from the first."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, rounds: int) -> None:
+        self._folder, self._rounds = folder, rounds
         self._history: History | None = None
         self._unwritten = as_csv([[*_FIELDS, *_OF_DEVICES, "flagged_devices", "warnings"]])
         self._mode, self._stuck = "wb", False
@@ -64,7 +64,7 @@ class Follower:
             if not self._stuck:
                 _log.warning("%s cannot be written for now: %s.", TABLE_NAME, error.strerror)
             self._stuck = True
-        if time.monotonic() > self._page_at:
+        if time.monotonic() > self._page_at and result.round < self._rounds:
             from .page import REPORT_NAME, write_page
 
             history, began = self._caught_up(), time.monotonic()

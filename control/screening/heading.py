@@ -4,7 +4,7 @@ Late in training honest updates hardly agree with each other, as each is mostly 
 data's pull. Both cancel in the sum of the last steps, and every honest update still leans along it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -45,11 +45,12 @@ class Heading:
         """Return the heading that a round's memories hold, if any."""
         return cls(**memories[_KEY]) if _KEY in memories else None
 
-    def cosines(self, updates: RealArray) -> RealArray:
+    def cosines(self, updates: Iterable[RealArray]) -> RealArray:
         """Return each update's cosine to the heading."""
         steps = self.steps.astype(np.float64)
-        lengths = np.linalg.norm(updates, axis=1) * np.linalg.norm(steps)
-        return np.asarray(updates @ steps / (lengths + 1e-200))
+        steps /= np.linalg.norm(steps) + 1e-200
+        rows = (np.asarray(one, float) for one in updates)  # One at a time, as they may be large.
+        return np.array([one @ steps / (np.linalg.norm(one) + 1e-200) for one in rows])
 
     def after(self, peers: Sequence[float] | RealArray) -> "Heading":
         """Return the heading once these cosines have been seen."""

@@ -75,7 +75,11 @@ def _decode(
             pilots = (first.streams, Look.of(first, slice(1))) if first else None
         bursts, symbols, cut_short = bursts + heard, symbols + sic.position, cut_short or short
         garbled += [device for device, share in sic.shares().items() if share >= _GARBLED]
-        levels = {k: [*levels[k], codec.from_bits(one)] for k, one in sic.decoded.items()}
+        levels = {
+            k: [*own, codec.from_bits(sic.decoded[k])]
+            for k, own in levels.items()
+            if k in sic.decoded
+        }
     decoded = {device: np.concatenate(parts) for device, parts in levels.items()}
     return Answers(bits, bursts, decoded, symbols, shown, pilots, sinrs, garbled, cut_short)
 

@@ -220,7 +220,7 @@ def _over_rounds(findings: Sequence[Finding], heard: Arrival, turn: Turn) -> lis
     rows = [row for row, one in enumerate(findings) if one.is_its_own(_MOST_BIAS_TO_ACCUSE)]
     if not rows or (heading := Heading.recalled(turn.before.memories)) is None:
         return judged
-    cosines = heading.cosines(np.stack([findings[row].update for row in rows]))
+    cosines = heading.cosines(findings[row].update for row in rows)
     peers = cosines[[not findings[row].suspect for row in rows]]
     effort = turn.effort(declared.sizes[rows])
     before = np.array([turn.before.standings[device].contrary for device in declared.devices[rows]])

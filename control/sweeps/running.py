@@ -99,7 +99,8 @@ class Sweep:
         task: Tasks = None,
     ) -> None:
         check_place(workers, scheduler)
-        self._task, own = task, _task_digest(plan, task)
+        own = _task_digest(plan, task)
+        self._task, self._task_digest = task, own
         self.plan, self._folder, self._scheduler = plan, folder, scheduler
         self._history = plan.kind == "design" and plan.by_step
         possible = {at: one for at, one in plan.configs.items() if isinstance(one, Config)}
@@ -240,13 +241,12 @@ class Sweep:
             written = self._write(outcomes, warnings)
         counts = Counter(one.status for one in outcomes.values())
         warnings += after_work(self.plan, outcomes, self.notices)
-        for digest, config in self._configs.items():
-            if (
-                own_stages(config)
-                and settings_digest(self.plan.kind, config, self._history) != digest
-            ):
-                warnings.append(_LEAKED)
-                break
+        leaked = (
+            settings_digest(self.plan.kind, config, self._history, self._task_digest) != digest
+            for digest, config in self._configs.items()
+            if own_stages(config)
+        )
+        warnings += [_LEAKED] * any(leaked)
         return SweepResult(
             name=self.plan.name,
             points=len(outcomes),

@@ -27,7 +27,7 @@ from ..messages.records import (
     Uplink,
 )
 from ..messages.results import RoundResult
-from ..messages.stored import Stored
+from ..messages.stored import OnDisk
 from ..screening.standing import Standing
 from .memories import read_knowledge, read_memories
 from .storage import Hdf5, TraceError
@@ -124,7 +124,7 @@ class Reader:
         pieces = self._optional(f"{group}/pieces", int, None, 2)
         if pieces is not None and not (len(pieces) and (np.diff(pieces) > 0).all()):
             raise TraceError(f"/{group}/pieces should hold the start and the end of each piece")
-        iq: ComplexArray | Stored
+        iq: ComplexArray | OnDisk
         if self._parts > 1 and self._captures:
             iq = self._file.stored(f"{group}/iq", self._scene.rx_antennas)
         else:

@@ -17,7 +17,7 @@ from ..messages.records import (
     Round,
     Uplink,
 )
-from ..messages.stored import Stored
+from ..messages.stored import OnDisk
 from .memories import knowledge_datasets, memory_datasets, read_memories
 from .reading import Reader
 from .storage import Hdf5, TraceError, open_hdf5, write_hdf5
@@ -43,7 +43,7 @@ def _arrays(group: str, record: object) -> dict[str, Any]:
     """Name a record's arrays after its fields. Frames and single numbers go into JSON."""
     fields = vars(record).items()
     return {
-        f"{group}/{name}": value for name, value in fields if isinstance(value, np.ndarray | Stored)
+        f"{group}/{name}": value for name, value in fields if isinstance(value, np.ndarray | OnDisk)
     }
 
 

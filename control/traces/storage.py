@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from ...optimizer.storage import atomically, hdf5_to_read, obstacle
 from ..errors import InputError, RunError
-from ..messages.stored import Stored
+from ..messages.stored import OnDisk
 
 MAX_DATASET_BYTES = 2 << 30
 MAX_FILE_BYTES = 8 << 30
@@ -170,11 +170,11 @@ class Hdf5:
             raise TraceError(f"/{name} holds NaN or infinity")
         return values
 
-    def stored(self, name: str, rows: int) -> Stored:
+    def stored(self, name: str, rows: int) -> OnDisk:
         """Return a capture that is read and checked only when it is needed."""
         if name not in self.datasets:
             raise TraceError(f"/{name} is missing")
-        return Stored(self.datasets[name].shape, partial(_capture, self._path, name, rows))
+        return OnDisk(self.datasets[name].shape, partial(_capture, self._path, name, rows))
 
     def json(self, name: str) -> Any:
         """Return what a dataset of JSON text holds."""

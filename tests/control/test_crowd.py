@@ -66,7 +66,7 @@ def test_without_the_papers_f_all_are_still_decoded_in_groups(small, tmp_path):
     # All at once, the first would have an SINR of 4 / 14, and take over 30 payload lengths.
     assert only.audit_symbols < 20 * only.payload_symbols
     played = read_round(tmp_path / "round-0001.h5")
-    last = played.audit.parts(played.uplink.declared.devices)[-1][0][0]
+    last = played.audit.by_group(played.uplink.declared.devices)[-1][0][0]
     (sent, *_) = dict(Transmitters(played, played.uplink)._audit(last, last)).values()
     assert sent.first == 0
     stored = {"design.on_infeasible": "aggregate"}

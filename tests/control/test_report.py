@@ -111,10 +111,20 @@ def test_it_shows_the_acknowledged_pattern_and_the_audits_symbols(attacked, page
     shown = re.findall(r"Element \d: (\d+)", page.parts["ris"])
     assert shown == ["0" if value.real > 0 else "180" for value in reflection]
     clouds = [path for path in page.values("constellations", "d") if path.endswith("h0")]
-    assert len(clouds) == 6
-    symbol = read_round(attacked[0] / "round-0002.h5").constellations[2][1, 0]
-    x, y = map(int, re.match(r"M(\S+) (-?\d+)", clouds[5]).groups())
-    assert abs(np.angle(complex(x, -y) / symbol)) < 0.1
+    assert len(clouds) == 3 * 2 * 4
+    _, after, sent = read_round(attacked[0] / "round-0002.h5").constellations[2]
+    shown = [
+        complex(int(x), -int(y)) for x, y in re.findall(r"M(\S+) (-?\d+)", "".join(clouds[-4:]))
+    ]
+    assert min(abs(np.angle(np.array(shown) / after[0]))) < 0.03
+    assert len(shown) <= len(sent)
+
+
+def test_cancelling_the_others_turns_a_cloud_into_the_constellation(small, tmp_path):
+    changes = {"audit.every": 1, "rounds": 1, "scene.rx_antennas": 2, "scene.snr_db": 30}
+    run(small(changes | {"scene.blockage_db": 0}), tmp_path)
+    for before, after, sent in read_round(tmp_path / "round-0001.h5").constellations.values():
+        assert np.var(after - sent) < min(np.var(before - sent) / 10, 0.1)
 
 
 def test_it_needs_no_other_file_and_users_text_stays_text(first, tmp_path):

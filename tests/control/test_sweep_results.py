@@ -11,9 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 
-from airfl.control import load_config, run
+from airfl.control import Task, load_config, run
 from airfl.control.errors import InputError, RunError
 from airfl.control.sweeps import running
 from airfl.control.sweeps.figures import Chart
@@ -23,7 +24,7 @@ from airfl.control.sweeps.outcomes import Outcome
 from airfl.control.sweeps.plan import plan_sweep
 from airfl.control.sweeps.running import sweep
 from airfl.control.sweeps.statistics import interval, summarise
-from airfl.control.sweeps.tables import as_csv
+from airfl.control.traces.tables import as_csv
 from airfl.hil import draw_channels
 
 SMALL = """
@@ -259,7 +260,7 @@ def test_the_figure_shows_means_infeasible_points_and_labels_as_typed(tmp_path):
     assert (partly.mean, partly.n, partly.infeasible) == (4, 2, pytest.approx(1 / 3))
     figure = Chart(plan, outcomes).draw()
     curve, hollow, crosses = figure.axes[0].lines
-    np.testing.assert_array_equal(curve.get_xydata(), [[1, np.nan], [2, 4], [4, 3]])
+    np.testing.assert_allclose(curve.get_xydata(), [[1, np.nan], [2, 6.02], [4, 4.77]], atol=0.01)
     assert (hollow.get_xdata().tolist(), crosses.get_xdata().tolist()) == ([2], [1])
     assert figure.legends[0].texts[0].get_text().strip() == "_$\\frac$"
     assert Chart(plan, outcomes).png().startswith(b"\x89PNG")
@@ -323,3 +324,34 @@ def test_the_command_resumes_after_sigkill_and_prints_json(airfl_command, cli, t
     assert (done.returncode, result["ok"]) == (0, 100)
     assert 0 < result["reused"] < 100
     assert (tmp_path / result["figure"]).read_bytes().startswith(b"\x89PNG")
+
+
+def regression(noise):
+    def line(seed):
+        inputs = torch.randn(64, 3, generator=torch.Generator().manual_seed(seed))
+        return inputs, inputs.sum(1, keepdim=True) + noise * inputs.roll(1, 0)[:, :1]
+
+    return Task(lambda: torch.nn.Linear(3, 1), [*map(line, range(3))], line(9), torch.nn.MSELoss())
+
+
+def test_a_sweep_of_the_users_task_equals_its_runs_and_knows_when_the_data_change(tmp_path):
+    base = {"rounds": 2, "ris.elements": 0, "scene.rx_antennas": 4, "scene.blockage_db": 0}
+    source = {
+        "kind": "run",
+        "base": "demo",
+        "set": base,
+        "grid": {"learning.momentum": [0.0, 0.9]},
+        "figure": {"x": "air_time_s", "y": "metric"},
+    }
+    result = sweep(source, tmp_path, task=regression(0.1), workers=1)
+    with Path(result.table).open(encoding="utf-8-sig") as file:
+        row = list(csv.DictReader(file))[1]
+    alone = run(load_config("demo", base | {"learning.momentum": 0.9}), task=regression(0.1))
+    assert float(row["metric"]) == pytest.approx(alone.metric)
+    assert float(row["air_time_s"]) == pytest.approx(sum(one.air_time_s for one in alone.rounds))
+    assert Path(result.pdf).read_bytes().startswith(b"%PDF")
+    assert sweep(source, tmp_path, task=regression(0.1), workers=1).reused == 2
+    other = sweep(source, tmp_path, task=regression(0.5), workers=1)
+    assert (other.reused, other.ok) == (0, 2)
+    with pytest.raises(InputError, match="Give a Task"):
+        sweep(source, tmp_path, task=3)

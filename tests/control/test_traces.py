@@ -234,5 +234,6 @@ def test_a_full_disk_stops_the_run_and_loses_nothing_earlier(original, tmp_path,
         patch.setattr(os, "fsync", full)
         with pytest.raises(RunError, match=r"round-0003.*disk is full.*--resume"):
             run(original[1], tmp_path)
-    assert sorted(os.listdir(tmp_path)) == ["config.toml", "round-0001.h5", "round-0002.h5"]  # noqa: PTH208
+    left = sorted(path.name for path in tmp_path.iterdir())
+    assert left == ["config.toml", "round-0001.h5", "round-0002.h5", "rounds.csv"]
     assert run(original[1], tmp_path, resume=True).rounds == original[2].rounds

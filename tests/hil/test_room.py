@@ -195,7 +195,7 @@ def test_a_resumed_room_equals_an_unbroken_one(impaired, waveform):
 
 
 def test_a_run_in_a_room_resumes_on_its_clock(tmp_path, monkeypatch):
-    monkeypatch.setattr("airfl.control.reports.page.write_report", lambda folder: None)
+    monkeypatch.setattr("airfl.control.reports.page.write_report", lambda *_: None)
     small = {"ris.elements": 0, "learning.images_per_device": 32, "learning.hidden_units": 2}
     first, both = (load_config("room", {**small, "rounds": rounds}) for rounds in (1, 2))
     run(first, tmp_path)
