@@ -56,7 +56,7 @@ def only_json() -> Iterator[None]:
 
 def plain_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
     """Return a table with no rule but its head's."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for header in headers:
         table.add_column(header, overflow="fold")
     for row in rows:
@@ -65,8 +65,9 @@ def plain_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Print a plain table on standard output."""
-    out.print(plain_table(headers, rows), soft_wrap=False)
+    """Print a plain table on standard output. In a file or a pipe, a row stays on one line."""
+    wide = out if out.is_terminal else Console(markup=False, emoji=False, width=400)
+    wide.print(plain_table(headers, rows), soft_wrap=False)
 
 
 @contextmanager

@@ -209,14 +209,20 @@ def _plan(file: SweepFile, path: Path, overrides: Mapping[str, Any], quick: bool
 
 
 def plan_sweep(
-    source: Source, overrides: Mapping[str, Any] | None = None, quick: bool = False
+    source: Source,
+    overrides: Mapping[str, Any] | None = None,
+    quick: bool = False,
+    own_task: bool = False,
 ) -> SweepPlan:
     """Read a preset or a sweep file, and check all of its points.
 
     Args:
         overrides: Dotted keys of settings to change at every point, and perhaps `seeds`.
+        own_task: It may have no accuracy, so the figure's default is its metric.
     """
     file, path = read_sweep(source, quick)
+    if own_task and file.kind == "run" and not file.figure.y:
+        file = file.model_copy(update={"figure": file.figure.model_copy(update={"y": ("metric",)})})
     changes = dict(flattened(overrides or {}))
     if "seeds" in changes:
         seeds = check_file({"seeds": changes.pop("seeds")}, "--set").seeds

@@ -282,5 +282,5 @@ def sweep(
         scheduler: The address of a Dask scheduler, to use in their place.
         progress: Called with the points done and their total.
     """
-    plan = plan_sweep(source, overrides, quick)
+    plan = plan_sweep(source, overrides, quick, own_task=task is not None)
     return Sweep(plan, Path(out), workers, scheduler, task).run(progress)

@@ -13,7 +13,16 @@ import pytest
 import torch
 from torch import nn
 
-from airfl.control import InputError, RunError, Task, load_config, replay, run, run_device
+from airfl.control import (
+    InputError,
+    RunError,
+    Task,
+    load_config,
+    open_uplink,
+    replay,
+    run,
+    run_device,
+)
 from airfl.control.cli.device import device_processes, free_endpoint
 from airfl.control.config import change_config, dump_config
 from airfl.control.device.limits import ForbiddenError, check
@@ -195,6 +204,32 @@ def test_scoring_by_name_measures_the_sum(lab_for, bed, preset, changes):
     assert played.mse_measured < 0.03
     assert [device.exact for device in played.devices] == [True, True], played.warnings
     assert lab.muted
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"payload.keep": 0.8, "payload.part_weights": 1000}, {"payload.scheme": "digital"}],
+    ids=["top-k in parts", "digital"],
+)
+def test_devices_apart_send_parts_of_a_support_or_in_turn(lab_for, bed, changes):
+    def wide():
+        return nn.Sequential(nn.Linear(40, 40), nn.ReLU(), nn.Linear(40, 2))
+
+    config, _ = lab_for(**{"scene.devices": 2, "network.scoring": True, "rounds": 2} | changes)
+    for number in range(2):
+        bed.start(config, number, Task.for_device(wide, blobs(number)))
+    for played in run(config, task=Task.for_station(wide, blobs(9))).rounds:
+        assert [device.exact for device in played.devices] == [True, True], played.warnings
+        assert played.step_nmse < 0.05
+
+
+def test_open_uplink_runs_on_virtual_plutos_and_mutes_them(lab_for, rng):
+    config, lab = lab_for()
+    vectors = rng.normal(size=(3, 1000))
+    with open_uplink(change_config(config, {"network.endpoint": None})) as uplink:
+        error = uplink.mean(vectors).value - vectors.mean(axis=0)
+        assert lab.muted
+    assert np.var(error) < 0.02 / 3
 
 
 @pytest.mark.parametrize("moment", [commands.LoadPayload, commands.LoadRedundancy])

@@ -341,7 +341,7 @@ def test_a_sweep_of_the_users_task_equals_its_runs_and_knows_when_the_data_chang
         "base": "demo",
         "set": base,
         "grid": {"learning.momentum": [0.0, 0.9]},
-        "figure": {"x": "air_time_s", "y": "metric"},
+        "figure": {"x": "air_time_s"},
     }
     result = sweep(source, tmp_path, task=regression(0.1), workers=1)
     with Path(result.table).open(encoding="utf-8-sig") as file:
@@ -349,6 +349,7 @@ def test_a_sweep_of_the_users_task_equals_its_runs_and_knows_when_the_data_chang
     alone = run(load_config("demo", base | {"learning.momentum": 0.9}), task=regression(0.1))
     assert float(row["metric"]) == pytest.approx(alone.metric)
     assert float(row["air_time_s"]) == pytest.approx(sum(one.air_time_s for one in alone.rounds))
+    assert ",metric," in Path(result.summary).read_text("utf-8")
     assert Path(result.pdf).read_bytes().startswith(b"%PDF")
     assert sweep(source, tmp_path, task=regression(0.1), workers=1).reused == 2
     other = sweep(source, tmp_path, task=regression(0.5), workers=1)
