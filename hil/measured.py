@@ -79,8 +79,8 @@ def _ranges(numbers: IntArray) -> str:
 def measured_direct(path: Path, shape: tuple[int, int, int], round_index: int) -> ComplexArray:
     """Return one round's (devices, rx, tx) channels, scaled so that the file has unit power.
 
-    The file describes one link. The devices read it at evenly spaced times and tones, and
-    each round moves all of them one time step on, wrapping at the end.
+    The file describes one link. With T times, S tones and K devices, device k in round r reads
+    time (r - 1 + k T // K) mod T, at tone floor((k + 1/2) S / K).
     """
     devices, rx, tx = shape
     try:

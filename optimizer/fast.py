@@ -1,4 +1,13 @@
-"""The `fast` method, from a problem to the best point that its searches find."""
+"""The `fast` method, from a problem to the best point that its searches find.
+
+scaled    Unit noise and power, with the devices numbered by strength.
+relaxed   Minima without SIC: preconditioned L-BFGS from several starts, with b in closed form.
+starts    An f for each, by Levenberg-Marquardt over decoding orders. That often ends it.
+newton    Else damped Newton steps with the constraints, from several f and orders (`search`).
+discrete  Real states: round at several rotations, then switch groups in order of their slope.
+reach     With nothing feasible: power control in closed form, and bisection on the SINR.
+crowd     From eight devices on, without SIC: a search over b and the phases alone (`swarm`).
+"""
 
 import functools
 import math

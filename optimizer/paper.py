@@ -1,6 +1,19 @@
 """Algorithms 1 and 2 of Zheng, Tian, Ni, Ni and Zhang (arXiv:2207.08057), step for step.
 
-docs/optimizer.md ties each equation to its function, and lists what the paper leaves open.
+Equations for perfect; imperfect CSI, and their functions:
+
+    (6); (32), (33)              The MSE, Lemma 2, J_k   scoring.mse, scoring.floor
+    (8), (9); (36), (37)         SINR and power gaps     scoring.sic_levels
+    (12); (40)                   Closed-form b           scoring.combiner
+    (14); (42) to (44)           The Z and D matrices    surrogates.lifted_terms
+    (18); (45)                   DC programming for a_k  programs.TransmitProgram, update_a
+    (20), (21); (46)             The B matrices          surrogates.recovery_matrices
+    (23) to (25); (48)           SCA for f               programs.RecoveryProgram, update_f
+    Table I, (26); (49) to (51)  The functions h_l       surrogates.phase_functions
+    (29)                         Lemma 1's constant      surrogates.PhaseFunctions.curvature_bounds
+    (27), (28); (52), (53)       SCA for the phases      programs.PhaseProgram, update_phases
+
+docs/optimizer.md lists the errata, and what the paper leaves open.
 """
 
 import math

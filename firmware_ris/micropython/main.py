@@ -3,6 +3,13 @@
 It speaks the OpenSourceRIS protocol on the USB serial port, and can also store a codebook and play
 it on its own timer. Set the constants below for your panel, and copy this file to the board as
 main.py.
+
+It adds these lines to that protocol:
+
+    ?Play                         #PLAY, the rows that it can store, and a switch's microseconds
+    !Row INDEX HEX                #ROW INDEX HEX, as stored. Later rows are dropped.
+    !Play ROWS DWELL_US DELAY_US  #TIME INDEX US for each row at the end, or #ERROR. Any byte
+                                  ends the play.
 """
 
 import binascii
