@@ -1,14 +1,12 @@
 """Names for the array types that the solvers pass around, and the compiler's settings."""
 
 import functools
-import logging
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-from numba.core import event
 from numpy.typing import NDArray
 
 from .. import njit
@@ -27,31 +25,13 @@ def _shared_source() -> str:
     return f"{zlib.crc32(b''.join(file.read_bytes() for file in files)):08x}"
 
 
-class _Announcer(event.Listener):
-    """Says once that a wait is the compiler's."""
-
-    said = False
-
-    def on_start(self, happened: event.Event) -> None:
-        if not self.said and happened.data["dispatcher"].__module__.startswith(__package__):
-            self.said = True
-            logging.getLogger(__name__).warning(
-                "Compiling the solver for this computer. That happens once, and may take a minute."
-            )
-
-    def on_end(self, happened: event.Event) -> None:
-        """Nothing."""
-
-
-_announcer = _Announcer()
-event.register("numba:compile", _announcer)
-
-
 def compiled(function: _Function, **options: bool) -> _Function:
     """Compile on first use, and keep the machine code on disk.
 
     Fast-math stays off: with it, fresh and cached code may round differently.
     """
+    from . import notice  # noqa: F401  It loads numba, which only a kernel needs.
+
     # numba notices a change only in a function's own file, but names its cache after this.
     function.__qualname__ += f"_{_shared_source()}"
     return njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True, **options)(function)

@@ -10,7 +10,7 @@ import pytest
 
 import airfl
 from airfl.control.station import warming
-from airfl.optimizer import arrays, fast, newton, relaxed, starts
+from airfl.optimizer import arrays, fast, newton, notice, relaxed, starts
 
 KERNEL = "from airfl import njit\n@njit()\ndef double(x):\n    return 2 * x\n"
 
@@ -86,7 +86,7 @@ def test_a_process_waits_for_another_that_compiles_the_same_kernel(tmp_path, mon
 
 def test_a_cold_start_says_so_and_its_helpers_end_with_it(monkeypatch, caplog, tmp_path):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(arrays._announcer, "said", False)
+    monkeypatch.setattr(notice.announcer, "said", False)
     monkeypatch.setattr(warming, "cores", lambda: 2)
     started, ended = [], []
 
