@@ -18,9 +18,9 @@ def links_of(lab, reflection=1):
     return lab.bench.air.channels_at(0).through(reflection * np.ones(16))
 
 
-def in_time(rig, exchange):
+def in_time(rig, exchange, least=0):
     """Streams that flow freely do not wait for a busy computer, so ask for more and more lead."""
-    for doublings in range(12):
+    for doublings in range(least, 12):
         later = SimpleNamespace(rig=rig.rig, exchange=rig.exchange)
         later.now = lambda n=doublings: rig.now() + 10_000 * (2**n - 1)
         with suppress(LateError):
@@ -37,14 +37,22 @@ def test_each_transmitter_keeps_its_offset_within_the_uncertainty(
     rig = connect(*make_lab(receiver, devices), lockstep=lockstep, lead_s=0.02)
     samples = waveform(2000)
 
-    def offsets():
-        return [in_time(rig, lambda one, k=k: locate(one, k, samples))[0] for k in range(2)]
+    def offsets(least):
+        return [in_time(rig, lambda one, k=k: locate(one, k, samples), least)[0] for k in range(2)]
+
+    def compare(attempt, least):
+        assert rig.start(1, attempt) == {0, 1}
+        try:
+            first = offsets(least)
+            time.sleep(0.02)
+            assert offsets(least) == first
+        except StreamError as error:  # A timed command that was late on its way voids the streams.
+            if lockstep or "reports late" not in str(error):
+                raise
+            compare(attempt, least + 1)
 
     for attempt in range(2):
-        assert rig.start(1, attempt) == {0, 1}
-        first = offsets()
-        time.sleep(0.02)
-        assert offsets() == first
+        compare(attempt, 0)
 
 
 @pytest.mark.parametrize("kind", KINDS)
