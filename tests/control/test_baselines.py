@@ -76,6 +76,16 @@ def test_over_many_tones_the_received_power_is_that_of_zhu_wang_and_huang(rng):
     assert np.mean(np.abs(a) ** 2, axis=1).max() == pytest.approx(1)
 
 
+def test_inversion_makes_up_for_the_devices_that_are_silent_on_a_subcarrier(rng):
+    changes = {"payload.scheme": "inversion", "payload.cutoff": 0.5, "scene.devices": 8}
+    changes |= {"scene.fading": "room", "scene.snr_db": 40, "sounding.echoes": "always"}
+    changes |= {"radios.sample_rate_hz": 20e6, "impairments.delay_spread_s": 1e-7}
+    common = rng.normal(size=4000)  # With equal vectors, any devices' mean is the mean of all.
+    ((mean, _),) = rounds(changes, np.tile(common, (8, 1)), 1)
+    assert np.mean([one.evidence["truncated"] for one in mean.result.devices]) > 0.2
+    assert mean.value @ common / (common @ common) == pytest.approx(1, abs=0.08)
+
+
 def test_a_majority_is_overturned_as_often_as_gaussian_noise_passes_its_margin(rng):
     changes = {"payload.scheme": "sign", "payload.sign_step": 0.25, "payload.cutoff": 0}
     changes |= {"scene.devices": 5, "scene.snr_db": 3, "scene.direct_fading": "rician"}

@@ -1,5 +1,7 @@
 """Many devices: their frames, audits of a sample, and evidence over rounds."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -9,7 +11,7 @@ from airfl.control.device.bursts import Modulator
 from airfl.control.experiments.exchange.waveforms import Transmitters
 from airfl.control.messages.commands import LoadRedundancy
 from airfl.control.screening.effort import Effort
-from airfl.control.screening.heading import Heading
+from airfl.control.screening.heading import CONTRARY, DOUBTFUL, Heading, with_more
 from airfl.control.station.frames import payload_frame, pilot_frame
 from airfl.control.traces.roundfile import read_round
 from airfl.dsp.frame import Frame, beamformed
@@ -135,3 +137,11 @@ def test_cosines_that_scatter_widely_are_no_evidence():
     steady, noisy = (Heading(np.ones(9), 0.5, spread) for spread in (0.05, 0.5))
     assert steady.opposing(cosines, cosines, effort)[2] == pytest.approx(0.8)
     assert noisy.opposing(cosines, cosines, effort).max() <= 0
+
+
+def test_evidence_of_opposing_fades_so_that_rare_odd_rounds_never_add_up_to_an_accusation():
+    def after(looks):
+        return list(itertools.accumulate(looks, with_more, initial=0.0))
+
+    assert max(after([0.8, 0, 0, 0, 0, 0] * 20)) < CONTRARY < after([0.8, 0.8])[-1]
+    assert after([0.8, 0, 0, 0])[-1] < DOUBTFUL

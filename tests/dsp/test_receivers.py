@@ -117,3 +117,17 @@ def test_rebuilding_the_payload_exposes_only_the_two_faced(on_air, gaussian, rx,
     )
     assert [k for k, value in found.mismatch.items() if value > 0.25] == [1] * (lie != "none")
     assert (found.residual < 1.2) == (lie == "none")
+
+
+@pytest.mark.parametrize("sections", [2, 11])
+def test_a_flat_frame_states_the_error_of_its_channel_estimate(on_air, gaussian, sections):
+    frame, measured, stated = Frame(3, 2, 4, sections), [], []
+    for _ in range(40):
+        h = gaussian(3, 8)
+        found = track(on_air(frame, h, gaussian(3, frame.capacity), 0.1), frame, range(3))
+        # Each device's phase is estimated apart from its gains, so it is no part of their error.
+        gains = found.gains * np.sqrt(found.noise)[:, None]
+        gains = gains * np.exp(-1j * np.angle(np.einsum("bnrk,kr->k", gains, h.conj())))
+        measured.append(np.mean(np.abs(gains - h.T) ** 2))
+        stated.append(found.error_var.mean() * found.noise.mean())
+    assert abs(10 * np.log10(np.mean(stated) / np.mean(measured))) < 3

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.special
 
 from airfl.dsp import slow
 from airfl.dsp.delays import BASIS, path
@@ -57,6 +58,18 @@ def test_revisits_average_the_moving_paths_away_and_know_their_error(rng, dopple
     assert 0.5 < scene.error(learnt) / learnt.error.mean() < 2
     assert learnt.scatter == pytest.approx(0.2, rel=0.5)
     assert learnt.wander == pytest.approx(1, rel=0.6)
+
+
+def test_the_direct_path_is_predicted_better_than_by_its_mean(rng):
+    scene, errors = Scene(rng, 1), []
+    learnt = scene.learn(12, turn=1)
+    for _ in range(20):
+        learnt = slow.revisit(learnt, *scene.sound(rng.permutation(ROWS)[:22], turn=1))
+        soon = scene.panel + scene.direct(scene.time + GAP_S)
+        kept = scipy.special.j0(2 * np.pi * GAP_S)  # Clarke's correlation at 1 Hz.
+        errors.append([np.mean(np.abs(learnt.channels(one) - soon) ** 2) for one in (kept, 0)])
+    predicted, by_mean = np.mean(errors, axis=0)
+    assert predicted < by_mean / 2
 
 
 def test_antennas_whose_phases_restart_apart_are_turned_back_each(rng):
