@@ -18,17 +18,17 @@ from threadpoolctl import threadpool_limits
 
 from airfl.control.messages.records import FrameCapture
 from airfl.control.station import audit
-from airfl.dsp.aircomp import designed_sum, soft_estimates
+from airfl.dsp.channel.pilot_aided import track
+from airfl.dsp.channel.sounding import observe, pilot_burst
 from airfl.dsp.coding import Encoder
-from airfl.dsp.delays import denoise, path
-from airfl.dsp.frame import FFT_SIZE, OCCUPANCY, Frame, beamformed
-from airfl.dsp.payload import Codec
-from airfl.dsp.rebuild import rebuild
-from airfl.dsp.sic import stage_sinrs
-from airfl.dsp.sounding import observe, pilot_burst
-from airfl.dsp.tracking import track
+from airfl.dsp.receive.combining import designed_sum, soft_estimates
+from airfl.dsp.receive.rebuild import rebuild
+from airfl.dsp.receive.sic import stage_sinrs
+from airfl.dsp.waveform.frame import FFT_SIZE, OCCUPANCY, Frame, beamformed
+from airfl.dsp.waveform.multipath import denoise, path
+from airfl.dsp.waveform.payload import Codec
 from airfl.optimizer import Problem, solve
-from airfl.optimizer.tones import design_beams
+from airfl.optimizer.aggregation.wideband import design_beams
 
 DEVICES, ANTENNAS, MARGIN = 3, 2, 32
 INTEL_TONES = np.r_[-28:-1:2, -1, 1:28:2, 28]

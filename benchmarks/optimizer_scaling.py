@@ -13,10 +13,10 @@ import numpy as np  # noqa: E402
 from optimizer_draws import draw  # noqa: E402
 
 from airfl.optimizer import solve  # noqa: E402
-from airfl.optimizer.descent import Budget  # noqa: E402
 from airfl.optimizer.panel import describe_panel  # noqa: E402
 from airfl.optimizer.scaled import Scaled  # noqa: E402
-from airfl.optimizer.search import Search  # noqa: E402
+from airfl.optimizer.sic.descent import Budget  # noqa: E402
+from airfl.optimizer.sic.search import Search  # noqa: E402
 
 FIRST_CALL = """
 import time

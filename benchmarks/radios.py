@@ -11,10 +11,10 @@ from airfl.control import load_config
 from airfl.control.experiments.experiment import open_experiment
 from airfl.control.experiments.rig import pilots_link
 from airfl.control.station.receiver import follow, receive
-from airfl.dsp.aircomp import soft_estimates
-from airfl.dsp.frame import FFT_SIZE, OCCUPANCY, SYMBOL, WIDTH, Frame
-from airfl.dsp.sounding import observe
-from airfl.dsp.sync import PROBE_SECTIONS
+from airfl.dsp.channel.sounding import observe
+from airfl.dsp.receive.combining import soft_estimates
+from airfl.dsp.sync.offsets import PROBE_SECTIONS
+from airfl.dsp.waveform.frame import FFT_SIZE, OCCUPANCY, SYMBOL, WIDTH, Frame
 from airfl.hil import SoftwareChannel
 
 QUIET = {"audit.every": 0, "audit.on_suspicion": False, "learning.compare_ideal": False}

@@ -14,11 +14,11 @@ from threadpoolctl import threadpool_limits
 
 from airfl.control.messages.records import FrameCapture
 from airfl.control.station import audit
+from airfl.dsp.channel.pilot_aided import track
 from airfl.dsp.coding import Encoder, choose_bits_per_symbol, symbols_needed
-from airfl.dsp.frame import OCCUPANCY, Frame, modulate
-from airfl.dsp.payload import Codec
-from airfl.dsp.sic import FixedCombiner, stage_sinrs
-from airfl.dsp.tracking import track
+from airfl.dsp.receive.sic import FixedCombiner, stage_sinrs
+from airfl.dsp.waveform.frame import OCCUPANCY, Frame, modulate
+from airfl.dsp.waveform.payload import Codec
 
 DEVICES = 3
 

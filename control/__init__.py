@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .config import Config, load_config
     from .errors import InputError, RunError
-    from .experiments.apart import run_device
+    from .experiments.distributed import run_device
     from .experiments.replaying import replay
     from .experiments.uplink import Mean, OpenUplink, open_uplink
     from .learning.task import Task
@@ -38,7 +38,7 @@ _LIGHTEST_FIRST = (
     "errors",
     "config",
     "messages.results",
-    "experiments.apart",
+    "experiments.distributed",
     "experiments.replaying",
     "experiments.uplink",
     "sweeps.running",

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..dsp.arrays import ComplexArray, RealArray
-from ..dsp.resample import resample
+from ..dsp.waveform.resample import resample
 from .draws import gaussian
 from .impairments import PhaseNoise, RadioModel, convert, iq_imbalance, phasor, thermal_noise
 from .levels import BACK_OFF

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..dsp.arrays import ComplexArray, RealArray
-from ..dsp.frame import CARRIERS, FFT_SIZE
+from ..dsp.waveform.frame import CARRIERS, FFT_SIZE
 from ..firmware_ris.panel import Panel
 from .air import Air
 from .draws import Draw, generator

@@ -17,16 +17,16 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from . import scoring
+from .aggregation.multistart import MultiStart, Solution
 from .arrays import Complex, Indices, Real
 from .completion import MANY, by_power, may_have_f
-from .crowd import Crowd, Solution
-from .descent import CURRENT, Budget, Point
-from .discrete import Pattern, StateSearch
 from .panel import Choices, describe_panel
 from .problem import Infeasible, Problem
-from .reach import highest_sinr, hopeless, settle
 from .scaled import Scaled, Space
-from .search import Search
+from .sic.descent import CURRENT, Budget, Point
+from .sic.discrete import Pattern, StateSearch
+from .sic.reach import highest_sinr, hopeless, settle
+from .sic.search import Search
 
 # A Newton step costs the cube of the devices. With SIC, and so many devices that the first needs
 # 90 dB over the noise, it is not worth taking; nor, with half as many, just to report a shortfall.
@@ -141,7 +141,7 @@ def _aggregate(search: Search, warm: Guess | None, seed: int) -> tuple[Guess, Re
         z = scaled.beams(a, b * math.sqrt(problem.noise))
         mse = scoring.mse(problem, a, b, reflection)
         start = Solution(mse, z[: scaled.sent], z[-scaled.rx :], reflection)
-    found = Crowd(scaled, search.budget, search.effort, seed).solve(start)
+    found = MultiStart(scaled, search.budget, search.effort, seed).solve(start)
     a, history = scaled.transmit(found.a.ravel()), np.array(found.history)
     tries = min(12 * scaled.devices, 300_000 // scaled.devices**3)
     if scaled.devices <= _MOST_SEARCHED and may_have_f(problem, a, found.reflection):
@@ -154,7 +154,7 @@ def _sketch(search: Search) -> None:
     """Leave power control a rough design, to be decoded through b."""
     scaled = search.scaled
     with search.budget.overtime():
-        found = Crowd(scaled, search.budget, 1, 0).sketch()
+        found = MultiStart(scaled, search.budget, 1, 0).sketch()
     point = _point(scaled, found)
     order = search.norm_order(point)
     if not search.by_norm:

@@ -78,7 +78,7 @@ def solve(
                 seed=seed,
             )
     else:
-        from .paper import solve_paper
+        from .paper.algorithm import solve_paper
 
         guess, history = solve_paper(
             problem,

@@ -26,7 +26,7 @@ import numpy as np
 from airfl.control import InputError, RunError, load_config, replay, run, run_device
 from airfl.control.cli.device import free_endpoint
 from airfl.control.config import change_config
-from airfl.control.experiments import apart, rig
+from airfl.control.experiments import distributed, rig
 from airfl.control.learning.trainer import Trainer
 from airfl.hil import SoftwareChannel
 from airfl.optimizer import solve
@@ -185,8 +185,10 @@ def one_at_a_time(work, lock):
 def with_remote_devices(config, stack):
     """Start each device as a thread that talks to the station over loopback."""
     lock, until = threading.RLock(), threading.Event()
-    stack.enter_context(patch.object(apart, "open_radio_part", SharedChannel(config).open_part))
-    stack.enter_context(patch.object(apart, "check_part"))
+    stack.enter_context(
+        patch.object(distributed, "open_radio_part", SharedChannel(config).open_part)
+    )
+    stack.enter_context(patch.object(distributed, "check_part"))
     stack.enter_context(patch.object(rig, "check_part"))
     for name in ("__init__", "train", "scores"):
         stack.enter_context(patch.object(Trainer, name, one_at_a_time(vars(Trainer)[name], lock)))

@@ -10,7 +10,8 @@ import pytest
 
 import airfl
 from airfl.control.station import warming
-from airfl.optimizer import arrays, fast, newton, notice, relaxed, starts
+from airfl.optimizer import arrays, fast, notice
+from airfl.optimizer.sic import newton, relaxed, starts
 
 KERNEL = "from airfl import njit\n@njit()\ndef double(x):\n    return 2 * x\n"
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def _until_stopped(source: str | Path, number: int, changes: list[str]) -> None:
     from ..config import load_config, parse_overrides
-    from ..experiments.apart import run_device
+    from ..experiments.distributed import run_device
 
     with suppress(KeyboardInterrupt):
         for one in (signal.SIGINT, signal.SIGTERM):  # Either is a server's usual end.

@@ -76,7 +76,7 @@ def virtual_lab(
     """Serve virtual radios and a RIS on loopback, until Ctrl-C."""
     from ...hil.lab.virtual import virtual_lab as open_lab
     from ..config import change_config, dump_config, load_config, parse_overrides
-    from ..experiments.apart import check_part
+    from ..experiments.distributed import check_part
     from ..station.surface import simulated_panel
     from ..traces.storage import write_atomically
 
@@ -167,7 +167,7 @@ def doctor(
     """Check the libraries, radios, devices and RIS, in silence."""
     from ...hil.diagnosis import Check, diagnose
     from ..config import load_config, parse_overrides
-    from ..experiments.apart import check_part
+    from ..experiments.distributed import check_part
 
     config = load_config(source, parse_overrides(changes or []))
     part: Part = "receiver" if number is None and config.network.endpoint else number

@@ -7,7 +7,7 @@ from pydantic import model_validator
 from ...hil.declaring import Table, setting
 from ...hil.settings import Impairments, Radios, Scene
 from ...hil.settings.switches import SIMULATED
-from ..learning.settings import Learning
+from .learning import Learning
 from .network import NetworkSettings
 from .poisoning import AttackSettings, ScreeningSettings
 from .uplink import (

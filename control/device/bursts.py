@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ...dsp import sync
 from ...dsp.arrays import ComplexArray
+from ...dsp.channel.sounding import pilot_burst
 from ...dsp.coding import Encoder, Message
-from ...dsp.frame import Frame, beamformed, modulate
-from ...dsp.rollcall import signature
-from ...dsp.sounding import pilot_burst
+from ...dsp.sync.multiuser import signature
+from ...dsp.sync.offsets import beacon
+from ...dsp.waveform.frame import Frame, beamformed, modulate
 from ..messages.commands import Load, LoadBeacon, LoadPayload, LoadPilots, LoadProbe
 from .update import Update
 
@@ -24,7 +24,7 @@ class Modulator:
         """Return a burst, shape (tx, n)."""
         if isinstance(command, LoadBeacon):
             beam = np.eye(self._antennas, dtype=np.float32)[command.antenna]
-            return np.outer(beam, signature(self._number) if command.signature else sync.beacon())
+            return np.outer(beam, signature(self._number) if command.signature else beacon())
         if isinstance(command, LoadPilots):
             if command.frame not in self._pilots:
                 self._pilots[command.frame] = pilot_burst(

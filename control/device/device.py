@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ...dsp.arrays import Bits, ComplexArray, RealArray
-from ...dsp.sync import Clock
+from ...dsp.sync.offsets import Clock
 from ...hil.frontend import Burst
 from ..learning.state import ModelState
 from ..messages.commands import Answer, Command, Diverged, Done, Keep, Load, Send, Train

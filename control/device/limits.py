@@ -7,8 +7,8 @@ from dataclasses import is_dataclass
 
 import numpy as np
 
-from ...dsp.frame import Frame
-from ...dsp.sync import Clock
+from ...dsp.sync.offsets import Clock
+from ...dsp.waveform.frame import Frame
 from ..config import Config
 from ..learning.state import ModelState
 from ..messages.commands import Command, Keep, Send, Train, sent_count

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, Protocol, cast
 import numpy as np
 
 from ...dsp.arrays import ComplexArray, IntArray, RealArray
-from ...dsp.payload import Codec
+from ...dsp.waveform.payload import Codec
 from ..config import Config
-from ..config.chance import Chance
 from ..config.own import OwnStage
+from ..config.random_streams import RandomStream
 from ..learning.state import ModelState
 from ..messages.commands import Nominated, Ready, Train, codec_for, sent_count
 from ..screening.attacks import ATTACKS, INFORMED, noise
@@ -156,7 +156,7 @@ class Learner:
         """
         config, index = self._config, command.round
         attack = config.attack.of(self._number, index)
-        rng = Chance.DEVICE.generator(config.seed, index, self._number)
+        rng = RandomStream.DEVICE.generator(config.seed, index, self._number)
         own = self._by_scheme(trained.change_from(command.model), index, rng)
         warnings: tuple[str, ...] = ()
         if attack.kind in INFORMED and not len(honest):

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 from threadpoolctl import threadpool_limits
 
 from ...dsp.arrays import ComplexArray
-from ...dsp.estimation import Estimate
-from ...dsp.frame import OCCUPANCY
+from ...dsp.channel.estimation import Estimate
+from ...dsp.waveform.frame import OCCUPANCY
 from ...hil.frontend import FrontEnd
 from ...hil.software import SoftwareChannel
 from ..config import Config
@@ -26,7 +26,7 @@ from ..station.remote import RemoteRig
 from ..station.station import Station, estimator_stage, rule_stage
 from ..station.surface import Surface, open_surface
 from ..station.warming import load_kernels
-from .apart import open_remote
+from .distributed import open_remote
 from .rig import Ends, check_rig, open_radios
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...dsp.arrays import ComplexArray
-from ...dsp.detection import FrameError
-from ...dsp.frame import WIDTH, Frame
-from ...dsp.sync import PROBE_SECTIONS
+from ...dsp.sync.detection import FrameError
+from ...dsp.sync.offsets import PROBE_SECTIONS
+from ...dsp.waveform.frame import WIDTH, Frame
 from ...hil.frontend import FrontEnd, StreamError
 from ..config import Config, change_config
 from ..errors import RunError

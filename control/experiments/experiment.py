@@ -19,16 +19,16 @@ from ..learning.state import ModelState, Scores
 from ..learning.task import Task, builtin_task
 from ..learning.trainer import Trainer
 from ..messages.commands import Ready
-from ..messages.records import Carryover, Repeat, Round, Truth
+from ..messages.records import Repeat, Round, ServerState, Truth
 from ..messages.stored import Spool
-from ..screening.standing import Standing
+from ..screening.reputation import Reputation
 from ..station.conclusion import Decision
 from ..station.remote import RemoteRig
 from ..station.station import Station, rule_stage
 from ..station.turn import Turn
-from .apart import station_task
 from .assembly import FrontEndFactory, assemble, check_front_end
 from .defending import backdoor_success, live_trusted
+from .distributed import station_task
 from .ideal import ideal_after
 from .scoring import score, truth_of
 
@@ -69,8 +69,8 @@ class Experiment:
     def train(self, previous: Round | None) -> Trained:
         """Begin the round after `previous`. It depends on nothing else but the seed."""
         if previous is None:
-            standings = (Standing(),) * self.config.scene.devices
-            turn = Turn(self.config, 1, Carryover(self.trainer.initial(), standings))
+            reputations = (Reputation(),) * self.config.scene.devices
+            turn = Turn(self.config, 1, ServerState(self.trainer.initial(), reputations))
         else:
             turn = Turn(self.config, previous.result.round + 1, previous.after)
             if isinstance(self.front_end, SoftwareChannel):

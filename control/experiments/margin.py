@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ...dsp.sync import PROBE_SECTIONS
+from ...dsp.sync.offsets import PROBE_SECTIONS
 from ...hil.settings import Radios
 from ..config import Config
 from ..messages.commands import LoadPilots

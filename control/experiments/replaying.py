@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
-from ...dsp.detection import FrameError
+from ...dsp.sync.detection import FrameError
 from ..config import Config, change_config
 from ..config.keys import anchored
+from ..config.learning import Learning
 from ..config.loading import differences
 from ..config.own import OwnStage
 from ..config.roles import idle_settings, role, sentences, value_of
 from ..errors import InputError, StageError
-from ..learning.settings import Learning
 from ..learning.state import ModelState, Scores
 from ..messages.records import Round
 from ..messages.results import ReplayResult, RoundResult
@@ -29,7 +29,7 @@ from ..traces.roundfile import NoIqError, read_captures
 from ..traces.storage import TraceError
 from ..workers import execute
 from .defending import backdoor_success, replayed_trusted, without_trusted
-from .rehearing import hear_again, unnamed
+from .recorded_round import hear_again, unnamed
 from .scoring import score
 
 if TYPE_CHECKING:

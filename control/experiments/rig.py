@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..station.link import Link
 from ..station.remote import RemoteRig
 from ..station.surface import Surface
-from .apart import check_part, open_remote
+from .distributed import check_part, open_remote
 
 _log = logging.getLogger(__name__)
 

@@ -20,9 +20,9 @@ from ..messages.records import Round
 from ..messages.results import RoundResult, RunResult
 from ..stages import Stage
 from ..traces.folder import Past, RunFolder, open_run
-from .apart import what_is_unknown
 from .assembly import FrontEndFactory
 from .defending import check_defence
+from .distributed import what_is_unknown
 from .experiment import Experiment, open_experiment
 from .notices import simplifications, without_effect
 

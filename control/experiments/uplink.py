@@ -19,10 +19,10 @@ from ..config.uplink import AuditSettings
 from ..device.update import Learner
 from ..errors import InputError, RunError
 from ..learning.state import ModelState, Scores
-from ..messages.records import Carryover
+from ..messages.records import ServerState
 from ..messages.results import RoundResult
 from ..messages.wording import named
-from ..screening.standing import Standing
+from ..screening.reputation import Reputation
 from ..station.turn import Turn
 from .assembly import Assembly, FrontEndFactory, assemble, check_front_end, check_size
 from .scoring import score, truth_of
@@ -87,8 +87,8 @@ class OpenUplink:
 
     def __init__(self, parts: Assembly, given: _Given, own_unit: bool) -> None:
         self._parts, self._given, self._own_unit = parts, given, own_unit
-        standings = (Standing(),) * parts.config.scene.devices
-        self._carried = Carryover(ModelState(np.zeros(0, "f4"), np.zeros(0)), standings)
+        reputations = (Reputation(),) * parts.config.scene.devices
+        self._carried = ServerState(ModelState(np.zeros(0, "f4"), np.zeros(0)), reputations)
         self._index = 0
         self._open = True
 

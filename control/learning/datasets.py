@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from ..config.learning import Learning
 from ..errors import InputError
 from .download import cache_folder, download
 from .idx import find_idx, read_idx
-from .settings import Learning
 
 IDX_NAMES = (
     "train-images-idx3-ubyte",

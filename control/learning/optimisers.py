@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .settings import Learning
+from ..config.learning import Learning
 
 
 class Stepping(Protocol):

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...dsp.arrays import IntArray
+from ..config.learning import Learning
 from ..errors import InputError
-from .settings import Learning
 
 _PAPER_SIZE = 2000
 

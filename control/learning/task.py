@@ -12,13 +12,13 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from ...dsp.arrays import IntArray
+from ..config.learning import Learning
 from ..errors import InputError
 from .datasets import Images, load_images, load_test_images
 from .examples import Data, Examples
 from .mlp import Mlp
 from .partition import balanced_split, device_sizes, dirichlet_split
 from .seeding import Stream, generator, seeded_globals
-from .settings import Learning
 from .spare import spare_examples
 
 

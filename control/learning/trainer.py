@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 from torch.nn.parameter import is_lazy
 
+from ..config.learning import Learning
 from ..errors import InputError
 from .buffers import Buffers
 from .building import blamed, build, frozen_sum, layers
@@ -24,7 +25,6 @@ from .mlp import Mlp
 from .optimisers import PlainSgd, Stepping, torch_optimiser
 from .placing import checked_device, moved, placed
 from .seeding import Stream, generator, seeded_globals
-from .settings import Learning
 from .state import ModelState, Scores
 from .task import Task, examples_of, needs_classes
 from .tensors import count_numbers, from_numbers, is_dense, to_numbers

@@ -11,9 +11,9 @@ from typing import Protocol, TypeAlias
 
 from ...dsp.arrays import Bits, ComplexArray, IntArray, RealArray
 from ...dsp.coding import Message
-from ...dsp.frame import Frame
-from ...dsp.payload import Codec, SignCodec
-from ...dsp.sync import Clock
+from ...dsp.sync.offsets import Clock
+from ...dsp.waveform.frame import Frame
+from ...dsp.waveform.payload import Codec, SignCodec
 from ..config import Config
 from ..learning.state import ModelState
 

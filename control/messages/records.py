@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...dsp.arrays import BoolArray, ComplexArray, IntArray, RealArray
-from ...dsp.estimation import Estimate
-from ...dsp.forecast import Motion
-from ...dsp.frame import Frame, antenna_streams
-from ...dsp.payload import Codec
-from ...dsp.slow import Learnt
+from ...dsp.channel.estimation import Estimate
+from ...dsp.channel.prediction import Motion
+from ...dsp.channel.quasi_static import QuasiStaticChannel
+from ...dsp.waveform.frame import Frame, antenna_streams
+from ...dsp.waveform.payload import Codec
 from ...firmware_ris import Panel
 from ..config import Config
 from ..learning.state import ModelState, Scores
-from ..screening.standing import Standing
+from ..screening.reputation import Reputation
 from ..stages import Memories
 from .results import RoundResult
 from .stored import OnDisk
@@ -92,7 +92,7 @@ class Forecast:
         H: Shape (tones, devices, rx, tx). A flat channel has one tone.
         variance: Of the error in one entry, ageing included; shape (devices,).
         frequency, walk: If the oscillators are steered: what is left of each one's carrier offset,
-            and how fast its phase wanders, as in `dsp.steering`. H has the last probe's phases.
+            and how fast its phase wanders, as in `phase_tracking`. H has the last probe's phases.
         jitter: The variance of the receiver's fast phase noise.
     """
 
@@ -111,7 +111,7 @@ class Forecast:
 
 
 @dataclass(frozen=True)
-class Beams:
+class SentDesign:
     """The design that went on the air.
 
     Attributes:
@@ -169,7 +169,7 @@ class Uplink:
     declared: Declarations
     sounding: Sounding | None
     estimate: Estimate
-    beams: Beams
+    beams: SentDesign
     payload: FrameCapture
     probes: Probes | None = None
     forecast: Forecast | None = None
@@ -236,7 +236,7 @@ class Truth:
 
 
 @dataclass(frozen=True)
-class Knowledge:
+class ChannelHistory:
     """What the base station has learnt of the channel in earlier rounds.
 
     Attributes:
@@ -246,19 +246,19 @@ class Knowledge:
     """
 
     echoes: bool = False
-    slow: dict[int, Learnt] = field(default_factory=dict)
+    slow: dict[int, QuasiStaticChannel] = field(default_factory=dict)
     motion: dict[int, Motion] = field(default_factory=dict)
     visited: IntArray | None = None
 
 
 @dataclass(frozen=True)
-class Carryover:
+class ServerState:
     """All that the base station hands from one round to the next."""
 
     model: ModelState
-    standings: tuple[Standing, ...]
+    reputations: tuple[Reputation, ...]
     memories: Memories = field(default_factory=dict)
-    known: Knowledge = field(default_factory=Knowledge)
+    known: ChannelHistory = field(default_factory=ChannelHistory)
 
 
 @dataclass(frozen=True)
@@ -269,7 +269,7 @@ class Round:
         own_task: The model and data were the user's, so the configuration cannot rebuild them.
         uplink: None if no payload was received.
         inputs: A digest of the data, of each file and of each user's stage that the run took in.
-        constellations: For each audited device, rows of `dsp.constellations.constellations`.
+        constellations: For each audited device, the rows of `dsp.receive.constellations`.
         radios: The front end's settings and the measured clock offsets.
         trusted: What the trusted examples answered the rule; None if they were not asked.
         codec: The mapping of its payload, if it had one.
@@ -280,8 +280,8 @@ class Round:
     config: Config
     panel: Panel
     own_task: bool
-    before: Carryover
-    after: Carryover
+    before: ServerState
+    after: ServerState
     uplink: Uplink | None
     audit: Audit | None
     repeat: Repeat | None

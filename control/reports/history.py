@@ -12,7 +12,7 @@ import numpy as np
 
 from ...dsp.arrays import RealArray
 from ..learning.state import ModelState
-from ..messages.records import Carryover, Round
+from ..messages.records import Round, ServerState
 from ..messages.results import DeviceResult
 from ..traces.chain import Seam, breaks, strangers
 from ..traces.folder import round_files
@@ -213,7 +213,7 @@ class History:
         self.imported += "imported" in played.radios
         # Of a model, only its size is needed.
         sized = np.broadcast_to(np.float32(0), played.before.model.weights.shape)
-        lean = Carryover(ModelState(sized, np.zeros(0)), played.after.standings)
+        lean = ServerState(ModelState(sized, np.zeros(0)), played.after.reputations)
         self.last = played = replace(played, before=lean, after=lean, truth=None)
         self.heard = (played, path) if played.uplink else self.heard
         self.captured = (played, path) if played.uplink and played.has_iq else self.captured

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...dsp.arrays import BoolArray, RealArray
 from ..config.poisoning import ScreeningSettings
-from .effort import Effort
+from .sgd_noise import SgdNoise
 
 MIN_DEVICES = 3
 _COLUMNS = 1 << 16
@@ -65,14 +65,14 @@ def _lower_median(values: RealArray, weights: RealArray) -> RealArray:
     return np.asarray(np.take_along_axis(values, order, 1)[np.arange(len(values)), middle])
 
 
-def _over_usual(lengths: RealArray, effort: Effort, growth: float = _GROWTH) -> RealArray:
+def _over_usual(lengths: RealArray, effort: SgdNoise, growth: float = _GROWTH) -> RealArray:
     """Return each length over the median, as if all had taken as many steps."""
     level = np.maximum(lengths, 1e-60) / effort.steps**growth
     return np.asarray(level / np.median(level))
 
 
 def _length_ratios(
-    lengths: RealArray, effort: Effort, limit: float, drifts: RealArray | None = None
+    lengths: RealArray, effort: SgdNoise, limit: float, drifts: RealArray | None = None
 ) -> RealArray:
     """Return each length over the range that the other devices' lengths allow it.
 
@@ -100,10 +100,10 @@ def _length_ratios(
     return np.asarray(np.clip(usual, np.minimum(under, 1), np.maximum(over, 1)))
 
 
-def scale_ratios(lengths: RealArray, effort: Effort, rules: ScreeningSettings) -> RealArray:
+def scale_ratios(lengths: RealArray, effort: SgdNoise, rules: ScreeningSettings) -> RealArray:
     """Return each declared length over the nearest one that honest training explains.
 
-    >>> effort = Effort(steps=np.array([10.0, 10.0, 20.0]), walk=np.full(3, 0.01))
+    >>> effort = SgdNoise(steps=np.array([10.0, 10.0, 20.0]), walk=np.full(3, 0.01))
     >>> scale_ratios(np.array([1.0, 1.0, 8.0]), effort, ScreeningSettings()).round(2).tolist()
     [1.0, 1.0, 4.0]
     """
@@ -167,7 +167,7 @@ def compare(
     updates: RealArray,
     noise: RealArray,
     rounding: RealArray,
-    effort: Effort,
+    effort: SgdNoise,
     rules: ScreeningSettings,
 ) -> Comparison:
     """Compare three updates or more.

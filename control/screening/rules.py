@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...dsp.arrays import BoolArray, IntArray, RealArray
-from ...dsp.sequences import signs
+from ...dsp.waveform.sequences import signs
 from ..errors import InputError
 from ..learning.trusted import Trusted
 from .outliers import MIN_DEVICES

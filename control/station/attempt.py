@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from ...dsp.arrays import ComplexArray
-from ...dsp.detection import FrameError
-from ...dsp.estimation import Estimate
+from ...dsp.channel.estimation import Estimate
+from ...dsp.sync.detection import FrameError
 from ...optimizer.scoring import channel_matrices
 from ..config.uplink import INVERTING
 from ..messages.commands import Ready
-from ..messages.records import Beams, Declarations, Forecast, Knowledge, Probes, Uplink
+from ..messages.records import ChannelHistory, Declarations, Forecast, Probes, SentDesign, Uplink
 from ..stages import Stage
 from .bursts import send_payload
 from .designing import Phases, Sounded, design_beams, design_phases
@@ -113,7 +113,7 @@ class Attempt:
                         partial(sound, self.link, self.ris, turn, senders, whole, self.number)
                     )
             except EchoesError:
-                turn.known, self.link.wideband = Knowledge(echoes=True), True
+                turn.known, self.link.wideband = ChannelHistory(echoes=True), True
                 self.link.lock()
                 continue
             with turn.timed("estimate"):
@@ -169,7 +169,7 @@ class Attempt:
             self.link.retune(offsets, times[0] + half, times[-1] + half)
         return Probed(senders, probes, ahead)
 
-    def design_beams(self, setting: Configured, probed: Probed | None) -> Beams:
+    def design_beams(self, setting: Configured, probed: Probed | None) -> SentDesign:
         """Return the whole design, with beams for the forecast if there is one."""
         choice = setting.phases.choice
         if probed is not None:
@@ -178,7 +178,7 @@ class Attempt:
         assert choice is not None
         a, b, f, order, feasible = choice
         radians = setting.phases.radians
-        return Beams(a, b, f, radians, order, feasible, setting.reflection, setting.sequence)
+        return SentDesign(a, b, f, radians, order, feasible, setting.reflection, setting.sequence)
 
     def declare(self, ready: Mapping[int, Ready], senders: list[int]) -> Declarations:
         """Gather what the devices have declared, and give each its amplitude."""
@@ -189,7 +189,7 @@ class Attempt:
         return assign_amplitudes(senders, sizes, scales, buffers, self.turn)
 
     def channels(
-        self, channel: Sounded, probed: Probed | None, beams: Beams
+        self, channel: Sounded, probed: Probed | None, beams: SentDesign
     ) -> tuple[ComplexArray, float]:
         """Return the whole channels as last estimated, (tones, devices, rx, tx), and the noise."""
         if probed is not None:
@@ -203,7 +203,7 @@ class Attempt:
         ready: Mapping[int, Ready],
         channel: Sounded,
         probed: Probed | None,
-        beams: Beams,
+        beams: SentDesign,
         earlier: Sequence[Uplink] = (),
     ) -> Uplink:
         """Capture the payload, or the part of it that follows those sent `earlier`."""

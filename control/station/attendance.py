@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from ...dsp.detection import FrameError
-from ...dsp.tracking import Tracked
+from ...dsp.channel.pilot_aided import Tracked
+from ...dsp.sync.detection import FrameError
 from ..messages.records import FrameCapture, Uplink
 from .audit import Answers
 from .receiver import follow

@@ -9,9 +9,9 @@ import numpy as np
 
 from ...dsp.arrays import ComplexArray, IntArray
 from ...dsp.coding import Message, choose_bits_per_symbol
-from ...dsp.frame import Frame
-from ...dsp.payload import Codec
-from ...dsp.sic import HOPEFUL, MAX_SINR, Canceller, FixedCombiner
+from ...dsp.receive.sic import HOPEFUL, MAX_SINR, Canceller, FixedCombiner
+from ...dsp.waveform.frame import Frame
+from ...dsp.waveform.payload import Codec
 from ..messages.records import Audit, FrameCapture, Uplink
 from .designing import audits_infeasible
 from .power import Look
@@ -136,8 +136,8 @@ def audit_reason(turn: Turn, heard: Reception, verdict: Verdict, by_chance: bool
     settings, design = config.audit, config.design
     if design.sic and heard.uplink.beams.feasible is False and not audits_infeasible(config):
         return None
-    standings = (turn.before.standings[device] for device in heard.uplink.declared.devices)
-    due = [one for one in standings if one.is_due(index)]
+    reputations = (turn.before.reputations[device] for device in heard.uplink.declared.devices)
+    due = [one for one in reputations if one.is_due(index)]
     reasons = {
         "scheduled": settings.every and index % settings.every == 0,
         "random": by_chance,

@@ -8,9 +8,9 @@ import numpy as np
 
 from ...dsp.arrays import ComplexArray
 from ...dsp.coding import Message
-from ...dsp.frame import Frame
-from ...dsp.sic import Canceller, FixedCombiner, stage_sinrs
-from ..config.chance import Chance
+from ...dsp.receive.sic import Canceller, FixedCombiner, stage_sinrs
+from ...dsp.waveform.frame import Frame
+from ..config.random_streams import RandomStream
 from ..messages.commands import LoadPayload, LoadRedundancy
 from ..messages.records import Declarations, FrameCapture, Repeat, Uplink
 from .attendance import Attendance
@@ -68,7 +68,7 @@ class LiveFollowUp:
 
     def by_chance(self) -> bool:
         """See `FollowUp.by_chance`."""
-        draw = audit_chance(self.turn, Chance.AUDIT).random()
+        draw = audit_chance(self.turn, RandomStream.AUDIT).random()
         return draw < self.turn.config.audit.probability
 
     def _request(self, uplink: Uplink, attendance: Attendance) -> Request:

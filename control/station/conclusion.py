@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from ..messages.records import Carryover, Uplink
+from ..messages.records import ServerState, Uplink
 from ..messages.results import DeviceResult, RoundResult
 from ..messages.wording import named
-from ..screening.heading import DOUBTFUL, turned
-from ..screening.standing import Standing
+from ..screening.momentum import DOUBTFUL, turned
+from ..screening.reputation import Reputation
 from .audit import Recovery
 from .designing import designs_by_stage
 from .receiver import Arrival, Reception
@@ -35,7 +35,7 @@ class Decision:
         fault: What ended the last attempt of a round that failed.
     """
 
-    after: Carryover
+    after: ServerState
     result: RoundResult
     heard: Arrival | None = None
     recovery: Recovery | None = None
@@ -43,64 +43,68 @@ class Decision:
     fault: Exception | None = None
 
 
-def idle_result(index: int, before: Carryover, status: Literal["skipped", "failed"]) -> RoundResult:
+def idle_result(
+    index: int, before: ServerState, status: Literal["skipped", "failed"]
+) -> RoundResult:
     """Return the result of a round in which nothing was received."""
-    devices = tuple(DeviceResult(suspended=one.suspended(index)) for one in before.standings)
+    devices = tuple(DeviceResult(suspended=one.suspended(index)) for one in before.reputations)
     return RoundResult(
         round=index, status=status, model_sha256=before.model.sha256(), devices=devices
     )
 
 
-def _standings(turn: Turn, uplink: Uplink | None = None) -> list[Standing]:
+def _standings(turn: Turn, uplink: Uplink | None = None) -> list[Reputation]:
     """Return the standings with what selection goes by. A turn counts even if the round fails."""
-    standings = list(turn.before.standings)
+    reputations = list(turn.before.reputations)
     for device in turn.selected or ():
-        standings[device] = replace(standings[device], selected_in=turn.index)
+        reputations[device] = replace(reputations[device], selected_in=turn.index)
     if turn.selected and uplink:
         for device, snr_db in zip(uplink.declared.devices, snrs_db(uplink.estimate), strict=True):
-            standings[device] = standings[device].sounded(float(snr_db))
-    return standings
+            reputations[device] = reputations[device].sounded(float(snr_db))
+    return reputations
 
 
 def without_payload(turn: Turn, skipped: bool = False, fault: Exception | None = None) -> Decision:
     """Return the end of a round with no payload. Only a policy skips one; all else is failure."""
     before = turn.before
     memories = before.memories | turn.selection_memories
-    after = replace(before, standings=tuple(_standings(turn)), memories=memories)
+    after = replace(before, reputations=tuple(_standings(turn)), memories=memories)
     result = idle_result(turn.index, before, "skipped")
     result = result.model_copy(update={"selected": turn.selected})
     if skipped:
         after = replace(after, memories=turn.memories, known=turn.known)
         return Decision(after, result.model_copy(update={"feasible": False}))
-    if all(one.suspended(turn.index) for one in before.standings):
+    if all(one.suspended(turn.index) for one in before.reputations):
         turn.warnings.append("Every device is suspended.")
         return Decision(after, result)
     return Decision(after, result.model_copy(update={"status": "failed"}), fault=fault)
 
 
-def _judged(standing: Standing, finding: Finding, turn: Turn) -> Standing:
+def _judged(reputation: Reputation, finding: Finding, turn: Turn) -> Reputation:
     """Return a device's record with what this round has shown of it."""
     rules, evidence, sampled = turn.config.screening, finding.evidence, sample_size(turn.config)
     if rules.rule == "none":
         return (
-            replace(standing, audited_in=turn.index, due=False) if finding.recovered else standing
+            replace(reputation, audited_in=turn.index, due=False)
+            if finding.recovered
+            else reputation
         )
-    standing = replace(
-        standing,
-        contrary=round(evidence.get("contrary", standing.contrary), 3),
-        hint=round(evidence.get("hint", standing.hint), 3),
+    reputation = replace(
+        reputation,
+        contrary=round(evidence.get("contrary", reputation.contrary), 3),
+        hint=round(evidence.get("hint", reputation.hint), 3),
     )
     if "unanswered" in evidence:
-        standing = replace(standing, unanswered=standing.unanswered + 1, due=True)
+        reputation = replace(reputation, unanswered=reputation.unanswered + 1, due=True)
     elif finding.recovered:
         # A sample would take long to come back to a device that it has flagged.
-        again = standing.contrary > DOUBTFUL or bool(sampled and finding.reasons)
-        standing = replace(standing, audited_in=turn.index, unanswered=0, hint=0.0, due=again)
+        again = reputation.contrary > DOUBTFUL or bool(sampled and finding.reasons)
+        reputation = replace(reputation, audited_in=turn.index, unanswered=0, hint=0.0, due=again)
     elif finding.recovered is False:
-        standing = replace(standing, due=False)
+        reputation = replace(reputation, due=False)
     if finding.reasons:
-        return standing.flagged(turn.index, rules.suspend_after, rules.suspend_rounds)
-    return standing.cleared() if finding.recovered else standing
+        return reputation.flagged(turn.index, rules.suspend_after, rules.suspend_rounds)
+    return reputation.cleared() if finding.recovered else reputation
 
 
 def _notes(findings: Mapping[int, Finding]) -> Iterator[str]:
@@ -136,7 +140,7 @@ def conclude(
     """Give each device its new standing, and sum the round up."""
     index, before, rules = turn.index, turn.before, turn.config.screening
     devices = list(idle_result(index, before, "skipped").devices)
-    standings, warnings = _standings(turn, heard.uplink), [*verdict.warnings, *step.warnings]
+    reputations, warnings = _standings(turn, heard.uplink), [*verdict.warnings, *step.warnings]
     for row, finding in enumerate(verdict.findings):
         device = int(heard.uplink.declared.devices[row])
         devices[device] = DeviceResult(
@@ -147,7 +151,7 @@ def conclude(
             included=row in step.rows,
             evidence=finding.evidence,
         )
-        standings[device] = _judged(standings[device], finding, turn)
+        reputations[device] = _judged(reputations[device], finding, turn)
     warnings += _notes(dict(zip(heard.uplink.declared.devices, verdict.findings, strict=True)))
     without_f = turn.config.design.sic and heard.uplink.beams.feasible is False
     warnings += [_BY_STAGE] * (index == 1 and without_f and designs_by_stage(turn.config))
@@ -172,5 +176,5 @@ def conclude(
         seen = [cosine for cosine in peers if cosine is not None]
         odd = any(verdict.findings[row].evidence.get("contrary", 0) > DOUBTFUL for row in step.rows)
         memories = turned(memories, None if odd else step.model.change_from(before.model), seen)
-    after = Carryover(step.model, tuple(standings), memories, turn.known)
+    after = ServerState(step.model, tuple(reputations), memories, turn.known)
     return Decision(after, result, heard, recovery, repeat)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...dsp.arrays import ComplexArray, RealArray
-from ...dsp.tracking import Tracked
-from ...dsp.unmixing import Unmixing
+from ...dsp.channel.pilot_aided import Tracked
+from ...dsp.receive.unmixing import Unmixing
 from .receiver import Reception
 
 _RIDGE = 0.01  # Keeps two copies of one update from making each other's duals huge.

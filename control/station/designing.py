@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dsp.arrays import ComplexArray, IntArray, RealArray
-from ...dsp.estimation import Estimate
+from ...dsp.channel.estimation import Estimate
 from ...firmware_ris import Panel
-from ...optimizer import Design, Infeasible, Problem, scoring, tones
+from ...optimizer import Design, Infeasible, Problem, scoring
+from ...optimizer.aggregation import wideband
 from ..config import Config
-from ..config.chance import Chance
+from ..config.random_streams import RandomStream
 from ..messages.records import Forecast, Sounding
 from ..stages import Stage
 from .estimating import basis_of
@@ -54,7 +55,7 @@ class Sounded:
 
 
 class Choice(NamedTuple):
-    """The fields of `Beams` that the devices and the receiver use."""
+    """The fields of `SentDesign` that the devices and the receiver use."""
 
     a: ComplexArray
     b: ComplexArray
@@ -122,7 +123,7 @@ def _solved(
     """Return a design, without SIC if none has it; and then why, for a warning."""
     settings = turn.config.design.model_copy(update={"sic": sic})
     problem = problem_from(estimate, settings)
-    rng = Chance.PHASES.generator(turn.config.seed, turn.index)
+    rng = RandomStream.PHASES.generator(turn.config.seed, turn.index)
     stood_in = ""
     try:
         design = choose_design(stage, turn.memories, problem, settings, states, groups, rng)
@@ -158,7 +159,7 @@ def design_phases(stage: Stage, turn: Turn, channel: Sounded, panel: Panel) -> P
     echoes, choice = len(estimates) > 1, None
     if echoes and stage.name == "fast" and settings.phases == "optimised" and (groups >= 0).any():
         problems = [as_designed_for(problem_from(one, settings), settings) for one in estimates]
-        reflection, codes = tones.design_phases(problems, states, groups)
+        reflection, codes = wideband.design_phases(problems, states, groups)
         radians = np.angle(reflection) % (2 * np.pi)
     else:
         middle, sic = estimates[len(estimates) // 2], settings.sic and not echoes
@@ -179,7 +180,7 @@ def design_beams(stage: Stage, turn: Turn, devices: Sequence[int], ahead: Foreca
     if count == 1:
         return _by_policy(turn, *_solved(stage, turn, devices, ahead.estimate(0), settings.sic))
     if stage.name == "fast":
-        a, b, _ = tones.design_beams(ahead.H, ahead.variance * settings.robust, ahead.noise)
+        a, b, _ = wideband.design_beams(ahead.H, ahead.variance * settings.robust, ahead.noise)
     else:
         each = [_solved(stage, turn, devices, ahead.estimate(n), sic=False) for n in range(count)]
         a, b = (np.array([getattr(one, name) for one, _ in each]) for name in "ab")

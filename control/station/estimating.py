@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ...dsp import slow
 from ...dsp.arrays import ComplexArray, IntArray, RealArray
-from ...dsp.delays import TERMS, denoise
-from ...dsp.drift import remove_drift
-from ...dsp.estimation import Estimate, estimate_channels
-from ...dsp.forecast import correlation, forecast, in_phase, observed_motion
-from ...dsp.frame import WIDTH, antenna_streams
-from ...dsp.sounding import Observed, Plan, observe, plan_sounding
-from ...dsp.steering import common_jitter, follow_phases
+from ...dsp.channel import quasi_static
+from ...dsp.channel.drift import remove_drift
+from ...dsp.channel.estimation import Estimate, estimate_channels
+from ...dsp.channel.prediction import correlation, forecast, in_phase, observed_motion
+from ...dsp.channel.sounding import Observed, Plan, observe, plan_sounding
+from ...dsp.sync.phase_tracking import common_jitter, follow_phases
+from ...dsp.waveform.frame import WIDTH, antenna_streams
+from ...dsp.waveform.multipath import TERMS, denoise
 from ...firmware_ris import Panel
 from ..config import Config
 from ..messages.records import Forecast, Probes, Sounding, Uplink
@@ -115,12 +115,12 @@ def _learn(
     rows, learnt, moved = sounding.rows[firsts], dict(turn.known.slow), []
     for device, seen in zip(devices, observed.channels[firsts].swapaxes(0, 1), strict=True):
         earlier = learnt.get(device)
-        now = earlier and slow.revisit(earlier, seen, rows, observed.variance)
+        now = earlier and quasi_static.revisit(earlier, seen, rows, observed.variance)
         if now is None and len(rows) < count:
             return False
         moved += [device] * (earlier is not None and now is None)
         learnt[device] = now or replace(
-            slow.begin(seen, rows, observed.variance), moved=earlier is not None
+            quasi_static.begin(seen, rows, observed.variance), moved=earlier is not None
         )
     if moved:
         which = f"device{'s' * (len(moved) > 1)} {', '.join(map(str, moved))}"

@@ -7,8 +7,9 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from ...dsp import rollcall, sync
 from ...dsp.arrays import ComplexArray
+from ...dsp.sync import multiuser
+from ...dsp.sync import offsets as sync
 from ...hil.frontend import Capture, LateError, RadioError, Rig, StreamError
 from ...hil.settings import Radios
 from ..messages.commands import Devices, LoadBeacon, LoadFrame, LoadPilots, Send
@@ -141,7 +142,7 @@ class Exchanger:
 
     def signatures(self, devices: Sequence[int], level: bool) -> tuple[ComplexArray, int, int]:
         """Do the same for many devices, which each send a sequence of their own."""
-        return self._unaimed(devices, LoadBeacon(0, signature=True), rollcall.LENGTH, level)
+        return self._unaimed(devices, LoadBeacon(0, signature=True), multiuser.LENGTH, level)
 
     def _unaimed(
         self, devices: Sequence[int], burst: LoadBeacon, length: int, level: bool

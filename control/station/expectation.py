@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...dsp.aircomp import diagonal, equaliser
 from ...dsp.arrays import ComplexArray, RealArray
-from ...dsp.delays import path
-from ...dsp.steering import mean_wander
-from ...dsp.tracking import Tracked
+from ...dsp.channel.pilot_aided import Tracked
+from ...dsp.receive.combining import diagonal, equaliser
+from ...dsp.sync.phase_tracking import mean_wander
+from ...dsp.waveform.multipath import path
 from ...firmware_ris import Panel
 from ...optimizer import scoring
 from ..config import Config

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ...dsp.frame import Frame, antenna_streams
+from ...dsp.waveform.frame import Frame, antenna_streams
 from ..config import Config
 
 FEW = 16

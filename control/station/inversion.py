@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...dsp.arrays import BoolArray, ComplexArray, IntArray, RealArray
-from ..messages.records import Beams, Declarations, Uplink
+from ..messages.records import Declarations, SentDesign, Uplink
 from .designing import SkippedError
 from .turn import Turn
 
@@ -41,8 +41,8 @@ def _declared(turn: Turn, declared: Declarations, sending: BoolArray) -> Declara
 
 
 def invert(
-    turn: Turn, declared: Declarations, beams: Beams, H: ComplexArray, first: bool
-) -> tuple[Declarations, Beams]:
+    turn: Turn, declared: Declarations, beams: SentDesign, H: ComplexArray, first: bool
+) -> tuple[Declarations, SentDesign]:
     """Return the amplitudes and beams of truncated inversion, behind the design's combiner.
 
     A device that is silent on every tone has the amplitude 0, and still sends its pilots.

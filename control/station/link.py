@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ...dsp import sync
 from ...dsp.arrays import ComplexArray
-from ...dsp.delays import best_delay, path
-from ...dsp.detection import FrameError, find_frame
-from ...dsp.frame import Frame, antenna_streams, demodulate
-from ...dsp.steering import have_turned, last_gains
-from ...dsp.tracking import track
+from ...dsp.channel.pilot_aided import track
+from ...dsp.sync import offsets as sync
+from ...dsp.sync.detection import FrameError, find_frame
+from ...dsp.sync.phase_tracking import have_turned, last_gains
+from ...dsp.waveform.frame import Frame, antenna_streams, demodulate
+from ...dsp.waveform.multipath import best_delay, path
 from ...hil.frontend import RadioError
 from ...hil.settings import Radios
 from ..messages.commands import Devices, LoadFrame, LoadPayload, LoadPilots, LoadProbe

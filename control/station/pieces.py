@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...dsp.arrays import ComplexArray
-from ...dsp.frame import SYMBOL
+from ...dsp.waveform.frame import SYMBOL
 from ..config import Config
 from ..messages.commands import LoadPayload
 from ..messages.records import FrameCapture

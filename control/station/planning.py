@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...dsp.arrays import ComplexArray, IntArray
-from ...dsp.estimation import Estimate
+from ...dsp.channel.estimation import Estimate
 from ...optimizer import Design, Problem, solve
 from ...optimizer.arrays import Complex, Indices
 from ...optimizer.completion import complete

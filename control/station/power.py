@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ...dsp.arrays import ComplexArray, RealArray
-from ...dsp.tracking import Tracked
+from ...dsp.channel.pilot_aided import Tracked
 
 _CONFIDENCE = 0.99
 _MEDIAN_DEVIATION = 0.6745  # Of a standard normal variable.

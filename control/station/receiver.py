@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...dsp.aircomp import Soft, designed_sum, mixing, soft_estimates
 from ...dsp.arrays import ComplexArray, IntArray, RealArray
-from ...dsp.detection import FrameError
-from ...dsp.payload import Codec
-from ...dsp.sic import FixedCombiner, stage_sinrs
-from ...dsp.tracking import Tracked, track
+from ...dsp.channel.pilot_aided import Tracked, track
+from ...dsp.receive.combining import Soft, designed_sum, mixing, soft_estimates
+from ...dsp.receive.sic import FixedCombiner, stage_sinrs
+from ...dsp.sync.detection import FrameError
+from ...dsp.waveform.payload import Codec
 from ...firmware_ris import Panel
 from ..config import Config
 from ..config.uplink import INVERTING

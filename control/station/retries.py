@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import TypeVar
 
-from ...dsp.detection import FrameError
+from ...dsp.sync.detection import FrameError
 from ...firmware_ris import BusyError, RisError
 from ...hil.frontend import StreamError
 from .link import Link

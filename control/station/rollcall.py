@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from ...dsp import rollcall, sync
+from ...dsp.sync import multiuser
+from ...dsp.sync import offsets as sync
 from ...hil.settings import Radios
 from .exchange import Exchanger
 from .frames import FEW
@@ -21,7 +22,7 @@ def call_roll(air: Exchanger, radios: Radios, devices: Sequence[int]) -> dict[in
     carrier = radios.carrier_hz / radios.sample_rate_hz
     while len(missing := [device for device in devices if device not in clocks]) >= _FEWEST:
         iq, now, margin = air.signatures(missing, level=not clocks)
-        if not (found := rollcall.find_signatures(iq, missing)):
+        if not (found := multiuser.find_signatures(iq, missing)):
             break
         clocks |= {k: sync.Clock(now + lag, lag - margin, 0.0, carrier) for k, lag in found.items()}
     return clocks

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...dsp.sic import MAX_SINR, stage_sinrs
+from ...dsp.receive.sic import MAX_SINR, stage_sinrs
 from ..config import Config
-from ..config.chance import Chance
+from ..config.random_streams import RandomStream
 from ..screening.outliers import MIN_DEVICES
 from ..screening.rules import AVERAGING
 from .frames import FEW
@@ -19,7 +19,7 @@ from .verdict import Verdict
 _ALWAYS_TOGETHER = 4
 
 
-def audit_chance(turn: Turn, purpose: Chance) -> np.random.Generator:
+def audit_chance(turn: Turn, purpose: RandomStream) -> np.random.Generator:
     """Return the generator for a choice that the devices must not foresee."""
     config = turn.config
     secret = config.audit.secret
@@ -53,14 +53,14 @@ class Sample:
         by chance alone, so that no device is ever safe, and half from those that waited longest.
         """
         devices, size = heard.uplink.declared.devices, sample_size(turn.config)
-        standings = [turn.before.standings[k] for k in devices]
-        rng, findings = audit_chance(turn, Chance.SAMPLE), verdict.findings
-        waited = turn.index - np.array([one.audited_in for one in standings])
+        reputations = [turn.before.reputations[k] for k in devices]
+        rng, findings = audit_chance(turn, RandomStream.SAMPLE), verdict.findings
+        waited = turn.index - np.array([one.audited_in for one in reputations])
         by_wait = np.argsort(-waited - rng.random(len(devices))).tolist()
         due = [
             row
             for row in by_wait
-            if standings[row].is_due(turn.index) or findings[row].doubted or findings[row].reasons
+            if reputations[row].is_due(turn.index) or findings[row].doubted or findings[row].reasons
         ]
         rest = [row for row in by_wait if row not in due]
         if size is None or size >= len(devices) or len(rest) <= max(size // 3, MIN_DEVICES):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...dsp.arrays import IntArray, RealArray
-from ...dsp.estimation import Estimate
+from ...dsp.channel.estimation import Estimate
 from ..config import Config
-from ..config.chance import Chance
+from ..config.random_streams import RandomStream
 from ..messages.wording import named
 from ..stages import Stage
 from .turn import Turn
@@ -83,23 +83,23 @@ def select(turn: Turn, available: Sequence[int]) -> list[int]:
     Args:
         available: The devices that can be reached. Those that are suspended are passed over.
     """
-    config, index, standings = turn.config, turn.index, turn.before.standings
-    candidates = [k for k in available if not standings[k].suspended(index)]
+    config, index, reputations = turn.config, turn.index, turn.before.reputations
+    candidates = [k for k in available if not reputations[k].suspended(index)]
     if config.selection.devices is None:
         return candidates
     turn.selected = ()
     if not candidates:
         return []
     stage, count = selection_stage(config), min(config.selection.devices, len(candidates))
-    waited = np.array([index - standings[k].selected_in for k in candidates])
+    waited = np.array([index - reputations[k].selected_in for k in candidates])
     answer = stage(
         turn.selection_memories,
         np.array(candidates),
         count,
         waited=waited,
-        snr_db=np.array([standings[k].snr_db for k in candidates], float),
+        snr_db=np.array([reputations[k].snr_db for k in candidates], float),
         round=index,
-        rng=Chance.SELECTION.generator(config.seed, index),
+        rng=RandomStream.SELECTION.generator(config.seed, index),
     )
     turn.selected = tuple(_checked(stage, answer, candidates, count))
     turn.rewind()

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dsp.arrays import BoolArray, ComplexArray, IntArray
-from ...dsp.detection import FrameError
-from ...dsp.flatness import echoes
-from ...dsp.frame import Frame
-from ...dsp.switches import find_switches
-from ...dsp.timetable import MARKER_ROWS, Timetable, plan_timetable
+from ...dsp.channel.flatness import echoes
+from ...dsp.channel.switches import find_switches
+from ...dsp.channel.timetable import MARKER_ROWS, Timetable, plan_timetable
+from ...dsp.sync.detection import FrameError
+from ...dsp.waveform.frame import Frame
 from ..config import Config
-from ..config.chance import Chance
+from ..config.random_streams import RandomStream
 from ..messages.commands import LoadPilots
 from ..messages.records import Probes, Sounding
 from .estimating import sounding_plan, tracks
@@ -136,7 +136,7 @@ def _tracked_rows(
 ) -> tuple[IntArray, BoolArray]:
     """Return the configurations that have waited longest, in a new order, and any references."""
     config, visited = turn.config, turn.known.visited
-    rng = Chance.REVISITS.generator(config.seed, turn.index)
+    rng = RandomStream.REVISITS.generator(config.seed, turn.index)
     waited = rng.random(count) + (0 if visited is None else visited)
     rows = rng.permutation(np.argsort(waited)[:revisits])
     # On a shared reference the phases hold, and a reference would only follow the room.

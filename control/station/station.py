@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..config import Config
-from ..config.chance import Chance
 from ..config.model import as_played
+from ..config.random_streams import RandomStream
 from ..messages.commands import (
     Answer,
     Devices,
@@ -77,7 +77,7 @@ class Station:
         """Choose the entries that all devices send, and return what they then declare."""
         config, size = turn.config, turn.codec.size
         masks = {k: one.mask for k, one in answers.items() if isinstance(one, Nominated)}
-        rng = Chance.SUPPORT.generator(config.seed, turn.index)
+        rng = RandomStream.SUPPORT.generator(config.seed, turn.index)
         support = elect(masks.values(), size, sent_count(config, size), rng)
         turn.codec, chosen = codec_for(config, size, turn.index, support), np.zeros(size, bool)
         chosen[support] = True

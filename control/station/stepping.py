@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...dsp.aircomp import zero_forced
 from ...dsp.arrays import RealArray
+from ...dsp.receive.combining import zero_forced
 from ..config.poisoning import ScreeningSettings
 from ..config.uplink import INVERTING
 from ..learning.state import ModelState

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...dsp.arrays import IntArray, RealArray
-from ...dsp.payload import Codec
+from ...dsp.waveform.payload import Codec
 from ..config import Config
 from ..config.model import as_played
 from ..learning.trusted import Trusted
 from ..messages.commands import codec_for
-from ..messages.records import Carryover, FrameCapture, Knowledge
+from ..messages.records import ChannelHistory, FrameCapture, ServerState
 from ..messages.stored import Spool
-from ..screening.effort import Effort
+from ..screening.sgd_noise import SgdNoise
 from ..stages import Memories
 
 
@@ -38,9 +38,9 @@ class Turn:
 
     config: Config
     index: int
-    before: Carryover
+    before: ServerState
     memories: Memories = field(default_factory=dict)
-    known: Knowledge = field(default_factory=Knowledge)
+    known: ChannelHistory = field(default_factory=ChannelHistory)
     warnings: list[str] = field(default_factory=list)
     if_it_stands: list[str] = field(default_factory=list)
     stage_s: dict[str, float] = field(default_factory=dict)
@@ -61,7 +61,7 @@ class Turn:
         """Forget an attempt that failed, but for any echoes that it found."""
         self.memories, self.if_it_stands = self.before.memories | self.selection_memories, []
         if self.known.echoes and not self.before.known.echoes:
-            self.known = Knowledge(echoes=True)
+            self.known = ChannelHistory(echoes=True)
         else:
             self.known = self.before.known
 
@@ -87,10 +87,10 @@ class Turn:
         """What the schedule gives this round."""
         return self.config.learning.rate(self.index, self.config.rounds)
 
-    def effort(self, sizes: IntArray) -> Effort:
+    def effort(self, sizes: IntArray) -> SgdNoise:
         """Return what training in this round explains, for devices with so many examples."""
         learning, weights = self.config.learning, len(self.before.model.weights)
-        effort = Effort.of(sizes, learning, self.learning_rate, weights)
+        effort = SgdNoise.of(sizes, learning, self.learning_rate, weights)
         return effort.for_gradients(self.gradient_norm) if learning.optimizer == "sgd" else effort
 
     @property

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...dsp.aircomp import is_crowded
 from ...dsp.arrays import ComplexArray, IntArray, RealArray
-from ...dsp.rebuild import Rebuilt, rebuild
+from ...dsp.receive.combining import is_crowded
+from ...dsp.receive.rebuild import Rebuilt, rebuild
 from ..config.poisoning import ScreeningSettings
 from ..messages.records import Audit
-from ..screening.heading import CONTRARY, DOUBTFUL, Heading, with_more
+from ..screening.momentum import CONTRARY, DOUBTFUL, UpdateMomentum, with_more
 from ..screening.outliers import MIN_DEVICES, compare
 from .crowd import along_heading, sampled_mismatches
 from .inversion import heard_on
@@ -218,12 +218,14 @@ def _over_rounds(findings: Sequence[Finding], heard: Arrival, turn: Turn) -> lis
     """Set each update that is surely its device's own beside the model's heading."""
     judged, declared = list(findings), heard.uplink.declared
     rows = [row for row, one in enumerate(findings) if one.is_its_own(_MOST_BIAS_TO_ACCUSE)]
-    if not rows or (heading := Heading.recalled(turn.before.memories)) is None:
+    if not rows or (heading := UpdateMomentum.recalled(turn.before.memories)) is None:
         return judged
     cosines = heading.cosines(findings[row].update for row in rows)
     peers = cosines[[not findings[row].suspect for row in rows]]
     effort = turn.effort(declared.sizes[rows])
-    before = np.array([turn.before.standings[device].contrary for device in declared.devices[rows]])
+    before = np.array(
+        [turn.before.reputations[device].contrary for device in declared.devices[rows]]
+    )
     # An update that is no longer than its own noise may point anywhere.
     lengths = np.array([np.linalg.norm(findings[row].update) for row in rows])
     opposing = heading.opposing(cosines, peers, effort)
@@ -239,13 +241,13 @@ def _over_rounds(findings: Sequence[Finding], heard: Arrival, turn: Turn) -> lis
 
 def _hinted(findings: Sequence[Finding], heard: Reception, turn: Turn) -> list[Finding]:
     """Note which payloads seem to oppose the heading, where they cannot be told apart."""
-    heading, declared = Heading.recalled(turn.before.memories), heard.uplink.declared
+    heading, declared = UpdateMomentum.recalled(turn.before.memories), heard.uplink.declared
     apart = all(one.is_its_own(_MOST_BIAS_TO_ACCUSE) for one in findings)
     if heading is None or apart or turn.config.payload.content == "model":
         return list(findings)
     cosines, scores = along_heading(heard, heading.steps)
     opposing = heading.opposing(cosines, cosines, turn.effort(declared.sizes))
-    hints = _HINT_KEPT * np.array([turn.before.standings[k].hint for k in declared.devices])
+    hints = _HINT_KEPT * np.array([turn.before.reputations[k].hint for k in declared.devices])
     return [
         one.measured(hint=hint).charged("contrary", against > DOUBTFUL, sure=False)
         for one, hint, against in zip(findings, hints - scores, opposing, strict=True)
@@ -306,7 +308,7 @@ def _rebuilt(heard: Reception, symbols: Mapping[int, ComplexArray]) -> Rebuilt:
 def _if_unanswered(finding: Finding, unanswered: bool, device: int, turn: Turn) -> Finding:
     if not unanswered or finding.recovered:
         return finding
-    missed = turn.before.standings[device].unanswered + 1
+    missed = turn.before.reputations[device].unanswered + 1
     return finding.measured(unanswered=missed).charged("silent", missed > 1)
 
 
@@ -328,12 +330,12 @@ def screen_again(
     rebuilt = _rebuilt(heard, symbols) if symbols else None
     residual = rebuilt.residual if rebuilt else None
     for row, (device, one) in enumerate(zip(declared.devices, first.findings, strict=True)):
-        standing, scale = (
+        reputation, scale = (
             tuple(r for r in one.reasons if r in ("scale", "power")),
             declared.scales[row],
         )
         recovered = device in decoded if audit.groups[row] >= 0 else None
-        finding = replace(one, recovered=recovered, reasons=standing, suspect=audit.suspects[row])
+        finding = replace(one, recovered=recovered, reasons=reputation, suspect=audit.suspects[row])
         finding = _if_unanswered(finding, audit.unanswered[row], device, turn)
         if rebuilt is not None and device in decoded:
             update, mismatch = (

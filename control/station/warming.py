@@ -8,11 +8,11 @@ from importlib import import_module
 import numpy as np
 from numba.core import event
 
-from ...dsp.aircomp import equaliser
 from ...dsp.coding import Decoder, Encoder, Message
+from ...dsp.receive.combining import equaliser
 from ...firmware_ris import Panel
 from ...firmware_ris.children import Child, Pipes
-from ...optimizer import tones
+from ...optimizer.aggregation import wideband
 from ...optimizer.fast import load_kernel
 from ...optimizer.solver import warm_up
 from ..config import Config
@@ -63,7 +63,7 @@ def load_kernels(config: Config, panel: Panel) -> None:
         for discrete in {False, panel.states is not None}:
             warm_up(devices, discrete)
     if config.design.method == "paper":
-        import_module("...optimizer.paper", __package__)
+        import_module("...optimizer.paper.algorithm", __package__)
     if config.sounding.echoes != "never":
-        tones.design_beams(np.ones((2, 1, 1, 1)), 0, 1)
+        wideband.design_beams(np.ones((2, 1, 1, 1)), 0, 1)
     _load_receiver()

@@ -13,7 +13,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ... import __version__, optimizer
-from ...dsp.estimation import Estimate
+from ...dsp.channel.estimation import Estimate
 from ...hil.scene import draw_channels, watts
 from ..config import Config
 from ..errors import InputError, RunError

@@ -10,7 +10,7 @@ from ..config import Config
 from ..config.loading import differences
 from ..config.roles import role
 from ..messages.records import Round
-from ..screening.standing import Standing
+from ..screening.reputation import Reputation
 
 
 def round_name(index: int) -> str:
@@ -35,16 +35,16 @@ class Seam:
 
     round: int
     config: Config
-    before: tuple[str, tuple[Standing, ...]]
-    after: tuple[str, tuple[Standing, ...]]
+    before: tuple[str, tuple[Reputation, ...]]
+    after: tuple[str, tuple[Reputation, ...]]
 
     @classmethod
     def of(cls, played: Round) -> "Seam":
         return cls(
             played.result.round,
             played.config,
-            (played.before.model.sha256(), played.before.standings),
-            (played.result.model_sha256, played.after.standings),
+            (played.before.model.sha256(), played.before.reputations),
+            (played.result.model_sha256, played.after.reputations),
         )
 
 

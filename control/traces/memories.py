@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...dsp.forecast import Motion
-from ...dsp.slow import Learnt
-from ..messages.records import Knowledge
+from ...dsp.channel.prediction import Motion
+from ...dsp.channel.quasi_static import QuasiStaticChannel
+from ..messages.records import ChannelHistory
 from .storage import Hdf5, TraceError
 
 _SEQUENCES = {"list": list, "tuple": tuple}
@@ -50,16 +50,16 @@ def read_memories(file: Hdf5, group: str) -> dict[Any, Any]:
     return dict(unpack(file.json(f"{group}/tree"))) if file.has(f"{group}/tree") else {}
 
 
-def knowledge_datasets(group: str, known: Knowledge) -> dict[str, Any]:
+def knowledge_datasets(group: str, known: ChannelHistory) -> dict[str, Any]:
     """Return the datasets that hold what the tracker knows; none if it knows nothing."""
     blank = not (known.echoes or known.slow or known.motion)
     return {} if blank else memory_datasets(group, asdict(known))
 
 
-def read_knowledge(file: Hdf5, group: str) -> Knowledge:
+def read_knowledge(file: Hdf5, group: str) -> ChannelHistory:
     """Undo `knowledge_datasets`."""
     if not (tree := read_memories(file, group)):
-        return Knowledge()
-    slow = {device: Learnt(**one) for device, one in tree["slow"].items()}
+        return ChannelHistory()
+    slow = {device: QuasiStaticChannel(**one) for device, one in tree["slow"].items()}
     motion = {device: Motion(**one) for device, one in tree["motion"].items()}
-    return Knowledge(bool(tree["echoes"]), slow, motion, tree["visited"])
+    return ChannelHistory(bool(tree["echoes"]), slow, motion, tree["visited"])

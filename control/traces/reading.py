@@ -6,29 +6,29 @@ from typing import Any
 import numpy as np
 
 from ...dsp.arrays import ComplexArray, IntArray
-from ...dsp.estimation import Estimate
-from ...dsp.frame import WIDTH, Frame, antenna_streams
-from ...dsp.payload import Codec
+from ...dsp.channel.estimation import Estimate
+from ...dsp.waveform.frame import WIDTH, Frame, antenna_streams
+from ...dsp.waveform.payload import Codec
 from ...firmware_ris import Panel
 from ..config.loading import as_recorded
 from ..learning.state import ModelState, Scores
 from ..messages.commands import codec_for, sent_count
 from ..messages.records import (
     Audit,
-    Beams,
-    Carryover,
     Declarations,
     Forecast,
     FrameCapture,
     Probes,
     Repeat,
+    SentDesign,
+    ServerState,
     Sounding,
     Truth,
     Uplink,
 )
 from ..messages.results import RoundResult
 from ..messages.stored import OnDisk
-from ..screening.standing import Standing
+from ..screening.reputation import Reputation
 from .memories import read_knowledge, read_memories
 from .storage import Hdf5, TraceError
 
@@ -49,14 +49,14 @@ class Reader:
             raise TraceError(f"/{group}/weights has the wrong shape, {weights.shape}")
         return ModelState(weights, buffers)
 
-    def carryover(self, when: str, like: ModelState | None = None) -> Carryover:
-        standings = tuple(Standing(**one) for one in self._file.json("standings")[when])
-        if len(standings) != self._scene.devices:
+    def carryover(self, when: str, like: ModelState | None = None) -> ServerState:
+        reputations = tuple(Reputation(**one) for one in self._file.json("standings")[when])
+        if len(reputations) != self._scene.devices:
             raise TraceError("/standings does not have one entry for each device")
         memories = read_memories(self._file, f"memories/{when}")
-        return Carryover(
+        return ServerState(
             self.model(f"model/{when}", like),
-            standings,
+            reputations,
             memories,
             read_knowledge(self._file, f"known/{when}"),
         )
@@ -200,7 +200,7 @@ class Reader:
         (K, rx, tx), M = estimate.H_d.shape, self.panel.elements
         payload = self._heard(f"{at}payload", plan["payload"], least, part)
         tones = [WIDTH] * payload.frame.wideband
-        beams = Beams(
+        beams = SentDesign(
             a=array(f"{at}design/a", complex, K, *tones, tx),
             b=array(f"{at}design/b", complex, *tones, rx),
             f=array(f"{at}design/f", complex, rx),

@@ -114,9 +114,9 @@ def write_round(path: Path, played: Round) -> None:
         "gradient_norm": played.gradient_norm,
         "has_iq": played.has_iq,
     }
-    standings = {
-        "before": [asdict(one) for one in played.before.standings],
-        "after": [asdict(one) for one in played.after.standings],
+    reputations = {
+        "before": [asdict(one) for one in played.before.reputations],
+        "after": [asdict(one) for one in played.after.reputations],
     }
     # What is scored against the truth is kept with the truth, so that deleting it leaves none.
     scores = {
@@ -131,7 +131,7 @@ def write_round(path: Path, played: Round) -> None:
         "config": played.config.model_dump(mode="json"),
         "panel": played.panel.to_dict(),
         "result": played.result.model_dump(mode="json", exclude=scores),  # type: ignore[arg-type]
-        "standings": standings,
+        "standings": reputations,
         **_arrays("model/before", played.before.model),
         **_arrays("model/after", played.after.model),
         **memory_datasets("memories/before", played.before.memories),

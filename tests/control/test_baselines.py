@@ -9,7 +9,7 @@ from scipy.special import exp1
 from scipy.stats import norm
 
 from airfl.control import load_config, open_uplink, replay, run
-from airfl.control.messages.records import Beams, Declarations
+from airfl.control.messages.records import Declarations, SentDesign
 from airfl.control.station.inversion import invert
 from airfl.hil import SoftwareChannel
 
@@ -68,7 +68,7 @@ def test_over_many_tones_the_received_power_is_that_of_zhu_wang_and_huang(rng):
     turn = SimpleNamespace(config=config, memories={"payload.cutoff": known})
     ones = np.ones(2)
     declared = Declarations(np.arange(2), ones, ones, np.zeros((2, 0)), ones, 1.0)
-    beams = Beams(np.ones((2, tones, 1)), np.ones((tones, 1)), *[None] * 6)
+    beams = SentDesign(np.ones((2, tones, 1)), np.ones((tones, 1)), *[None] * 6)
     a = invert(turn, declared, beams, H, first=True)[1].a[..., 0]
     received = np.abs(H[..., 0, 0].T * a) ** 2
     assert received[a != 0] == pytest.approx(1 / (losses.max() * exp1(cutoff)), rel=0.02)

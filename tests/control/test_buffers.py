@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 
 from airfl.control import Task, replay, run
-from airfl.control.learning.settings import Learning
+from airfl.control.config.learning import Learning
 from airfl.control.learning.state import ModelState
 from airfl.control.learning.trainer import Trainer
 

@@ -10,11 +10,11 @@ from airfl.control.cli.summary import print_run
 from airfl.control.device.bursts import Modulator
 from airfl.control.experiments.exchange.waveforms import Transmitters
 from airfl.control.messages.commands import LoadRedundancy
-from airfl.control.screening.effort import Effort
-from airfl.control.screening.heading import CONTRARY, DOUBTFUL, Heading, with_more
+from airfl.control.screening.momentum import CONTRARY, DOUBTFUL, UpdateMomentum, with_more
+from airfl.control.screening.sgd_noise import SgdNoise
 from airfl.control.station.frames import payload_frame, pilot_frame
 from airfl.control.traces.roundfile import read_round
-from airfl.dsp.frame import Frame, beamformed
+from airfl.dsp.waveform.frame import Frame, beamformed
 
 TINY = {"ris.elements": 0, "learning.hidden_units": 2, "learning.compare_ideal": False}
 CROWD = TINY | {
@@ -133,8 +133,8 @@ def test_a_late_flipper_among_three_stands_out_against_the_heading(small):
 
 
 def test_cosines_that_scatter_widely_are_no_evidence():
-    cosines, effort = np.array([0.5, 0.6, -0.5]), Effort(np.ones(3), np.ones(3))
-    steady, noisy = (Heading(np.ones(9), 0.5, spread) for spread in (0.05, 0.5))
+    cosines, effort = np.array([0.5, 0.6, -0.5]), SgdNoise(np.ones(3), np.ones(3))
+    steady, noisy = (UpdateMomentum(np.ones(9), 0.5, spread) for spread in (0.05, 0.5))
     assert steady.opposing(cosines, cosines, effort)[2] == pytest.approx(0.8)
     assert noisy.opposing(cosines, cosines, effort).max() <= 0
 

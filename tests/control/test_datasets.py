@@ -14,11 +14,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
+from airfl.control.config.learning import Learning
 from airfl.control.errors import InputError, RunError
 from airfl.control.learning import datasets
 from airfl.control.learning.datasets import IDX_NAMES, load_images
 from airfl.control.learning.partition import balanced_split, device_sizes, dirichlet_split
-from airfl.control.learning.settings import Learning
 
 PIXELS = bytes(range(24))
 FILES = [

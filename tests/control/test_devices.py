@@ -27,7 +27,7 @@ from airfl.control.cli.device import device_processes, free_endpoint
 from airfl.control.config import change_config, dump_config
 from airfl.control.device.limits import ForbiddenError, check
 from airfl.control.device.service import Service
-from airfl.control.experiments import apart
+from airfl.control.experiments import distributed
 from airfl.control.learning import datasets
 from airfl.control.learning.state import ModelState
 from airfl.control.learning.trainer import Trainer
@@ -37,8 +37,8 @@ from airfl.control.network.hub import open_hub
 from airfl.control.network.roll import call_roll
 from airfl.control.station.surface import simulated_panel
 from airfl.control.traces.roundfile import read_round
-from airfl.dsp.frame import Frame
-from airfl.dsp.sync import Clock
+from airfl.dsp.sync.offsets import Clock
+from airfl.dsp.waveform.frame import Frame
 from airfl.hil import RadioError
 from airfl.hil.lab.virtual import virtual_lab
 from airfl.hil.radios.pluto import load_libiio
@@ -140,7 +140,7 @@ def bed(stack, monkeypatch):
         stack.callback(thread.join)
         stack.callback(until.set)
 
-    monkeypatch.setattr(apart, "open_radio_part", in_this_process)
+    monkeypatch.setattr(distributed, "open_radio_part", in_this_process)
     monkeypatch.setattr(Service, "answer", watched)
     monkeypatch.setattr(Trainer, "train", alone(train))
     monkeypatch.setattr(Trainer, "__init__", alone(Trainer.__init__))

@@ -17,13 +17,13 @@ from airfl.control import InputError, load_config, replay, run
 from airfl.control.cli import files
 from airfl.control.experiments.exchange.exporting import export_round
 from airfl.control.experiments.exchange.importing import import_into
-from airfl.control.experiments.rehearing import hear_again
+from airfl.control.experiments.recorded_round import hear_again
 from airfl.control.traces.exchange import layout
 from airfl.control.traces.exchange.captures import read_capture
 from airfl.control.traces.exchange.layout import Layout
 from airfl.control.traces.roundfile import read_round
-from airfl.dsp.detection import FrameError
-from airfl.dsp.frame import modulate
+from airfl.dsp.sync.detection import FrameError
+from airfl.dsp.waveform.frame import modulate
 
 LEAD = 3001
 SMALL = {

@@ -12,9 +12,9 @@ from torch.nn.functional import cross_entropy
 from torch.nn.utils import parameters_to_vector
 from torch.utils.data import DataLoader, Dataset, TensorDataset
 
+from airfl.control.config.learning import Learning
 from airfl.control.errors import InputError
 from airfl.control.learning import Task
-from airfl.control.learning.settings import Learning
 from airfl.control.learning.task import builtin_task
 from airfl.control.learning.trainer import ModelState, Trainer
 

@@ -5,8 +5,8 @@ from scipy.spatial.distance import cdist, pdist
 from torch import nn
 
 from airfl.control import InputError, Task, load_config, replay, run
+from airfl.control.config.learning import Learning
 from airfl.control.learning.backdoor import Backdoor
-from airfl.control.learning.settings import Learning
 from airfl.control.learning.task import builtin_task
 from airfl.control.learning.trainer import Trainer
 from airfl.control.screening.attacks import min_max

@@ -8,13 +8,13 @@ import torch
 from torch import nn
 
 from airfl.control import Task, replay, run
+from airfl.control.config.learning import Learning
 from airfl.control.config.poisoning import ScreeningSettings
 from airfl.control.experiments.experiment import open_experiment
-from airfl.control.learning.settings import Learning
 from airfl.control.learning.trainer import Trainer
-from airfl.control.screening.effort import Effort
 from airfl.control.screening.outliers import compare
 from airfl.control.screening.rules import RULES, krum_scores
+from airfl.control.screening.sgd_noise import SgdNoise
 from airfl.control.stages import Stage
 from airfl.control.station.power import Look, excess_power
 from airfl.control.station.verdict import screen
@@ -56,7 +56,7 @@ def test_a_robust_rule_stays_among_the_honest_updates(rng, rule):
 def test_a_colluding_minority_cannot_vouch_for_itself(rng):
     honest = rng.normal(size=300) + 0.5 * rng.normal(size=(4, 300))
     updates, exact = np.r_[honest, [-honest[0]] * 3], np.zeros(7)
-    found = compare(updates, exact, exact, Effort(np.ones(7), np.ones(7)), ScreeningSettings())
+    found = compare(updates, exact, exact, SgdNoise(np.ones(7), np.ones(7)), ScreeningSettings())
     assert (found.distance_ratios > 1.5).tolist() == [False] * 4 + [True] * 3
 
 
@@ -164,7 +164,7 @@ def test_effort_gives_the_steps_and_the_random_walk_of_real_training(size, epoch
     trainer = Trainer(task, settings, 0)
     Walker.calls = 0
     walked = np.linalg.norm(trainer.train(trainer.initial(), 0, 1).weights)
-    effort = Effort.of(np.array([size]), settings)
+    effort = SgdNoise.of(np.array([size]), settings)
     assert effort.steps[0] == Walker.calls
     assert effort.walk[0] == pytest.approx(walked, rel=0.05)
 
@@ -203,7 +203,7 @@ def test_uneven_sizes_do_not_hide_an_attacker(small, attack, device):
 def test_small_devices_tell_which_of_two_mirror_images_is_false(rng):
     drift, exact = rng.normal(size=2000), np.zeros(5)
     updates = np.r_[0.01 * drift + 0.025 * rng.normal(size=(3, 2000)), [drift, -drift]]
-    effort = Effort.of(np.array([32, 32, 32, 1600, 1600]), Learning())
+    effort = SgdNoise.of(np.array([32, 32, 32, 1600, 1600]), Learning())
     found = compare(updates, exact, exact, effort, ScreeningSettings())
     assert found.distances[4] < 1.5 * np.median(found.distances)
     assert (found.distance_ratios > 1.5).tolist() == [False] * 4 + [True]

@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, mse_loss
 
 from airfl.control import InputError, Task, load_config, replay, run
-from airfl.control.learning.settings import Learning
+from airfl.control.config.learning import Learning
 
 CLEAN = {
     "rounds": 4,

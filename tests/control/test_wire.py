@@ -13,8 +13,8 @@ from airfl.control.network import protocol
 from airfl.control.network.protocol import ToDevice, ToStation, pack, unpack
 from airfl.control.network.wire import WireError, from_bytes, layout, to_bytes
 from airfl.dsp.coding import Message
-from airfl.dsp.frame import Frame
-from airfl.dsp.sync import Clock
+from airfl.dsp.sync.offsets import Clock
+from airfl.dsp.waveform.frame import Frame
 
 
 def example(hint, rng):

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from airfl.dsp.frame import OCCUPANCY, modulate
+from airfl.dsp.waveform.frame import OCCUPANCY, modulate
 
 
 @pytest.fixture

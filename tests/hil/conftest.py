@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import correlate
 
-from airfl.dsp.frame import CARRIERS
+from airfl.dsp.waveform.frame import CARRIERS
 from airfl.firmware_ris import Panel
 from airfl.hil import Burst, Impairments, RadioError, Radios, Scene
 from airfl.hil.lab.virtual import virtual_lab

@@ -8,7 +8,7 @@ from scipy.io import savemat
 
 from airfl.control.config import load_config
 from airfl.control.sweeps.journal import settings_digest
-from airfl.dsp.frame import CARRIERS
+from airfl.dsp.waveform.frame import CARRIERS
 from airfl.hil import Impairments, Radios, Scene, SettingsError, SoftwareChannel, draw_channels
 
 SIZES = {"devices": 3, "rx_antennas": 2, "tx_antennas": 1, "noise_dbm": -180}

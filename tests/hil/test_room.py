@@ -10,7 +10,7 @@ from airfl.control import run
 from airfl.control.cli.summary import describe_scene
 from airfl.control.config import dump_config, load_config
 from airfl.control.config.roles import idle_settings
-from airfl.dsp.frame import CARRIERS
+from airfl.dsp.waveform.frame import CARRIERS
 from airfl.firmware_ris import Panel
 from airfl.hil import (
     Burst,

@@ -10,8 +10,8 @@ import numpy as np
 
 from .... import __version__
 from ....dsp.arrays import ComplexArray
-from ....dsp.detection import FrameError, find_frame
-from ....dsp.frame import Frame, antenna_streams
+from ....dsp.sync.detection import FrameError, find_frame
+from ....dsp.waveform.frame import Frame, antenna_streams
 from ....firmware_ris import Panel
 from ...errors import InputError, RunError
 from ...messages.records import FrameCapture, Probes, Round, Sounding, Uplink

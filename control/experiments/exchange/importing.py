@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ....dsp.detection import FrameError
+from ....dsp.sync.detection import FrameError
 from ...errors import InputError
 from ...messages.records import FrameCapture, Round, Uplink
 from ...messages.results import ReplayResult
@@ -17,7 +17,7 @@ from ...traces.exchange.captures import read_capture
 from ...traces.exchange.layout import Layout, Recording
 from ...traces.exchange.search import Progress, locate
 from ...traces.roundfile import read_captures, write_round
-from ..rehearing import hear_again
+from ..recorded_round import hear_again
 from ..replaying import replay, replay_config
 from .units import choose_gain
 

@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 
 from ....dsp.arrays import ComplexArray
-from ....dsp.delays import BASIS
-from ....dsp.detection import FrameError, find_frame
-from ....dsp.frame import WIDTH, Frame, demodulate
-from ....dsp.tracking import fit_pilots
+from ....dsp.channel.pilot_aided import fit_pilots
+from ....dsp.sync.detection import FrameError, find_frame
+from ....dsp.waveform.frame import WIDTH, Frame, demodulate
+from ....dsp.waveform.multipath import BASIS
 from ...messages.records import FrameCapture, Round, Uplink
 from ...station.expectation import expectation
 from ...traces.exchange.search import Found

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 from ....dsp.arrays import ComplexArray, IntArray
 from ....dsp.coding import Message
-from ....dsp.detection import FrameError
-from ....dsp.frame import Frame
+from ....dsp.sync.detection import FrameError
+from ....dsp.waveform.frame import Frame
 from ...device.bursts import Modulator
 from ...device.update import Update
 from ...messages.commands import LoadFrame, LoadPayload, LoadPilots, LoadRedundancy
 from ...messages.records import FrameCapture, Round, Uplink
-from ..rehearing import hear_again
+from ..recorded_round import hear_again
 
 # A burst's label, its frame and its samples, shape (tx, n).
 Wave = tuple[str, Frame, ComplexArray]

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....dsp.arrays import ComplexArray
-from ....dsp.detection import FrameError, find_frame
-from ....dsp.frame import SYMBOL, WIDTH, Frame, demodulate
-from ....dsp.tracking import fit_pilots, track
+from ....dsp.channel.pilot_aided import fit_pilots, track
+from ....dsp.sync.detection import FrameError, find_frame
+from ....dsp.waveform.frame import SYMBOL, WIDTH, Frame, demodulate
 from ...errors import InputError
 
 MARGIN = 256  # Samples kept either side of the frame.

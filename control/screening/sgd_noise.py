@@ -1,0 +1,55 @@
+"""What a device's local training explains of its update, by settings that the base station sets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...dsp.arrays import IntArray, RealArray
+from ..config.learning import Learning
+
+_ADAM = 0.15  # Its walk is as far below that of pure noise as SGD's is in the built-in model.
+
+
+@dataclass(frozen=True)
+class SgdNoise:
+    """An honest update is a drift, which grows with its steps, plus SGD's random walk.
+
+    Attributes:
+        steps: Each device's steps of SGD in a round.
+        walk: The length of its random walk if one example's gradient has a norm of 1, as a wrong
+            guess's has at the last layer under cross-entropy. Large models walk a few times as
+            far, while a small one's whole update may be no longer.
+    """
+
+    steps: RealArray
+    walk: RealArray
+
+    def for_gradients(self, norm: float) -> "SgdNoise":
+        """Return the effort of SGD if one example's gradient has this norm."""
+        return SgdNoise(self.steps, self.walk * norm)
+
+    @classmethod
+    def of(
+        cls, sizes: IntArray, learning: Learning, rate: float | None = None, weights: int = 1
+    ) -> "SgdNoise":
+        """Return the effort of devices that hold this many examples.
+
+        Args:
+            rate: The round's learning rate, if a schedule has moved it.
+            weights: The model's size. Adam moves each by about the rate, whatever its gradient.
+
+        >>> effort = SgdNoise.of(np.array([4, 64]), Learning(batch_size=16, learning_rate=0.1))
+        >>> effort.steps.tolist(), effort.walk.tolist()
+        ([1.0, 4.0], [0.05, 0.05])
+        """
+        full, rest = np.divmod(sizes, learning.batch_size)
+        # A last batch of one joins its neighbour.
+        partial = (rest > 1) | (full == 0)
+        variance = full / learning.batch_size + partial / np.maximum(rest, 1)
+        steps, rate = (full + partial) * float(learning.epochs), rate or learning.learning_rate
+        if learning.optimizer != "sgd":
+            return cls(steps, _ADAM * rate * np.sqrt(weights * steps))
+        # Momentum applies a gradient in each later step too. This is the mean over the steps.
+        m = learning.momentum
+        carried = (1 - m * (1 - m**steps) / (steps * (1 - m))) / (1 - m)
+        return cls(steps, carried * rate * np.sqrt(learning.epochs * variance))

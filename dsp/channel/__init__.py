@@ -1,0 +1,1 @@
+"""Channel estimation: from pilots, across RIS configurations, and over time."""

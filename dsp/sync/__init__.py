@@ -1,0 +1,1 @@
+"""Synchronisation: finding a burst, and each transmitter's timing, CFO and phase."""

@@ -1,0 +1,1 @@
+"""Designs for aggregation alone: for many devices, and for a wideband channel."""

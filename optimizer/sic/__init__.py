@@ -1,0 +1,1 @@
+"""The `fast` method under the SIC constraints: its local solver, and the searches around it."""
