@@ -1,7 +1,7 @@
 """A round on echoing channels: wideband pilots, estimate, design, payload and audit.
 
 Three devices with one antenna each send to two antennas. The MSE is given in dB above that of
-`solve` on each tone of the true channel, and above `design_beams` on it, which also shares each
+`solve` on each tone of the true channel, and above `design_precoders` on it, which also shares each
 device's power out over the tones. Give --measured a file of Intel 5300 channels to add those.
 """
 
@@ -17,7 +17,7 @@ import scipy.fft
 from threadpoolctl import threadpool_limits
 
 from airfl.control.messages.records import FrameCapture
-from airfl.control.station import audit
+from airfl.control.station.radio import harq
 from airfl.dsp.channel.pilot_aided import track
 from airfl.dsp.channel.sounding import observe, pilot_burst
 from airfl.dsp.coding import Encoder
@@ -28,7 +28,7 @@ from airfl.dsp.waveform.frame import FFT_SIZE, OCCUPANCY, Frame, beamformed
 from airfl.dsp.waveform.multipath import denoise, path
 from airfl.dsp.waveform.payload import Codec
 from airfl.optimizer import Problem, solve
-from airfl.optimizer.aggregation.wideband import design_beams
+from airfl.optimizer.aggregation.wideband import design_precoders
 
 DEVICES, ANTENNAS, MARGIN = 3, 2, 32
 INTEL_TONES = np.r_[-28:-1:2, -1, 1:28:2, 28]
@@ -114,7 +114,7 @@ def play(paths, rng, sections, size=8000, alike=0.0, audited=True):
     observed = observe(iq[None], probe, devices, tx)
     H, error_var = denoise(observed.channels[0], observed.variance)
     H, estimated = np.moveaxis(H, -1, 0), time.process_time()
-    a, b, predicted = design_beams(H, error_var.T, observed.noise)
+    a, b, predicted = design_precoders(H, error_var.T, observed.noise)
     found = {"estimate_s": estimated - began, "design_s": time.process_time() - estimated}
 
     def heard(frame, symbols):
@@ -147,7 +147,7 @@ def play(paths, rng, sections, size=8000, alike=0.0, audited=True):
 
     layout = partial(Frame.of_data, payload.frame.streams, wideband=True)
     sinrs = stage_sinrs(payload, None)
-    done = audit.conduct(sinrs, None, codec, 80 * codec.symbol_count, request, layout)
+    done = harq.run_harq(sinrs, None, codec, 80 * codec.symbol_count, request, layout)
     decoded = {k: codec.symbols(one) for k, one in done.decoded.items()}
     found["recovered"] = sum(np.array_equal(x, sent[k]) for k, x in decoded.items())
     found["payloads"] = done.symbols / codec.symbol_count
@@ -163,7 +163,7 @@ def report(name, draw, trials):
     rng = np.random.default_rng(0)
     rooms = [draw(rng) for _ in range(trials)]
     each = np.array([best_on_each_tone(room.tones()) for room in rooms])
-    shared = np.array([design_beams(room.tones(), 0, 1)[2] for room in rooms])
+    shared = np.array([design_precoders(room.tones(), 0, 1)[2] for room in rooms])
     for sections in (1, 2, 4, 8):
         rounds = [play(room, rng, sections, audited=sections == 2) for room in rooms]
         got = {key: np.array([one[key] for one in rounds]) for key in rounds[0]}
@@ -194,7 +194,7 @@ def main():
         kinds["TDL-A"] = tdl_a
     if given.measured:
         kinds["Intel 5300"] = partial(intel, given.measured)
-    print("channel      sections  over solve  worst  over design_beams  designed b  over predicted")
+    print("channel      sections  over solve  worst  over allocation   designed b  over predicted")
     for name, draw in kinds.items():
         report(name, draw, given.trials)
 

@@ -24,10 +24,11 @@ import numpy as np
 from airfl.control import load_config, replay, run
 from airfl.control.cli.device import free_endpoint
 from airfl.control.config import change_config, dump_config
-from airfl.control.experiments.ideal import ideal_round
-from airfl.control.learning.task import builtin_task
+from airfl.control.experiments.ideal import Twin, ideal_round
+from airfl.control.learning.task import image_task
 from airfl.control.learning.trainer import Trainer
-from airfl.control.station.surface import simulated_panel
+from airfl.control.station.link.ris import simulated_panel
+from airfl.control.station.server_optimiser import ServerOptimiser, optimiser_stage
 from airfl.control.traces.folder import round_files
 from airfl.control.traces.roundfile import read_round
 from airfl.hil.lab.virtual import virtual_lab
@@ -167,7 +168,7 @@ def db(ratios):
 
 
 def trainer_of(config):
-    task = builtin_task(config.learning, config.scene.devices, config.seed)
+    task = image_task(config.learning, config.scene.devices, config.seed)
     return Trainer(task, config.learning, config.seed)
 
 
@@ -220,7 +221,10 @@ def many(flowing, seed, counts=(2, 20)):
             bed.start("station")
             peak, rounds = bed.finish(), bed.rounds()
             trainer = trainer_of(bed.config)
-            ideal = trainer.accuracy(ideal_round(trainer, bed.config, None, 5))
+            twin, sgd = Twin(trainer.initial(), {}), ServerOptimiser(optimiser_stage(bed.config), 1)
+            for index in range(1, 6):
+                twin = ideal_round(trainer, bed.config, sgd, twin, index, range(count))
+            ideal = trainer.accuracy(twin.model)
             times = [round(sum(one.stage_s.values()), 1) for one in rounds]
             included = [sum(d.included for d in one.result.devices) for one in rounds]
             print(

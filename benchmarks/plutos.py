@@ -18,7 +18,7 @@ import numpy as np
 from airfl.control import RunError, load_config, run
 from airfl.control.config import change_config
 from airfl.control.experiments.calibration import calibrate
-from airfl.control.station.exchange import Exchanger
+from airfl.control.station.link.exchange import Exchanger
 
 SEEDS = range(3)
 RIGS = {

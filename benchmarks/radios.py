@@ -10,7 +10,9 @@ import scipy.fft
 from airfl.control import load_config
 from airfl.control.experiments.experiment import open_experiment
 from airfl.control.experiments.rig import pilots_link
-from airfl.control.station.receiver import follow, receive
+from airfl.control.schemes.choice import scheme_of
+from airfl.control.station.build import recorded_parts
+from airfl.control.station.choices import Choices
 from airfl.dsp.channel.sounding import observe
 from airfl.dsp.receive.combining import soft_estimates
 from airfl.dsp.sync.offsets import PROBE_SECTIONS
@@ -141,16 +143,17 @@ def receiver_seconds(played):
     """Return the time of aggregation, of the whole receiver, of a bare FFT, and of the burst."""
     uplink, config, iq = played.uplink, played.config, played.uplink.payload.iq
     codec = played.codec
+    receiver = recorded_parts(played, config, Choices.of(config, scheme_of(config))).access.receiver
     whole = iq[:, : iq.shape[1] // FFT_SIZE * FFT_SIZE].reshape(len(iq), -1, FFT_SIZE)
     amplitudes = uplink.declared.amplitudes
 
     def aggregate():
-        soft = soft_estimates(follow(uplink.payload, uplink), amplitudes)
+        soft = soft_estimates(uplink.follow(uplink.payload), amplitudes)
         return codec.vector((amplitudes @ soft.symbols)[: codec.symbol_count])
 
     jobs = (
         aggregate,
-        lambda: codec.vector(receive(uplink, codec, played.panel, config).total),
+        lambda: codec.vector(receiver.receive(uplink, codec).total),
         lambda: scipy.fft.fft(whole),
     )
     times = (min(timeit.Timer(job, timer=time.process_time).repeat(9, 1)) for job in jobs)

@@ -13,7 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from airfl.control.messages.records import FrameCapture
-from airfl.control.station import audit
+from airfl.control.station.radio import harq
 from airfl.dsp.channel.pilot_aided import track
 from airfl.dsp.coding import Encoder, choose_bits_per_symbol, symbols_needed
 from airfl.dsp.receive.sic import FixedCombiner, stage_sinrs
@@ -73,7 +73,7 @@ def trial(codec, sinr, antennas, mode, rng):
     tracked = track(payload.iq, frame, range(DEVICES))
     fixed = estimated_combiner(tracked) if mode == "paper" else None
     sinrs, layout = stage_sinrs(tracked, fixed), partial(Frame.of_data, DEVICES)
-    done = audit.conduct(sinrs, fixed, codec, 80 * codec.symbol_count, request, layout)
+    done = harq.run_harq(sinrs, fixed, codec, 80 * codec.symbol_count, request, layout)
     right = sum(np.array_equal(one, levels[k]) for k, one in done.decoded.items())
     return right, len(done.decoded) - right, done.symbols, h
 

@@ -22,8 +22,8 @@ from matplotlib.figure import Figure
 from airfl.control import Task, load_config
 from airfl.control.config import change_config
 from airfl.control.experiments.experiment import open_experiment
-from airfl.control.station import attempt
-from airfl.control.station.surface import simulated_panel
+from airfl.control.station.link.ris import simulated_panel
+from airfl.control.station.radio.sounding import Sounder
 from airfl.hil.lab.virtual import virtual_lab
 
 QUIET = {
@@ -92,7 +92,7 @@ def plutos(seeds):
 
 def sounding_seconds(changes):
     """Return the lab's time for a first sounding, from its first command to the next exchange."""
-    sound, spans = attempt.sound, []
+    sound, spans = Sounder.sound, []
     with on_virtual_plutos(changes) as (config, lab):
 
         def clocked(*arguments):
@@ -100,11 +100,11 @@ def sounding_seconds(changes):
             spans.append(lab.bench.seconds - began)
             return sounding
 
-        attempt.sound = clocked
+        Sounder.sound = clocked
         try:
             (played,) = rounds_of(config, 1)
         finally:
-            attempt.sound = sound
+            Sounder.sound = sound
     return spans[0], played.result.warnings
 
 

@@ -21,7 +21,7 @@ import torch
 
 from airfl.control import load_config, replay, run
 from airfl.control.experiments.experiment import open_experiment
-from airfl.control.learning.task import builtin_task
+from airfl.control.learning.task import image_task
 from airfl.control.traces.folder import round_path
 
 NO_AUDIT = {"audit.every": 0, "audit.on_suspicion": False}
@@ -63,7 +63,7 @@ def measure(changes, rounds):
     torch.set_num_threads(1)
     config = load_config("demo", NO_AUDIT | changes)
     task, hidden = (
-        builtin_task(config.learning, config.scene.devices, 0),
+        image_task(config.learning, config.scene.devices, 0),
         config.learning.hidden_units,
     )
     layers = torch.nn.Linear(784, hidden), torch.nn.ReLU(), torch.nn.Linear(hidden, 10)

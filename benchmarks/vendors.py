@@ -10,7 +10,7 @@ import numpy as np
 
 from airfl.control import run
 from airfl.control.config import change_config, load_config
-from airfl.control.station.surface import simulated_panel
+from airfl.control.station.link.ris import simulated_panel
 from airfl.hil.lab.virtual import virtual_lab
 
 MIXED = {

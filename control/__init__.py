@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from .experiments.distributed import run_device
     from .experiments.replaying import replay
     from .experiments.uplink import Mean, OpenUplink, open_uplink
-    from .learning.task import Task
+    from .learning.task import Task, builtin_task
     from .messages.results import DeviceResult, ReplayResult, RoundResult, RunResult
     from .runs import run
     from .sweeps.running import SweepResult, sweep
@@ -26,6 +26,7 @@ __all__ = [
     "RunResult",
     "SweepResult",
     "Task",
+    "builtin_task",
     "load_config",
     "open_uplink",
     "replay",

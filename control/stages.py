@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ from .config import Config
 from .config.own import OwnStage
 from .config.roles import value_of
 from .errors import StageError, describe_failure
+from .learning.state import ModelState
 
 # What each stage keeps from round to round, by the stage's key.
 Memories: TypeAlias = dict[str, dict[Any, Any]]
@@ -69,10 +71,15 @@ class Stage:
 
     def takes(self, parameter: str, after: int = 0) -> bool:
         """Return whether the function has a free parameter of this name, past the first few."""
+        fixed = getattr(self.function, "keywords", ())
+        return parameter in list(self.parameters)[after:] and parameter not in fixed
+
+    @cached_property
+    def parameters(self) -> Mapping[str, inspect.Parameter]:
+        """The function's parameters, as far as Python can tell them."""
         with suppress(TypeError, ValueError):
-            names = list(inspect.signature(self.function).parameters)[after:]
-            return parameter in names and parameter not in getattr(self.function, "keywords", ())
-        return False
+            return dict(inspect.signature(self.function).parameters)
+        return {}
 
     def __call__(self, memories: Memories, *arguments: Any, **offered: Any) -> Any:
         """Call the function, with those of `offered` that it has a parameter for.
@@ -108,14 +115,19 @@ class Stage:
         """Return the error that names this stage."""
         return StageError(f"{self.key} = {self.name} {what}.")
 
+    def check_finite(self, model: ModelState) -> None:
+        """Refuse a model that a user's stage has blown up."""
+        if self.is_own and not model.finite:
+            raise self.fault("returned a step that takes the model past single precision")
+
     def parts(self, answer: Any, *names: str) -> tuple[Any, ...]:
         """Return the parts of an answer that must be a tuple of these."""
         if not isinstance(answer, tuple | list) or len(answer) != len(names):
             raise self.fault(f"returned {_described(answer)}, not ({', '.join(names)})")
         return tuple(answer)
 
-    def numbers(self, name: str, value: Any, kind: type, *shape: int) -> NDArray[Any]:
-        """Return part of an answer as finite numbers of `kind`, which is float or complex."""
+    def numbers(self, name: str, value: Any, kind: type, *shape: int | None) -> NDArray[Any]:
+        """Return part of an answer as finite floats or complex numbers. A size of None is any."""
         try:
             array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
         except (TypeError, ValueError, RuntimeError):
@@ -123,8 +135,9 @@ class Stage:
         if not np.can_cast(array.dtype, kind, "same_kind"):
             wanted = "real numbers" if kind is float else "numbers"
             raise self.fault(f"returned {_described(value)} as {name}, not {wanted}")
-        if array.shape != shape:
-            raise self.fault(f"returned {name} of shape {array.shape}, not {shape}")
+        if array.shape != shape and not (shape == (None,) and array.ndim == 1):
+            wanted = "one of one axis" if shape == (None,) else str(shape)
+            raise self.fault(f"returned {name} of shape {array.shape}, not {wanted}")
         if not np.isfinite(array).all():
             raise self.fault(f"returned NaN or infinity in {name}")
         return np.array(array, kind)

@@ -17,6 +17,10 @@ class StreamError(RadioError):
     """Samples were lost or late, so every measured offset is void. Starting again may help."""
 
 
+class XrunError(StreamError):
+    """A buffer overflowed or ran empty, as this computer did not keep up with a stream."""
+
+
 class LateError(StreamError):
     """A burst or capture was asked for too late. The streams go on, so a later one can follow."""
 

@@ -1,4 +1,4 @@
-"""The links between devices, panel and base station at one instant: flat, or with echoes."""
+"""The links between devices, panel and base station at one instant: flat, or with multipath."""
 
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -94,7 +94,7 @@ class Taps:
         return Channels(H_d, H_r, G, self.power_d, self.power_r, self.power_g)
 
     def on_tones(self, offsets_hz: RealArray) -> dict[str, ComplexArray]:
-        """Return H_d, H_r and G at these offsets from the carrier, with a first axis of tones."""
+        """Return H_d, H_r and G at these offsets from the carrier, along a first axis."""
         return {
             "H_d": _response(self.H_d, self.delays_d, offsets_hz),
             "H_r": _response(self.H_r, self.delays_r, offsets_hz),
@@ -115,7 +115,7 @@ class Taps:
         return np.concatenate([self.H_d, pairs.reshape(devices, -1, rx, tx)], axis=1)
 
     def through(self, reflection: ComplexArray, offsets_hz: RealArray) -> ComplexArray:
-        """Return every H_k at these offsets from the carrier, shape (tones, devices, rx, tx)."""
+        """Return every H_k at these offsets from the carrier, shape (offsets, devices, rx, tx)."""
         return _response(self.paths(reflection), self.path_delays, offsets_hz)
 
     def driven(self, devices: int, power: float) -> "Taps":
@@ -140,13 +140,13 @@ class Taps:
 
 
 def _response(gains: ComplexArray, delays_s: RealArray, offsets_hz: RealArray) -> ComplexArray:
-    """Turn (devices, taps, a, b) into (tones, devices, a, b)."""
+    """Turn (devices, taps, a, b) into (subcarriers, devices, a, b)."""
     turns = np.exp(-2j * np.pi * np.multiply.outer(offsets_hz, delays_s))
     return np.asarray(np.einsum("nkt,ktab->nkab", turns, gains, optimize=True))
 
 
 class LinkSource(Protocol):
-    """Where links with echoes come from."""
+    """Where links with multipath come from."""
 
     @property
     def doppler_hz(self) -> float:

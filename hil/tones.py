@@ -1,4 +1,4 @@
-"""Telling the tones of an OFDM measurement that carried a signal from those that did not.
+"""Telling the subcarriers of an OFDM measurement that carried a signal from those that did not.
 
 Many tools report every bin of the FFT. The guard bands and the carrier's own bin then hold zeros,
 noise, or a huge spur. A fade is weak too, but its sides slope, and it may be anywhere in the band.
@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 
 from ..dsp.arrays import RealArray
 
-_FEWEST = 8  # With fewer tones, no level is typical.
+_FEWEST = 8  # With fewer subcarriers, no level is typical.
 _SPUR_DB = 20
 _CLIFF_DB = 10
-# How far below the typical tone a stretch must be: a band of three or more, a narrower one at the
-# middle or the ends, where either order of the bins has its guards, and one anywhere else.
+# How far below the typical subcarrier a stretch must be: a band of three or more, a narrower one at
+# the middle or the ends, where either order of the bins has its guards, and one anywhere else.
 _BAND_DB, _GUARD_DB, _ANYWHERE_DB = 15, 20, 40
 
 
 def empty_tones(power: RealArray) -> NDArray[np.bool_]:
-    """Return which tones hold no channel, from each one's mean power over time and antennas."""
+    """Return which subcarriers hold no channel, by their mean power over time and antennas."""
     count, empty = len(power), power == 0
     if count < _FEWEST or empty.all():
         return np.asarray(empty)

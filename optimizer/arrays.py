@@ -21,7 +21,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 @functools.cache
 def _shared_source() -> str:
     """Return a checksum of the modules whose compiled functions other modules call."""
-    files = (Path(__file__).with_name(name) for name in ("linalg.py", "model.py"))
+    files = (Path(__file__).parent / name for name in ("sic/linalg.py", "model.py"))
     return f"{zlib.crc32(b''.join(file.read_bytes() for file in files)):08x}"
 
 

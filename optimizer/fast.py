@@ -6,7 +6,9 @@ starts    An f for each, by Levenberg-Marquardt over decoding orders. That often
 newton    Else damped Newton steps with the constraints, from several f and orders (`search`).
 discrete  Real states: round at several rotations, then switch groups in order of their slope.
 reach     With nothing feasible: power control in closed form, and bisection on the SINR.
-crowd     From eight devices on, without SIC: a search over b and the phases alone (`swarm`).
+
+All but the first are in `sic`. From eight devices on, a design without SIC is searched over b and
+the phases alone, by `aggregation.multistart`.
 """
 
 import functools
@@ -98,8 +100,8 @@ def feasible_start(problem: Problem, sic: bool, warm: Guess | None) -> Guess:
     """Return a start for the paper's method, in the paper's order, which it leaves unsaid.
 
     It is the warm start if that is feasible. Otherwise the phases are 0 (or the warm start's), and
-    each device beams at the MMSE combiner. Only if no f and powers then meet the SIC constraints
-    is anything optimised, and only until they are met.
+    each device precoders at the MMSE combiner. Only if no f and powers then meet the SIC
+    constraints is anything optimised, and only until they are met.
     """
     scaled = Scaled(problem, describe_panel(len(problem.G), None, None, None, None))
     search = Search(scaled, sic, True, Budget(None, 1), 1, 0)
@@ -138,7 +140,7 @@ def _aggregate(search: Search, warm: Guess | None, seed: int) -> tuple[Guess, Re
         excess = np.linalg.norm(warm.a, axis=1, keepdims=True) / math.sqrt(problem.p_max)
         a, reflection = warm.a / np.maximum(excess, 1), scaled.panel.closest(warm.reflection)
         b = scoring.combiner(problem, a, reflection)
-        z = scaled.beams(a, b * math.sqrt(problem.noise))
+        z = scaled.precoders(a, b * math.sqrt(problem.noise))
         mse = scoring.mse(problem, a, b, reflection)
         start = Solution(mse, z[: scaled.sent], z[-scaled.rx :], reflection)
     found = MultiStart(scaled, search.budget, search.effort, seed).solve(start)
@@ -201,7 +203,7 @@ def _discrete(search: Search, warm: Guess | None) -> Point | None:
 def _warm_point(search: Search, space: Space, phi: Real, warm: Guess) -> Point:
     """Return a warm start as it stands on these channels, with a fresh b."""
     scaled = search.scaled
-    point = search.start(space, scaled.beams(warm.a, warm.f), phi)
+    point = search.start(space, scaled.precoders(warm.a, warm.f), phi)
     if not search.sic:
         return point
     order = np.argsort(scaled.numbering)[warm.order]

@@ -1,6 +1,7 @@
 """The design problem, its answer, and the two ways in which a solve can fail."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -119,6 +120,28 @@ class Problem:
                 "the channels, at p_max, are more than 300 dB above the noise. "
                 "Give H_d, H_r, G, the variances and noise in the same linear units."
             )
+
+
+class Subcarrier(Problem):
+    """The problem of one subcarrier of a channel with multipath.
+
+    No one f serves all subcarriers, so `solve` holds no SIC constraints for it. The RIS has one
+    setting for all of them, which "fast" chooses for the whole `band`.
+    """
+
+    __slots__ = ("_band",)  # Kept out of `vars`, and out of a copy with other values.
+    _band: tuple[Problem, ...]
+
+    @classmethod
+    def of(cls, problem: Problem, band: Sequence[Problem] = ()) -> "Subcarrier":
+        made = cls(**vars(problem))
+        made._band = tuple(band)
+        return made
+
+    @property
+    def band(self) -> tuple[Problem, ...]:
+        """The problems of some subcarriers across the band, if the RIS is still to be set."""
+        return getattr(self, "_band", ())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -98,7 +98,7 @@ class Scaled:
         strength = _power(self._fold(reflection)).sum(axis=0).reshape(self.devices, -1).sum(axis=1)
         return np.argsort(-strength, kind="stable")
 
-    def beams(self, a: Complex, f: Complex) -> Complex:
+    def precoders(self, a: Complex, f: Complex) -> Complex:
         """Return the kernels' z for beamformers in the user's units, with f standing in for b."""
         a = a[self.numbering].ravel() / math.sqrt(self.problem.p_max)
         f = f if self._basis is None else f @ self._basis.conj()

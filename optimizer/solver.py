@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .arrays import Complex
 from .completion import scored
 from .panel import describe_panel
-from .problem import Design, Infeasible, Problem, ProblemError, numbers
+from .problem import Design, Infeasible, Problem, ProblemError, Subcarrier, numbers
+from .scoring import frozen
 
 if TYPE_CHECKING:
     from .fast import Guess
@@ -34,6 +36,9 @@ def solve(
     """Minimise the aggregate's MSE, within the power limit and the SIC constraints.
 
     Without a time budget, the same call gives the same design, bit for bit.
+
+    In a run with multipath, a design stage is given a `Subcarrier`, for which the SIC constraints
+    are not held, and whose RIS setting is chosen for the whole band.
 
     Args:
         method: "fast", or "paper" for Algorithms 1 and 2 as printed.
@@ -62,6 +67,10 @@ def solve(
     _check_choice("order", order, ("search", "paper"))
     _check_numbers(time_budget_s, effort, seed, max_rounds, tolerance)
     panel = describe_panel(len(problem.G), bits, states, groups, dead)
+    if isinstance(problem, Subcarrier):
+        sic = False
+        if method == "fast" and problem.band and len(problem.G) and dead is None:
+            return _for_the_band(problem, panel.states, groups)
     warm = None if warm_start is None else _warm_guess(problem, warm_start)
     if method == "fast":
         from .fast import one_thread, solve_fast
@@ -94,6 +103,15 @@ def solve(
     if sic and not design.feasible:
         raise Infeasible(float(design.sinr.min()), int(design.sinr.argmin()), problem.sinr_min)
     return design
+
+
+def _for_the_band(problem: Subcarrier, states: Complex | None, groups: ArrayLike | None) -> Design:
+    """Set the RIS for all subcarriers, and solve this one's beamformers under that setting."""
+    from .aggregation.wideband import design_phases
+
+    reflection, codes = design_phases(problem.band, states, groups)
+    own = solve(frozen(problem, reflection), sic=False)
+    return scored(problem, own.a, own.f, reflection, own.order, codes, own.history)
 
 
 def warm_up(devices: int, discrete: bool) -> None:

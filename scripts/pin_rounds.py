@@ -15,6 +15,7 @@ import logging
 import sys
 import tempfile
 import threading
+from collections import Counter
 from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from types import SimpleNamespace
@@ -245,7 +246,7 @@ def differences(before, now, place):
         for index, pair in enumerate(zip(before, now, strict=True)):
             yield from differences(*pair, f"{place}/{index}")
     elif before != now:
-        yield f"{place}: {before!r:.300} -> {now!r:.300}"
+        yield place
 
 
 def main():
@@ -263,7 +264,8 @@ def main():
             asked.file.write_text(json.dumps(pins))
         elif found := list(differences(pins[name], pinned(name), name)):
             changed += 1
-            print(f"{name} differs in {len(found)} places:", *found[:4], sep="\n  ", flush=True)
+            fields = Counter(place.rpartition("/")[2] for place in found)
+            print(f"{name}: {', '.join(f'{key} ({n})' for key, n in fields.items())}", flush=True)
     if asked.action == "compare":
         print(f"{len(asked.modes) - changed} of {len(asked.modes)} modes are as they were.")
     sys.exit(bool(changed))

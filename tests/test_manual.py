@@ -26,6 +26,13 @@ def test_the_training_examples_learn(name, least):
     assert all(device.exact for device in result.rounds[-1].devices)
 
 
+def test_the_scheme_example_learns_and_replays(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = example("own_scheme")
+    assert found["result"].accuracy > 0.65
+    assert found["again"].rounds == found["result"].rounds
+
+
 def test_the_design_example_finds_a_feasible_1_bit_pattern():
     design = example("own_channels")["design"]
     assert design.sinr.min() >= 0.414

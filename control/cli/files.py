@@ -65,17 +65,18 @@ def export(
 
     done = export_round(_round_file(source, index), folder)
     problem = done.folder / PROBLEM_NAME
-    hint = _solve_hint(problem, done.solve_options)
+    hint = _solve_hint(problem, done.solve_options) if problem.exists() else None
     if as_json:
         about = {"folder": str(done.folder), "round": done.round, "files": done.files}
-        print_json(about | {"problem": str(problem), "solve": hint, "notes": done.notes})
+        print_json(about | {"problem": hint and str(problem), "solve": hint, "notes": done.notes})
         return
     stems = [name.removesuffix(".sigmf-meta") for name in done.files if name.endswith("-meta")]
     captures = [stem for stem in stems if not stem.startswith("tx-")]
     out.print(f"Exported round {done.round} to {done.folder}")
     out.print(f"Captures: {', '.join(captures)}")
     out.print(f"Transmit waveforms: {len(stems) - len(captures)} recordings, named tx-*")
-    out.print(f"Solve its problem with: {hint}")
+    if hint:
+        out.print(f"Solve its problem with: {hint}")
     for note in done.notes:
         err.print(note)
 

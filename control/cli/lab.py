@@ -77,7 +77,7 @@ def virtual_lab(
     from ...hil.lab.virtual import virtual_lab as open_lab
     from ..config import change_config, dump_config, load_config, parse_overrides
     from ..experiments.distributed import check_part
-    from ..station.surface import simulated_panel
+    from ..station.link.ris import simulated_panel
     from ..traces.storage import write_atomically
 
     config = load_config(source, parse_overrides(changes or []))
@@ -131,7 +131,7 @@ def libraries() -> Iterator["Check"]:
 def _panel(settings: "RisSettings") -> "Check":
     from ...firmware_ris import RisError
     from ...hil.diagnosis import Check
-    from ..station.surface import open_surface
+    from ..station.link.ris import open_surface
 
     try:
         with open_surface(settings) as surface:

@@ -2,11 +2,14 @@
 
 import math
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import field_validator, model_validator
 
 from ...hil.declaring import Table, none_of, one_of, setting
+from .own import OwnStage, Replaceable
+
+_ServerOptimisers = Literal["sgd", "momentum", "adam", "yogi"]
 
 
 class Learning(Table):
@@ -65,6 +68,12 @@ class Learning(Table):
     weight_decay: float = setting(
         default=0.0, ge=0, le=100, description="As the optimiser applies it in torch."
     )
+    proximal: float = setting(
+        default=0.0,
+        ge=0,
+        le=1e6,
+        description="FedProx's mu: local training adds mu / 2 |w - w_global|^2 to the loss.",
+    )
     schedule: Literal["constant", "cosine", "linear", "step", "inverse-sqrt"] = setting(
         default="constant",
         description="The rate by round: constant, cosine, linear, step or inverse-sqrt.",
@@ -84,6 +93,26 @@ class Learning(Table):
     epochs: int = setting(
         default=1, ge=1, le=1000, description="Passes over a device's data in each round."
     )
+    server_optimizer: Annotated[_ServerOptimisers | OwnStage, Replaceable] = setting(
+        transmitted="at times",
+        default="sgd",
+        description="Turns the aggregate into the step: sgd, momentum, adam, yogi, or module:name.",
+    )
+    server_learning_rate: float | None = setting(
+        transmitted="at times",
+        default=None,
+        gt=0,
+        le=1e6,
+        description="Multiplies that step. Unset: 0.01 for adam and yogi, else 1.",
+    )
+    server_momentum: float = setting(
+        one_of("learning.server_optimizer", "momentum", "adam", "yogi"),
+        transmitted="at times",
+        default=0.9,
+        ge=0,
+        lt=1,
+        description="The share of its first moment that the server optimiser keeps in a round.",
+    )
     compare_ideal: bool = setting(
         transmitted=False,
         resumable=True,
@@ -94,7 +123,7 @@ class Learning(Table):
     @property
     def is_plain_sgd(self) -> bool:
         """Whether a step is the gradient times the rate, and nothing else."""
-        return self.optimizer == "sgd" and not (self.momentum or self.weight_decay)
+        return self.optimizer == "sgd" and not (self.momentum or self.weight_decay or self.proximal)
 
     def rate(self, round_index: int, rounds: int) -> float:
         """Return the learning rate in a round, counted from 1, of a run of so many.

@@ -12,7 +12,6 @@ from .network import NetworkSettings
 from .poisoning import AttackSettings, ScreeningSettings
 from .uplink import (
     AIRCOMP,
-    INVERTING,
     SCREENED,
     AuditSettings,
     DesignSettings,
@@ -84,7 +83,7 @@ class Config(Table):
     def _rig_fits(self) -> Self:
         radios = self.radios
         software = radios.front_end == "software"
-        if radios.mode == "free-running" and self.receiver.combiner != "tracked":
+        if radios.mode == "free-running" and self.receiver.combiner == "designed":
             raise ValueError('free-running radios drift, so receiver.combiner must be "tracked"')
         if self.sounding.echoes == "always" and self.receiver.sic == "paper":
             raise ValueError(
@@ -122,18 +121,3 @@ class Config(Table):
                 "own panel, so give the file to `airfl ris serve`"
             )
         return self
-
-
-def as_played(config: Config) -> Config:
-    """Return the settings with all switched off that their baseline, if any, does not have."""
-    if config.payload.scheme not in (*INVERTING, "digital"):
-        return config
-    changes: dict[str, Table] = {
-        "design": config.design.model_copy(update={"sic": False}),
-        "receiver": config.receiver.model_copy(update={"sic": "mmse"}),
-        "audit": AuditSettings(every=0, on_suspicion=False),
-    }
-    if config.payload.scheme in INVERTING:
-        changes["receiver"] = changes["receiver"].model_copy(update={"combiner": "designed"})
-        changes["screening"] = ScreeningSettings(rule="none")
-    return config.model_copy(update=changes)

@@ -6,7 +6,6 @@ import importlib.machinery
 import importlib.util
 import re
 import sys
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -18,6 +17,7 @@ from pydantic_core import CoreSchema, PydanticCustomError, core_schema
 from ..errors import InputError, describe_failure
 
 RECORDED = {"recorded": True}  # The validation context of settings that the user did not just give.
+_SCHEME_KEY = "payload.scheme"
 _NAME = re.compile(r"[^\s:/\\]+:[^\s:]+")
 
 
@@ -31,7 +31,7 @@ class OwnStage(str):
 
     folder: Path | None = None
     recorded = False
-    _function: Callable[..., Any] | None = None
+    _function: Any = None
 
     @classmethod
     def named(cls, name: str, folder: Path | None, recorded: bool = False) -> Self:
@@ -40,8 +40,8 @@ class OwnStage(str):
         return stage
 
     @classmethod
-    def of(cls, function: Callable[..., Any]) -> Self:
-        inner: Any = function
+    def of(cls, function: Any) -> Self:
+        inner = function
         while isinstance(inner, partial):
             inner = inner.func
         inner = inner if hasattr(inner, "__qualname__") else type(inner)
@@ -49,8 +49,8 @@ class OwnStage(str):
         stage._function = function
         return stage
 
-    def function(self, key: str) -> Callable[..., Any]:
-        """Return the function, importing its module if need be. `key` is the setting's."""
+    def function(self, key: str) -> Any:
+        """Return the function or scheme, importing its module if need be. `key` is its setting."""
         if self.recorded:
             raise InputError(
                 f"The run was made with {key} = {self}, and airfl runs no code that only a run's "
@@ -58,6 +58,8 @@ class OwnStage(str):
             )
         if self._function is None:
             self._function = _find(key, self)
+        if isinstance(self._function, type):
+            self._function = _instance(key, self, self._function)
         return self._function
 
 
@@ -96,7 +98,30 @@ def _import(name: str, folder: Path | None) -> ModuleType:
     return importlib.import_module(own + dot + rest)
 
 
-def _find(key: str, stage: OwnStage) -> Callable[..., Any]:
+def has_both_ends(value: object) -> bool:
+    """Return whether a value is a scheme with `encode` and `decode`, or the class of one.
+
+    An object that can be called, such as an autoencoder, is a function unless it says whether it
+    is `coherent`.
+    """
+    ends = all(callable(getattr(value, name, None)) for name in ("encode", "decode"))
+    return ends and (isinstance(value, type) or not callable(value) or hasattr(value, "coherent"))
+
+
+def is_stage(value: object, schemes: bool = True) -> bool:
+    """Return whether a value is a function or, if those count, a scheme with both ends."""
+    return (callable(value) and not isinstance(value, type)) or (schemes and has_both_ends(value))
+
+
+def _instance(key: str, stage: OwnStage, scheme: type) -> object:
+    try:
+        return scheme()
+    except (Exception, SystemExit) as error:
+        cause = describe_failure(error)
+        raise InputError(f"{key} is the class {stage}, but making one {cause}.") from error
+
+
+def _find(key: str, stage: OwnStage) -> object:
     module_name, _, name = stage.partition(":")
     try:
         module = _import(module_name, stage.folder)
@@ -111,9 +136,10 @@ def _find(key: str, stage: OwnStage) -> Callable[..., Any]:
     found: object = module
     for part in name.split("."):
         found = getattr(found, part, None)
-    if not callable(found) or isinstance(found, type):
+    if not is_stage(found, schemes=key == _SCHEME_KEY):
         where = getattr(module, "__file__", module_name)
-        raise InputError(f"{key} is {stage}, but {where} has no function {name}.")
+        scheme = ", nor an object of that name with encode and decode" * (key == _SCHEME_KEY)
+        raise InputError(f"{key} is {stage}, but {where} has no function {name}{scheme}.")
     return found
 
 
@@ -125,20 +151,23 @@ def looks_named(value: object) -> bool:
 class Replaceable:
     """Marks a setting of the type `Literal[...] | OwnStage`, which also takes a function."""
 
+    schemes = False
+
     @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, _handler: Any) -> CoreSchema:
         choices = get_args(get_args(source)[0])
 
         def check(value: Any, info: ValidationInfo) -> Any:
-            if callable(value) and not isinstance(value, type):
+            if is_stage(value, cls.schemes):
                 return OwnStage.of(value)
             if looks_named(value):
                 return OwnStage.named(value, None, info.context == RECORDED)
             if isinstance(value, OwnStage) or (isinstance(value, str) and value in choices):
                 return value
             built_in = f"{', '.join(map(repr, choices[:-1]))} or {choices[-1]!r}"
+            own = f"a function of your own{' or an object with encode and decode' * cls.schemes}"
             raise PydanticCustomError(
-                "stage", f"Input should be {built_in}, or a function of your own as 'module:name'"
+                "stage", f"Input should be {built_in}, or {own} as 'module:name'"
             )
 
         as_text = core_schema.plain_serializer_function_ser_schema(str, when_used="json")
@@ -147,3 +176,9 @@ class Replaceable:
     @classmethod
     def __get_pydantic_json_schema__(cls, _schema: CoreSchema, _handler: Any) -> dict[str, str]:
         return {"type": "string"}
+
+
+class ReplaceableScheme(Replaceable):
+    """Marks one that also takes an object with `encode` and `decode`."""
+
+    schemes = True

@@ -5,16 +5,16 @@ from typing import Annotated, Literal
 
 from ...hil.declaring import Table, none_of, one_of, setting
 from ...hil.settings.switches import DRIFTING, WITH_RIS
-from .own import OwnStage, Replaceable
+from .own import OwnStage, Replaceable, ReplaceableScheme
 
 MAX_ELEMENTS = 1024
 
 _REMOTE = none_of("ris.endpoint", None)
 _PILOTS = one_of("sounding.source", "pilots")
 _SIC = one_of("design.sic", True)
-INVERTING = ("inversion", "sign")
-SCREENED = none_of("payload.scheme", *INVERTING)
-AIRCOMP = none_of("payload.scheme", *INVERTING, "digital")
+_INVERTING = ("inversion", "sign")
+SCREENED = none_of("payload.scheme", *_INVERTING)
+AIRCOMP = none_of("payload.scheme", *_INVERTING, "digital")
 _AUDITING = (
     none_of("audit.every", 0) | none_of("audit.probability", 0) | one_of("audit.on_suspicion", True)
 )
@@ -201,13 +201,13 @@ class PayloadSettings(Table):
     """What the devices send."""
 
     scheme: Annotated[
-        Literal["aircomp", "inversion", "sign", "digital"] | OwnStage, Replaceable
+        Literal["aircomp", "inversion", "sign", "digital"] | OwnStage, ReplaceableScheme
     ] = setting(
         default="aircomp",
         description="aircomp; the baselines inversion, sign or digital; or your own module:name.",
     )
     cutoff: float = setting(
-        one_of("payload.scheme", *INVERTING),
+        one_of("payload.scheme", *_INVERTING),
         default=0.1,
         ge=0,
         le=10,
@@ -265,11 +265,11 @@ class ReceiverSettings(Table):
         default="mmse",
         description="The channel estimator: mmse, least-squares, or your own module:name.",
     )
-    combiner: Literal["tracked", "designed"] = setting(
+    combiner: Annotated[Literal["tracked", "designed"] | OwnStage, Replaceable] = setting(
         AIRCOMP,
         transmitted=False,
         default="tracked",
-        description="Solve b again from the frame's pilots, or use the design's.",
+        description="tracked solves b from the frame's pilots, designed keeps it; or module:name.",
     )
     sic: Literal["mmse", "paper"] = setting(
         AIRCOMP,

@@ -64,7 +64,7 @@ def check(command: Command, config: Config, model: ModelState) -> None:
     if isinstance(command, Keep):
         size, mask = len(model.weights), command.mask
         named = np.unpackbits(mask, count=size).sum() if mask.ndim == 1 else None
-        _require(named == sent_count(config, size), "other entries than payload.keep gives")
+        _require(named == sent_count(config.payload, size), "other entries than payload.keep gives")
     _require(min(_counts(command), default=0) >= 0, "a negative count")
     if isinstance(command, Train):
         shapes = ((one.weights.shape, one.buffers.shape) for one in (command.model, model))

@@ -9,10 +9,12 @@ import numpy as np
 from ...dsp.arrays import ComplexArray, IntArray, RealArray
 from ...dsp.waveform.payload import Codec
 from ..config import Config
-from ..config.own import OwnStage
 from ..config.random_streams import RandomStream
 from ..learning.state import ModelState
-from ..messages.commands import Nominated, Ready, Train, codec_for, sent_count
+from ..messages.commands import Nominated, Ready, ReadyWithLength, Train, sent_count
+from ..messages.findings import Code, Finding
+from ..schemes.choice import scheme_of
+from ..schemes.scheme import Encoded
 from ..screening.attacks import ATTACKS, INFORMED, noise
 from ..stages import Memories, Stage
 
@@ -33,7 +35,7 @@ class Update:
         levels: The grid levels with which it answers an audit.
         boost: What it multiplies its whole payload burst by; 1 if it is honest.
         exact: The change to the model that the payload stands for, before rounding.
-        warnings: How its attack fell short of the settings. The base station is not told.
+        findings: How its attack fell short of the settings. The base station is not told.
     """
 
     codec: Codec
@@ -41,7 +43,7 @@ class Update:
     levels: IntArray
     boost: float = 1.0
     exact: RealArray | None = None
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Draft:
     claimed: RealArray | None
     buffers: RealArray
     rng: np.random.Generator
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
 
 
 class Training(Protocol):
@@ -92,8 +94,7 @@ class Learner:
     def __init__(self, number: int, trainer: "Trainer | Training", config: Config) -> None:
         self._number, self._trainer, self._config = number, trainer, config
         self._attack = Stage.of(config, "attack.kind", ATTACKS)
-        own = isinstance(config.payload.scheme, OwnStage)
-        self._scheme = Stage.of(config, "payload.scheme", {}) if own else None
+        self._scheme = scheme_of(config)
         self.memories: Memories = {}
         self._stamped, self._has_warned = None, False
         if (attack := config.attack).kind == "backdoor" and number in attack.attackers:
@@ -130,19 +131,16 @@ class Learner:
             sent = noise(sent, honest, rng, self._config.attack.noise)
         return _bounded(sent, stage)
 
-    def _uninformed(self) -> str:
-        """Return the warning that it attacks without an honest update, and log it once."""
-        warning = (
-            f"Device {self._number} knew no honest update, so its own stood in for them in "
-            f"attack.kind = {self._attack.name}."
-        )
+    def _uninformed(self) -> Finding:
+        """Return the finding that it attacks without an honest update, and log it once."""
+        finding = Code.UNINFORMED_ATTACK(self._number, attack=self._attack.name)
         if not self._has_warned:
-            _log.warning(warning)
+            _log.warning(finding.text)
         self._has_warned = True
-        return warning
+        return finding
 
-    def _by_scheme(self, update: RealArray, index: int, rng: np.random.Generator) -> RealArray:
-        if (stage := self._scheme) is None:
+    def _compressed(self, update: RealArray, index: int, rng: np.random.Generator) -> RealArray:
+        if (stage := self._scheme.compression) is None:
             return update
         answer = stage(self.memories, update, rng, device=self._number, round=index)
         sent = stage.numbers("the update", answer, float, len(update))
@@ -157,45 +155,51 @@ class Learner:
         config, index = self._config, command.round
         attack = config.attack.of(self._number, index)
         rng = RandomStream.DEVICE.generator(config.seed, index, self._number)
-        own = self._by_scheme(trained.change_from(command.model), index, rng)
-        warnings: tuple[str, ...] = ()
+        own = self._compressed(trained.change_from(command.model), index, rng)
+        findings: tuple[Finding, ...] = ()
         if attack.kind in INFORMED and not len(honest):
-            honest, warnings = own[None], (self._uninformed(),)
+            honest, findings = own[None], (self._uninformed(),)
         sent = self._poisoned(own, honest, index, rng) if attack.attackers else own
         if unsent := self.memories.get(_UNSENT):
             sent = sent + unsent["error"]
         claimed = own if attack.kind == "two-faced" else None
-        return Draft(command, sent, claimed, trained.buffers, rng, warnings)
+        return Draft(command, sent, claimed, trained.buffers, rng, findings)
 
     def nominate(self, draft: Draft) -> Nominated | None:
         """Return its largest entries; None if all are sent."""
         if self._config.payload.keep == 1:
             return None
-        count, largest = sent_count(self._config, len(draft.sent)), np.zeros(len(draft.sent), bool)
+        count, largest = (
+            sent_count(self._config.payload, len(draft.sent)),
+            np.zeros(len(draft.sent), bool),
+        )
         largest[np.argpartition(-np.abs(draft.sent), count - 1)[:count]] = True
         return Nominated(np.packbits(largest))
 
     def commit(self, draft: Draft, support: IntArray | None = None) -> tuple[Ready, Update]:
         """Return what to declare and what to send. Entries outside `support` are kept for later."""
-        config, index, model = self._config, draft.command.round, draft.command.model
-        attack = config.attack.of(self._number, index)
-        codec, exact = (
-            codec_for(config, len(model.weights), index, support),
-            draft.sent.astype("f4"),
-        )
+        scheme, index, model = self._scheme, draft.command.round, draft.command.model
+        attack = self._config.attack.of(self._number, index)
+        exact = draft.sent.astype(np.float32)
         if support is not None:
             error = exact.copy()
             error[support] = 0
             self.memories[_UNSENT], exact = {"error": error}, exact - error
-        base = model.weights if config.payload.content == "model" else 0.0
-        levels, scale = codec.quantise(base + draft.sent, draft.rng)
-        symbols = codec.symbols(levels)
-        if draft.claimed is not None:
-            levels, claimed = codec.quantise(base + draft.claimed, draft.rng)
+        codec, base = scheme.codec(len(exact), index, support), scheme.base(model)
+
+        def encoded(update: RealArray) -> Encoded:
+            place = {"device": self._number, "round": index}
+            return scheme.encode(base + update, draft.rng, codec, self.memories, **place)
+
+        symbols, scale, levels = encoded(draft.sent)
+        if draft.claimed is not None and len(levels):
+            _, claimed, levels = encoded(draft.claimed)
             symbols, scale = symbols * np.float32(scale / claimed), claimed
-        size = self._trainer.sizes[self._number]
-        boost = 10 ** (attack.excess_power_db / 20)
-        return (
-            Ready(size, scale * attack.declared_scale, draft.buffers),
-            Update(codec, symbols, levels, boost, exact, draft.warnings),
+        ready = Ready(
+            self._trainer.sizes[self._number], scale * attack.declared_scale, draft.buffers
         )
+        if len(symbols) != codec.symbol_count:  # Only the scheme itself knew.
+            ready = ReadyWithLength(ready.size, ready.scale, ready.buffers, len(symbols))
+            codec = scheme.codec(len(exact), index, support, len(symbols))
+        boost = 10 ** (attack.excess_power_db / 20)
+        return ready, Update(codec, symbols, levels, boost, exact, draft.findings)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from threadpoolctl import threadpool_limits
@@ -16,15 +17,15 @@ from ..config import Config
 from ..device.device import Device, Fleet
 from ..device.update import Learner
 from ..errors import InputError
-from ..messages.commands import codec_for, sent_count
-from ..station.bursts import MAX_CAPTURE_BYTES
-from ..station.estimating import sounding_plan
-from ..station.frames import payload_frame, pilot_frame
-from ..station.link import Link
-from ..station.planning import design_stage
-from ..station.remote import RemoteRig
-from ..station.station import Station, estimator_stage, rule_stage
-from ..station.surface import Surface, open_surface
+from ..messages.commands import sent_count
+from ..schemes.choice import in_effect, scheme_of
+from ..station.build import Station, live_station, sounding_plan
+from ..station.choices import Choices, design_stage, selection_stage
+from ..station.link.exchange import MAX_CAPTURE_BYTES
+from ..station.link.frames import FrameLayout
+from ..station.link.ris import Surface, open_surface
+from ..station.pool.pool import MOST_PARTS
+from ..station.pool.remote import RemoteRig
 from ..station.warming import load_kernels
 from .distributed import open_remote
 from .rig import Ends, check_rig, open_radios
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
     from ..learning.trainer import Trainer
 
 FrontEndFactory = Callable[[Callable[[], ComplexArray]], FrontEnd]
-_MOST_PARTS = 1000
 
 
 class Assembly(NamedTuple):
@@ -45,30 +45,29 @@ class Assembly(NamedTuple):
     front_end: FrontEnd
 
 
-def _error_model(channel: SoftwareChannel, nmse: float, devices: Sequence[int]) -> Estimate:
+def _error_model(channel: SoftwareChannel, nmse: float, devices: Sequence[int]) -> list[Estimate]:
     """Return the paper's noisy estimate, the one thing that the station is told of the truth."""
     told, rows = channel.report(nmse), list(devices)
     links = told.H_d[rows], told.H_r[rows], told.G
-    return Estimate(*links, told.var_d[rows], told.var_r[rows], told.var_g, told.noise * OCCUPANCY)
+    variances = told.var_d[rows], told.var_r[rows], told.var_g
+    return [Estimate(*links, *variances, told.noise * OCCUPANCY)]
 
 
 def check_size(config: Config, surface: Surface, weights: int) -> None:
     """Refuse a sounding, or a payload of so many weights, that would not fit in memory."""
-    if (parts := codec_for(config, weights, 1).parts) > _MOST_PARTS:
+    scheme = scheme_of(config)
+    config, sent = in_effect(config, scheme.traits), sent_count(config.payload, weights)
+    if (parts := -(-sent // config.payload.part_weights)) > MOST_PARTS:
         raise InputError(
-            f"The payload would go in {parts:,} parts; the limit is {_MOST_PARTS:,}. Raise "
+            f"The payload would go in {parts:,} parts; the limit is {MOST_PARTS:,}. Raise "
             "payload.part_weights."
         )
-    symbols = sent_count(config, weights) // parts // 2 + 1
-    wideband = config.sounding.echoes == "always"
-    plan, frame = sounding_plan(config, surface.panel, drifts=True), pilot_frame(config, wideband)
-    sounded = config.sounding.source == "pilots"
-    lengths = {
-        "Lower ris.elements or sounding.configurations": sounded
-        * len(plan.patterns)
-        * frame.samples,
-        "Lower payload.part_weights": payload_frame(config, symbols, True, wideband).samples,
-    }
+    frames = FrameLayout.of(config, wideband=config.sounding.echoes == "always")
+    lengths = {}
+    if scheme.traits.coherent and config.sounding.source == "pilots":
+        bursts = len(sounding_plan(config, surface.panel, drifts=True).patterns)
+        lengths["Lower ris.elements or sounding.configurations"] = bursts * frames.pilots().samples
+    lengths["Lower payload.part_weights"] = frames.payload(sent // parts // 2 + 1, True).samples
     for advice, samples in lengths.items():
         size = 8 * config.scene.rx_antennas * samples
         if size > MAX_CAPTURE_BYTES:
@@ -94,13 +93,18 @@ def assemble(
     learners: Sequence[Learner],
     front_end: FrontEndFactory | None,
     trainer: "Trainer | None" = None,
+    scratch: Path | None = None,
 ) -> Iterator[Assembly]:
     """Start the RIS controller and open the radios.
 
     Args:
         trainer: Of the model that is to be sent, if that is known yet.
+        scratch: The folder in which a large payload's captures wait.
     """
-    stages = estimator_stage(config), design_stage(config), rule_stage(config)
+    # A stage that cannot be found is named before any radio is opened.
+    choices = Choices.of(config, scheme_of(config))
+    design_stage(config)
+    selection_stage(config)
     tx, apart = config.scene.tx_antennas, config.network.endpoint is not None
     with ExitStack() as stack:
         # The matrices are small, and threads would change the last bits of the result.
@@ -135,5 +139,5 @@ def assemble(
         ]
         remote = radios if isinstance(radios, RemoteRig) else None
         fleet = remote or Fleet(devices)
-        station = Station(fleet, Link(remote or ends, fleet, config.radios, tx), ris, *stages, told)
+        station = live_station(config, choices, remote or ends, fleet, ris, told, scratch)
         yield Assembly(config, station, devices, radios)

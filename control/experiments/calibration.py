@@ -12,14 +12,14 @@ from ...dsp.arrays import ComplexArray
 from ...dsp.sync.detection import FrameError
 from ...dsp.sync.offsets import PROBE_SECTIONS
 from ...dsp.waveform.frame import WIDTH, Frame
-from ...hil.frontend import FrontEnd, StreamError
+from ...hil.frontend import FrontEnd, StreamError, XrunError
 from ..config import Config, change_config
 from ..errors import RunError
-from ..station.frames import payload_frame
-from ..station.link import Link
-from ..station.surface import open_surface
+from ..station.link.frames import FrameLayout
+from ..station.link.ris import open_surface
+from ..station.sync.synchroniser import Synchroniser
 from .margin import Margin, measure_margin
-from .rig import check_rig, open_radios, pilots_link
+from .rig import check_rig, open_radios, pilots_only
 
 _TRIALS = 8
 _PAYLOAD_SYMBOLS = 7955  # The paper's model.
@@ -74,29 +74,32 @@ def _db(power: float) -> float:
 
 
 def _drift(
-    link: Link, beams: Mapping[int, ComplexArray], span: int, tracking: bool
+    sync: Synchroniser, precoders: Mapping[int, ComplexArray], span: int, tracking: bool
 ) -> tuple[dict[int, float], dict[int, float], float]:
     """Close the loop, then leave it for `span` samples. Return phase changes, SNRs and the time.
 
     What a run foretells from its probes does not count: a steady change with tracking, and a
     steady turn of free oscillators, or what they all share.
     """
-    link.align(beams, None)
-    steered = link.steered and len(beams) > 1
-    looks = [link.probe(beams) for _ in range(4 if steered else 1 + tracking)]
+    sync.align(precoders, None)
+    steered = sync.steers and len(precoders) > 1
+    looks = [sync.probe(precoders) for _ in range(4 if steered else 1 + tracking)]
     (earlier, before), (first, began) = looks[0], looks[-1]
-    last, at = link.probe(beams)
+    last, at = sync.probe(precoders)
     end = at + span  # A payload would have started where this probe did.
     while at < end:
-        last, at = link.probe(beams)
+        last, at = sync.probe(precoders)
     ahead, phases = (at - began) / max(began - before, 1), {}
-    for t in beams:
+    for t in precoders:
         then, now, later = (one[t].channel for one in (earlier, first, last))
         turned = np.exp(1j * np.angle(np.vdot(then, now)) * ahead)
         expected = now * turned if steered else now + (now - then) * ahead
         phases[t] = float(np.angle(np.vdot(expected, later)))
     if steered:
-        common, spread = np.mean(list(phases.values())), (len(beams) / (len(beams) - 1)) ** 0.5
+        common, spread = (
+            np.mean(list(phases.values())),
+            (len(precoders) / (len(precoders) - 1)) ** 0.5,
+        )
         phases = {t: float((phase - common) * spread) for t, phase in phases.items()}
     return phases, {t: seen.snr for t, seen in last.items()}, at - began
 
@@ -128,29 +131,30 @@ def _measure(config: Config, front_end: FrontEnd, attempt: int) -> Calibration:
     radios, tx = config.radios, config.scene.tx_antennas
     numbers = range(front_end.rig.transmitters)
     # Whatever the settings claim, the first look assumes nothing about the clocks.
-    link = pilots_link(front_end, radios.model_copy(update={"mode": "free-running"}), tx)
-    found = link.open(1, attempt, numbers)
+    sync = pilots_only(front_end, config, "free-running")
+    found = sync.acquire(1, attempt, numbers)
     if not found:
         raise FrameError("found no frame from any transmitter; check cables, gains and frequency")
-    offsets_hz = {t: clock.frequency * radios.sample_rate_hz for t, clock in link.clocks.items()}
+    offsets_hz = {t: clock.frequency * radios.sample_rate_hz for t, clock in sync.clocks.items()}
     locked = all(abs(offset) < _LOCKED_HZ for offset in offsets_hz.values())
     if locked:
         front_end.stop()
-        link = pilots_link(front_end, radios.model_copy(update={"mode": "shared-reference"}), tx)
-        found = link.open(1, attempt, found)
+        sync = pilots_only(front_end, config, "shared-reference")
+        found = sync.acquire(1, attempt, found)
     quiet = front_end.exchange({}, front_end.now(), 8192).iq.astype(np.complex128)
 
-    beams = dict.fromkeys(found, np.eye(tx, dtype=np.complex64)[0])
-    span = payload_frame(config, _PAYLOAD_SYMBOLS, link.drifts).samples
+    precoders = dict.fromkeys(found, np.eye(tx, dtype=np.complex64)[0])
+    span = FrameLayout.of(config).payload(_PAYLOAD_SYMBOLS, sync.drifts).samples
     phases, snrs, loops = zip(
-        *(_drift(link, beams, span, config.sounding.tracking) for _ in range(_TRIALS)), strict=True
+        *(_drift(sync, precoders, span, config.sounding.tracking) for _ in range(_TRIALS)),
+        strict=True,
     )
     probe = Frame.of_pilots(len(numbers), PROBE_SECTIONS)
     gain = probe.sections * probe.pilot_symbols * WIDTH * config.scene.rx_antennas
     reports = [
         TransmitterReport(
             found=True,
-            offset_samples=link.clocks[t].offset if t in link.clocks else 0.0,
+            offset_samples=sync.clocks[t].offset if t in sync.clocks else 0.0,
             offset_hz=offsets_hz.get(t, 0.0),
             offset_ppm=1e6 * offsets_hz.get(t, 0.0) / radios.carrier_hz,
             snr_db=_db(float(np.mean([one[t] for one in snrs])) / gain),
@@ -165,13 +169,13 @@ def _measure(config: Config, front_end: FrontEnd, attempt: int) -> Calibration:
         transmitters=reports,
         noise_db=_db(quiet.var(axis=1).max()),
         dc_db=_db(np.abs(quiet.mean(axis=1)).max() ** 2),
-        peak=link.air.peak,
+        peak=sync.air.peak,
         loop_s=float(np.mean(loops)) / radios.sample_rate_hz,
         mode=radios.mode,
         sustains=sustains,
         verdict=verdict,
-        margin=measure_margin(link, config, found),
-        radios=link.describe(),
+        margin=measure_margin(sync, config, found),
+        radios=sync.describe(),
     )
 
 
@@ -189,9 +193,10 @@ def calibrate(config: Config) -> Calibration:
                 return replace(_measure(config, front_end, attempt), failures=tuple(failures))
             except (FrameError, StreamError) as error:
                 failures.append(str(error).rstrip("."))
+                too_slow = isinstance(error, XrunError)
             finally:
                 front_end.stop()
-            if "radios.buffer_s" in failures[-1] and not config.network.endpoint:
+            if too_slow and not config.network.endpoint:
                 longer = min(3 * config.radios.buffer_s, 0.25)
                 config = change_config(config, {"radios.buffer_s": longer})
                 opened.close()

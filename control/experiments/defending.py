@@ -13,8 +13,9 @@ from ..errors import InputError
 from ..learning.state import ModelState
 from ..learning.trusted import Trusted
 from ..messages.records import Round
-from ..station.station import rule_stage
-from ..station.turn import Turn
+from ..schemes.choice import in_effect, scheme_of
+from ..stages import Stage
+from ..station.choices import rule_stage
 
 if TYPE_CHECKING:
     from ..learning.backdoor import Backdoor
@@ -52,9 +53,11 @@ class _Examiner:
         return self.trainer.gradient(moved, self._examples)
 
 
-def live_trusted(trainer: "Trainer", turn: Turn) -> Trusted | None:
+def live_trusted(
+    trainer: "Trainer", config: Config, model: ModelState, index: int
+) -> Trusted | None:
     """Return the trusted examples for a round, if there are any."""
-    examiner = _Examiner(trainer, turn.before.model, turn.index, turn.learning_rate)
+    examiner = _Examiner(trainer, model, index, config.learning.rate(index, config.rounds))
     return None if trainer.task.trusted is None else Trusted(lambda: examiner)
 
 
@@ -88,6 +91,11 @@ def replayed_trusted(
     return Trusted(examiner, played.trusted) if exist else None
 
 
+def rule_in_effect(config: Config) -> Stage:
+    """Return the aggregation rule, or the plain mean under a scheme that screens nobody."""
+    return rule_stage(in_effect(config, scheme_of(config).traits))
+
+
 def without_trusted(config: Config) -> str:
     """Return the warning for a rule that would consult trusted examples, and has none."""
     return f"screening.rule = {config.screening.rule} works without trusted examples here. {_HOW}."
@@ -100,7 +108,7 @@ def check_defence(config: Config, trainer: "Trainer") -> list[str]:
     if config.attack.kind == "label-flip" and not trainer.classes:
         raise InputError('attack.kind "label-flip" needs a task whose labels are classes.')
     backdoor_success(config, trainer, trainer.initial())
-    rule, task = rule_stage(config), trainer.task
+    rule, task = rule_in_effect(config), trainer.task
     if not rule.takes("trusted"):
         return []
     if task.trusted is None:

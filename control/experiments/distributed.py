@@ -19,12 +19,11 @@ from ..network.protocol import SMALL_BYTES
 from ..network.sockets import endpoint_of
 from ..network.terms import demanded, offered
 from ..screening.attacks import INFORMED
-from .notices import BUILT_IN_TASK
 
 if TYPE_CHECKING:
     from ..learning.task import Task
     from ..learning.trainer import Trainer
-    from ..station.remote import RemoteRig
+    from ..station.pool.remote import RemoteRig
 
 _REVEALED_BYTES = 12  # For each weight: the symbols, the levels and the exact update.
 _log = logging.getLogger(__name__)
@@ -78,17 +77,17 @@ def station_task(config: Config, task: "Task | None", trusting: bool) -> "Task":
     Args:
         trusting: The rule consults trusted examples, which the built-in task takes from its pool.
     """
-    from ..learning.task import builtin_station_task, builtin_task
+    from ..learning.task import builtin_station_task, image_task
 
     if task is None and trusting and config.learning.trusted_examples:
-        task = builtin_task(config.learning, config.scene.devices, config.seed)
+        task = image_task(config.learning, config.scene.devices, config.seed)
     return replace(task, devices=[task.test]) if task else builtin_station_task(config.learning)
 
 
 @contextmanager
 def open_remote(config: Config, trainer: "Trainer | None" = None) -> Iterator["RemoteRig"]:
     """Bind the endpoint and open the receiver. Without a trainer, any device's model will do."""
-    from ..station.remote import RemoteRig
+    from ..station.pool.remote import RemoteRig
 
     network, largest = config.network, SMALL_BYTES
     if trainer is not None:
@@ -106,10 +105,10 @@ def open_remote(config: Config, trainer: "Trainer | None" = None) -> Iterator["R
 
 def _own_task(config: Config, number: int, task: "Task | None") -> "Task":
     """Return a task that holds one device's data, under its number."""
-    from ..learning.task import builtin_task
+    from ..learning.task import image_task
 
     count = config.scene.devices
-    whole = task or builtin_task(config.learning, count, config.seed)
+    whole = task or image_task(config.learning, count, config.seed)
     if len(whole.devices) not in (1, count):
         raise InputError(
             f"The task has {len(whole.devices)} data sets. Give this device's alone, with "
@@ -147,13 +146,14 @@ def run_device(
 
         from ..device.service import Service, serve
         from ..device.update import Learner
-        from ..learning.task import data_digest
+        from ..learning.task import data_digest, unused_settings
         from ..learning.trainer import Trainer
 
         trainer = Trainer(_own_task(settings, number, task), settings.learning, settings.seed)
         learner, model = Learner(number, trainer, settings), trainer.initial()
         stack.enter_context(threadpool_limits(1, "blas"))
-        unused = tuple(f"learning.{name}" for name in BUILT_IN_TASK if task is not None)
+        names = unused_settings(task, settings.learning) if task else []
+        unused = tuple(f"learning.{name}" for name in names)
         data = data_digest(trainer.examples[:1])
         line.offer(offered(settings, trainer.outline, unused), data, _bytes(model))
         _log.info(

@@ -8,8 +8,8 @@ from ...dsp.sync.offsets import PROBE_SECTIONS
 from ...hil.settings import Radios
 from ..config import Config
 from ..messages.commands import LoadPilots
-from ..station.frames import pilot_frame
-from ..station.link import Link
+from ..station.link.frames import FrameLayout
+from ..station.sync.synchroniser import Synchroniser
 
 _TRIALS = 16
 _PAYLOAD_S, _SOUNDING_S = 0.02, 0.5
@@ -44,16 +44,16 @@ class Margin:
         return cls(stall_s, preparing_s, *whole_ms)
 
 
-def measure_margin(link: Link, config: Config, devices: Sequence[int]) -> Margin | None:
+def measure_margin(sync: Synchroniser, config: Config, devices: Sequence[int]) -> Margin | None:
     """Load the computer as a round does. Return None if the radios do not keep real time."""
-    if not link.describe().get("margin"):
+    if not sync.describe().get("margin"):
         return None
-    frame = pilot_frame(config, False, PROBE_SECTIONS)
+    frame = FrameLayout.of(config).pilots(least_sections=PROBE_SECTIONS)
 
     def delays(seconds: float) -> dict[str, float]:
         samples = min(seconds * config.radios.sample_rate_hz, _MOST_SAMPLES)
-        link.send(dict.fromkeys(devices, LoadPilots(frame, math.ceil(samples / frame.samples))))
-        return dict(link.describe()["margin"])
+        sync.send(dict.fromkeys(devices, LoadPilots(frame, math.ceil(samples / frame.samples))))
+        return dict(sync.describe()["margin"])
 
     seen = [delays(_PAYLOAD_S) for _ in range(_TRIALS)]
     last = [delays(_SOUNDING_S) for _ in range(2)][-1] if config.sounding.timed else seen[-1]

@@ -1,26 +1,22 @@
 """What a user should know before a run starts: what its settings will not do."""
 
+import json
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 from ..config import Config
+from ..config.keys import FIELDS
 from ..config.roles import idle_settings, is_changed, own_stages, value_of
+from ..schemes.choice import scheme_of, unused_by
+from ..schemes.scheme import Scheme
 from ..stages import Stage
 
 if TYPE_CHECKING:
     from ..learning.task import Task
 
-BUILT_IN_TASK = (
-    "dataset",
-    "data_dir",
-    "images_per_device",
-    "dirichlet_alpha",
-    "hidden_units",
-    "trusted_examples",
-)
 # The settings that reach a task's own training function, by the parameter that brings them.
 _TO_TRAINING = {
-    "optimizer": ("optimizer", "learning_rate", "momentum", "weight_decay", "schedule"),
+    "optimizer": ("optimizer", "learning_rate", "momentum", "weight_decay", "schedule", "proximal"),
     "epochs": ("epochs",),
 }
 # A setting that reaches a stage only through a parameter.
@@ -43,6 +39,13 @@ def simplifications(config: Config) -> list[str]:
     ]
 
 
+def idle_under_scheme(config: Config, scheme: Scheme) -> dict[str, str]:
+    """Return the changed settings that the scheme has no use for, with the cause."""
+    unused, cause = unused_by(scheme), f"payload.scheme is {json.dumps(config.payload.scheme)}"
+    keys = (key for key in FIELDS if key.startswith(unused))
+    return {key: cause for key in keys if is_changed(config, key)}
+
+
 def without_effect(
     config: Config, task: "Task | None" = None, named: Collection[str] = ()
 ) -> dict[str, str]:
@@ -50,7 +53,12 @@ def without_effect(
 
     Beside those whose switch is off, there are those that depend on more than a switch.
     """
-    causes = {f"learning.{name}": "the run has its own task" for name in BUILT_IN_TASK if task}
+    causes = {}
+    if task:
+        from ..learning.task import unused_settings
+
+        unused = unused_settings(task, config.learning)
+        causes = {f"learning.{name}": "the run has its own task" for name in unused}
     if task and task.train:
         from ..learning.trainer import parameters_of
 
@@ -67,6 +75,5 @@ def without_effect(
     ideal = config.radios.front_end == "software" and not config.impairments.enabled
     if ideal and config.radios.mode == "free-running":
         causes["radios.mode"] = "impairments.enabled is false"
-    return idle_settings(config, named) | {
-        k: why for k, why in causes.items() if is_changed(config, k)
-    }
+    changed = {key: why for key, why in causes.items() if is_changed(config, key)}
+    return idle_under_scheme(config, scheme_of(config)) | idle_settings(config, named) | changed

@@ -1,109 +1,125 @@
-"""One recorded round through the live receiver, reading nothing of its truth."""
+"""One recorded round through the live round's code, reading nothing of its truth."""
 
-from dataclasses import dataclass, replace
-
-import numpy as np
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 from ..config import Config
-from ..config.model import as_played
 from ..config.own import OwnStage
 from ..config.roles import value_of
 from ..errors import InputError
 from ..learning.trusted import Trusted
-from ..messages.records import ChannelHistory, Round
-from ..screening.rules import mean
-from ..stages import Memories, Stage
-from ..station.audit import Recovery, rehear
-from ..station.conclusion import Decision
-from ..station.estimating import estimate_from, forecast_from, with_estimates
-from ..station.receiver import Arrival, Reception, assign_amplitudes, receive, receive_repeat
-from ..station.round import decide
-from ..station.station import estimator_stage, rule_stage
-from ..station.turn import Turn
-from ..station.verdict import Verdict
+from ..messages.findings import Code, Finding, RoundLog
+from ..messages.records import Round
+from ..schemes.choice import in_effect, recorded_scheme, scheme_of
+from ..schemes.scheme import Scheme
+from ..stages import Memories
+from ..station.build import recorded_parts
+from ..station.choices import Choices
+from ..station.outcome import RoundOutcome
+from ..station.round import begin_round, run_round
 from .defending import replayed_trusted
 
-_OTHERWISE = "With these settings the round would have transmitted differently: "
+
+class Replayable(NamedTuple):
+    """A kind of stage that acts on the captures, and what stands in if it may not be imported.
+
+    Attributes:
+        what: Its name in a sentence.
+        answers: What the round file holds of it.
+        sources: The steps that depend on it, by `step_from`.
+        inputs: The starts of the keys of the settings that can change what it is given.
+    """
+
+    what: str
+    answers: str
+    sources: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
 
 
-def unnamed(config: Config, key: str) -> bool:
-    """Return whether a stage is the user's own, and is named only by the trace."""
-    stage = value_of(config, key)
-    return isinstance(stage, OwnStage) and stage.recorded
+_OF_A_SUM, _OF_UPDATES = ("air", "repeat"), ("soft", "decoded")
+_SERVER = "learning.server_"
+REPLAYABLE = {
+    "receiver.estimator": Replayable("estimator", "estimates"),
+    "receiver.combiner": Replayable("combiner", "steps", _OF_A_SUM, ("screening.", _SERVER)),
+    "payload.scheme": Replayable("scheme", "steps", _OF_A_SUM, ("receiver.", _SERVER)),
+    "screening.rule": Replayable(
+        "rule", "steps", _OF_UPDATES, ("screening.", "receiver.sic", _SERVER)
+    ),
+    "learning.server_optimizer": Replayable(
+        "server optimiser", "steps", _OF_A_SUM + _OF_UPDATES, ("receiver.", "screening.", _SERVER)
+    ),
+}
 
 
-@dataclass(frozen=True)
-class _Recorded:
-    """The follow-up that a trace can give: what the live round asked for, and no more."""
-
-    played: Round
-    turn: Turn
-
-    def by_chance(self) -> bool:
-        return self.played.audit is not None and self.played.audit.reason == "random"
-
-    def audit(self, heard: Reception, reason: str | None, verdict: Verdict) -> Recovery | None:
-        recorded = self.played.audit
-        if (reason is None) != (recorded is None):
-            would = f"been audited ({reason})" if reason else "had no audit, but its audit is used"
-            self.turn.warnings.append(f"{_OTHERWISE}it would have {would}.")
-        return rehear(recorded, heard.uplink, heard.codec, heard.fixed) if recorded else None
-
-    def repeat(self, heard: Reception, rows: list[int]) -> Reception | None:
-        recorded, wanted = self.played.repeat, heard.uplink.declared.devices[rows]
-        if recorded and np.array_equal(recorded.declared.devices, wanted):
-            return receive_repeat(heard, recorded, self.played.panel, self.turn.config)
-        devices = ", ".join(map(str, wanted))
-        self.turn.warnings.append(f"{_OTHERWISE}devices {devices} would have sent again.")
-        return None
+def unnamed(played: Round, config: Config) -> list[str]:
+    """Return the keys of the user's stages that would act here, and that only the trace names."""
+    config = in_effect(config, played.traits)
+    stages = {key: value_of(config, key) for key in REPLAYABLE}
+    if played.traits.separable:  # A function as the scheme ran on the devices alone.
+        del stages["payload.scheme"]
+    return [key for key, one in stages.items() if isinstance(one, OwnStage) and one.recorded]
 
 
-def _departures(played: Round, decision: Decision, turn: Turn) -> list[str]:
-    """Return how other screening settings would have changed who sends, and how strongly."""
-    config = turn.config
-    if played.uplink is None or config.screening == as_played(played.config).screening:
-        return []
-    sent, index, found = played.uplink.declared, played.result.round, []
-    anew = assign_amplitudes(sent.devices.tolist(), sent.sizes, sent.scales, sent.buffers, turn)
-    if config.payload.scheme != "digital" and not np.allclose(
-        anew.amplitudes, sent.amplitudes, rtol=1e-6, atol=0
-    ):
-        found.append("the devices would have been given other amplitudes")
-    ends = zip(
-        played.before.reputations, played.after.reputations, decision.after.reputations, strict=True
-    )
-    for device, (before, live, replayed) in enumerate(ends):
-        if before.suspended(index) and config.screening.rule == "none":
-            found.append(f"device {device} would not have been suspended")
-        elif live.returns_in != replayed.returns_in:
-            would = "would" if replayed.returns_in > live.returns_in else "would not"
-            found.append(f"device {device} {would} have been suspended after it")
-    return [f"{_OTHERWISE}{one}." for one in found]
+def _scheme(played: Round, config: Config) -> Scheme:
+    """Return the scheme to decode with: the user's if it is named now, else the recorded one."""
+    recorded, name = recorded_scheme(config, played.traits), config.payload.scheme
+    if not recorded.decoder.is_own or "payload.scheme" in unnamed(played, config):
+        return recorded
+    if (scheme := scheme_of(config)).traits != played.traits:
+        kind = "coherent" if played.traits.coherent else "not coherent"
+        kind += " and weighted" if played.traits.weighted else ""
+        raise InputError(
+            f"payload.scheme = {name} cannot decode this round. That takes an object with encode "
+            f"and decode that is {kind}, as the run's was."
+        )
+    return scheme
 
 
-def _with_recorded_step(decision: Decision, played: Round) -> Decision:
-    """Put the live round's step in place of one that only the user's rule could make."""
-    live, result = played.result, decision.result
-    if result.step_from not in ("soft", "decoded"):
-        return decision
+def _other_suspensions(played: Round, outcome: RoundOutcome, config: Config) -> Iterator[Finding]:
+    """Yield how other screening settings would have changed who sends."""
+    rules = in_effect(config, played.traits).screening
+    if rules == in_effect(played.config, played.traits).screening:
+        return
+    ends = played.before.reputations, played.after.reputations, outcome.after.reputations
+    for device, (before, live, replayed) in enumerate(zip(*ends, strict=True)):
+        if before.suspended(played.result.round) and rules.rule == "none":
+            yield Code.WOULD_SEND(device)
+        elif replayed.returns_in > live.returns_in:
+            yield Code.WOULD_SUSPEND(device)
+        elif replayed.returns_in < live.returns_in:
+            yield Code.WOULD_NOT_SUSPEND(device)
+
+
+def _with_recorded_step(outcome: RoundOutcome, played: Round, key: str) -> RoundOutcome:
+    """Put the live round's step in place of one that only the user's stage could make."""
+    live, result = played.result, outcome.result
     if [one.flagged for one in result.devices] != [one.flagged for one in live.devices]:
         raise InputError(
             f"Round {live.round} now flags other devices, so its recorded step does not hold. To "
-            f"run the rule again, name it: --set screening.rule={played.config.screening.rule}"
+            f"run the {REPLAYABLE[key].what} again, name it: "
+            f"--set {key}={value_of(played.config, key)}"
         )
     devices = tuple(
         new.model_copy(update={"included": old.included})
         for new, old in zip(result.devices, live.devices, strict=True)
     )
-    result = result.model_copy(
-        update={"devices": devices, "model_sha256": played.after.model.sha256()}
-    )
-    return replace(decision, after=replace(decision.after, model=played.after.model), result=result)
+    changes = {"devices": devices, "model_sha256": live.model_sha256, "step_nmse": live.step_nmse}
+    after = replace(outcome.after, model=played.after.model)
+    return replace(outcome, after=after, averaged=None, result=result.model_copy(update=changes))
 
 
-def hear_again(
+def _with_recorded_error(outcome: RoundOutcome, played: Round) -> RoundOutcome:
+    """Put the live round's errors in place of those of a combiner that only stood in."""
+    assert outcome.received is not None
+    errors = played.result.model_dump(include={"mse_measured", "mse_predicted"})
+    received = replace(outcome.received, total=None)
+    return replace(outcome, received=received, result=outcome.result.model_copy(update=errors))
+
+
+def run_recorded(
     played: Round, config: Config, memories: Memories | None = None, trusted: Trusted | None = None
-) -> Decision:
+) -> RoundOutcome:
     """Work a round out again from its IQ and control messages.
 
     For a stage that only the trace names, its recorded answer stands in.
@@ -112,36 +128,18 @@ def hear_again(
         memories: For stages that the live round did not have.
         trusted: The trusted examples, if more than their recorded answers is at hand.
     """
-    before = replace(played.before, memories=played.before.memories | (memories or {}))
-    uplink, turn = played.uplink, Turn(config, played.result.round, before)
-    turn.selected, turn.gradient_norm = played.result.selected, played.gradient_norm
-    kept = played.after.memories  # The choice shaped the air, so its rule is not run again.
-    turn.selection_memories = {key: kept[key] for key in kept.keys() & {"selection.rule"}}
-    turn.rewind()
-    turn.trusted = trusted or replayed_trusted(played, config)
-    if uplink is None or played.codec is None:
-        return Decision(before, played.result)
-    turn.codec, config = played.codec, turn.config
-    devices = uplink.declared.devices.tolist()
-    if uplink.payload.frame.wideband and not turn.wideband:
-        turn.known = ChannelHistory(echoes=True)
-    if uplink.sounding is not None and not unnamed(config, "receiver.estimator"):
-        stage = estimator_stage(config)
-        if estimates := estimate_from(turn, uplink.sounding, devices, played.panel, stage):
-            uplink = with_estimates(uplink, estimates)
-    if uplink.probes is not None:
-        uplink = replace(uplink, forecast=forecast_from(turn, uplink.probes, devices))
-    follow_up, recovery = _Recorded(played, turn), None
-    if config.payload.scheme == "digital" and played.audit:
-        recovery = rehear(played.audit, uplink, turn.codec, None)
-        heard = Arrival(uplink, turn.codec, recovery.sinrs)
-    else:
-        heard = receive(uplink, turn.codec, played.panel, config)
-    if unnamed(config, "screening.rule"):
-        stand_in = Stage("screening.rule", "outlier", mean)
-        decision = _with_recorded_step(decide(turn, heard, follow_up, stand_in, recovery), played)
-    else:
-        decision = decide(turn, heard, follow_up, rule_stage(config), recovery)
-    warnings = (*_departures(played, decision, turn), *turn.warnings, *decision.result.warnings)
-    changes = {"warnings": warnings, "air_time_s": played.result.air_time_s}
-    return replace(decision, result=decision.result.model_copy(update=changes))
+    state = replace(played.before, memories=played.before.memories | (memories or {}))
+    if played.uplink is None:
+        return RoundOutcome(state, played.result)
+    absent, log = unnamed(played, config), RoundLog()
+    parts = recorded_parts(played, config, Choices.of(config, _scheme(played, config), absent))
+    trusted = trusted or replayed_trusted(played, config)
+    context = begin_round(parts, state, played.result.round, (), log, trusted, played.gradient_norm)
+    outcome = run_round(parts, context)
+    if needed := [key for key in absent if outcome.result.step_from in REPLAYABLE[key].sources]:
+        outcome = _with_recorded_step(outcome, played, needed[0])
+    if "receiver.combiner" in absent:
+        outcome = _with_recorded_error(outcome, played)
+    log.note(*_other_suspensions(played, outcome, config))
+    changes = {"warnings": log.warnings, "air_time_s": played.result.air_time_s}
+    return replace(outcome, result=outcome.result.model_copy(update=changes))

@@ -15,12 +15,14 @@ from ..config import Config, change_config
 from ..config.keys import anchored
 from ..config.learning import Learning
 from ..config.loading import differences
-from ..config.own import OwnStage
-from ..config.roles import idle_settings, role, sentences, value_of
+from ..config.own import OwnStage, has_both_ends
+from ..config.roles import idle_settings, own_stages, role, sentences, value_of
 from ..errors import InputError, StageError
 from ..learning.state import ModelState, Scores
+from ..messages.findings import Code, Finding
 from ..messages.records import Round
 from ..messages.results import ReplayResult, RoundResult
+from ..schemes.choice import recorded_scheme
 from ..screening.rules import RULES
 from ..stages import Memories, Stage
 from ..traces.chain import Seam, breaks, strangers
@@ -29,14 +31,15 @@ from ..traces.roundfile import NoIqError, read_captures
 from ..traces.storage import TraceError
 from ..workers import execute
 from .defending import backdoor_success, replayed_trusted, without_trusted
-from .recorded_round import hear_again, unnamed
+from .notices import idle_under_scheme
+from .recorded_round import REPLAYABLE, run_recorded, unnamed
 from .scoring import score
 
 if TYPE_CHECKING:
     from ..learning.task import Task
     from ..learning.trainer import Trainer
 
-_STAGES = {"receiver.estimator": "estimates", "screening.rule": "steps"}
+_READ = ("receiver.", "screening.", "payload.scheme", "learning.data_dir", "learning.server_")
 _DECIDED = {
     "ris": "the RIS states under which the IQ was captured",
     "sounding": "the pilots that were sent",
@@ -49,66 +52,70 @@ _DECIDED = {
 }
 
 
-def replay_config(recorded: Config, overrides: Mapping[str, Any]) -> Config:
+def replay_config(played: Round, overrides: Mapping[str, Any]) -> Config:
     """Return the recorded settings with `overrides`, which must not reach the transmitters."""
-    config = change_config(recorded, overrides, recorded=True)
-    for key in differences(recorded, config):
-        if role(key).transmitted is True:
+    config = change_config(played.config, overrides, recorded=True)
+    decodes = recorded_scheme(played.config, played.traits).decoder.is_own
+    for key in differences(played.config, config):
+        # Of a user's scheme only `decode` runs, so another of theirs may be tried.
+        other_decoder = key == "payload.scheme" and decodes and key in own_stages(config)
+        if role(key).transmitted is True and not other_decoder:
             what = _DECIDED.get(key.partition(".")[0], "the signals that were on the air")
             raise InputError(
                 f"{key} cannot change in a replay: it decided what was transmitted, namely {what}. "
                 "A replay can change receiver.* and the screening rule."
             )
-        if unnamed(config, "screening.rule") and key.startswith(("screening.", "receiver.sic")):
-            rule = config.screening.rule
-            raise InputError(
-                f"{key} can change what the run's own rule is given, so its recorded steps do not "
-                f"hold. To run the rule again, name it: --set screening.rule={rule}"
-            )
+        for absent in unnamed(played, config):
+            if key.startswith((stage := REPLAYABLE[absent]).inputs):
+                raise InputError(
+                    f"{key} can change what the run's own {stage.what} is given, so its recorded "
+                    f"steps do not hold. To run the {stage.what} again, name it: "
+                    f"--set {absent}={value_of(config, absent)}"
+                )
     return config
 
 
-def _notices(recorded: Config, config: Config) -> tuple[str, ...]:
+def _notices(played: Round, config: Config) -> tuple[str, ...]:
     """Return what to know about a replay as a whole."""
-    changed = differences(recorded, config)
+    changed = differences(played.config, config)
     found = [
-        f"{key} = {value_of(config, key)} was not run, and its recorded {answers} stand in for "
-        f"it. To run it, name it: --set {key}={value_of(config, key)}"
-        for key, answers in _STAGES.items()
-        if unnamed(config, key)
+        f"{key} = {value_of(config, key)} was not run, and its recorded {REPLAYABLE[key].answers} "
+        f"stand in for it. To run it, name it: --set {key}={value_of(config, key)}"
+        for key in unnamed(played, config)
     ]
-    idle = idle_settings(config)
+    idle = idle_under_scheme(config, recorded_scheme(config, played.traits)) | idle_settings(config)
     found += sentences({key: idle[key] for key in changed if key in idle})
-    read = ("receiver.", "screening.", "learning.data_dir")
-    found += [f"{key} has no effect on a replay." for key in changed if not key.startswith(read)]
+    found += [f"{key} has no effect on a replay." for key in changed if not key.startswith(_READ)]
     if "receiver.estimator" in changed and "receiver.estimator" not in idle:
         found.append("The beams stay those that were designed for the recorded estimates.")
+    if "payload.scheme" in changed:
+        found.append(f"The symbols stay those that {played.config.payload.scheme} encoded.")
     return tuple(found)
 
 
 @lru_cache(maxsize=1)
 def _trainer(learning: str, devices: int, seed: int, task: "Task | None") -> "Trainer":
-    from ..learning.task import builtin_task
+    from ..learning.task import image_task
     from ..learning.trainer import Trainer
 
     here = {"download": False, "device": "cpu"}
     settings = Learning.model_validate_json(learning).model_copy(update=here)
-    return Trainer(task or builtin_task(settings, devices, seed), settings, seed)
+    return Trainer(task or image_task(settings, devices, seed), settings, seed)
 
 
 def _scores(
     recorded: Round, config: Config, model: ModelState, task: "Task | None"
-) -> tuple[Scores, tuple[str, ...]]:
+) -> tuple[Scores, list[Finding]]:
     """Return the model's scores, or none and the reason if the test data are not at hand."""
     if recorded.own_task and task is None:
-        return Scores(), ("The run used its own task; pass it to replay() to measure accuracy.",)
+        return Scores(), [Code.NO_TASK()]
     try:
         trainer = _trainer(
             config.learning.model_dump_json(), config.scene.devices, config.seed, task
         )
-        return trainer.scores(model), ()
+        return trainer.scores(model), []
     except InputError as error:
-        return Scores(), (f"Accuracy is unknown. {error}",)
+        return Scores(), [Code.NO_ACCURACY(why=error)]
 
 
 @dataclass(frozen=True)
@@ -143,8 +150,8 @@ def replay_round(
         return Replayed(without_iq=str(error))
     except TraceError as error:
         return Replayed(error=str(error), exit_status=error.exit_status)
-    config, seam = replay_config(recorded.config, overrides), Seam.of(recorded)
-    new = [key for key in _STAGES if value_of(config, key) != value_of(recorded.config, key)]
+    config, seam = replay_config(recorded, overrides), Seam.of(recorded)
+    new = [key for key in REPLAYABLE if value_of(config, key) != value_of(recorded.config, key)]
 
     def trainer() -> "Trainer | None":
         given = config.learning.model_dump_json(), config.scene.devices, config.seed, task
@@ -154,21 +161,21 @@ def replay_round(
         with threadpool_limits(1, "blas"):
             kept = {key: (memories or {}).get(key, {}) for key in new}
             trusted = replayed_trusted(recorded, config, trainer)
-            decision = hear_again(recorded, config, kept, trusted)
+            outcome = run_recorded(recorded, config, kept, trusted)
     except TraceError as error:  # Some captures are read only now.
         return Replayed(seam, error=str(error), exit_status=error.exit_status)
     except (FrameError, StageError) as error:
         return Replayed(
             seam, error=f"{path}: {str(error).rstrip('.')}.", exit_status=error.exit_status
         )
-    scores, warnings = _scores(recorded, config, decision.after.model, task)
-    result = score(decision, recorded.before.model, recorded.truth, scores)
-    result = result.model_copy(update={"warnings": result.warnings + warnings})
+    scores, findings = _scores(recorded, config, outcome.after.model, task)
+    result = score(outcome, recorded.before.model, recorded.truth, scores)
+    result = result.model_copy(update={"warnings": (*result.warnings, *(x.text for x in findings))})
     if scores.accuracy is not None and (found := trainer()):
-        success = backdoor_success(config, found, decision.after.model)
+        success = backdoor_success(config, found, outcome.after.model)
         result = result.model_copy(update={"backdoor_success": success})
-    left = {key: decision.after.memories[key] for key in new}
-    notices = _notices(recorded.config, config)
+    left = {key: outcome.after.memories[key] for key in new}
+    notices = _notices(recorded, config)
     if trusted is None and config.screening.rule == "recommended":
         notices += (without_trusted(config),)
     return Replayed(seam, recorded.result, result, notices, left)
@@ -207,13 +214,18 @@ def _gather(source: Path, outcomes: dict[Path, Replayed], notices: list[str]) ->
 
 def _remembering(changes: Mapping[str, Any]) -> list[str]:
     """Import the stages that the user names now, and return those that keep a memory."""
-    given = {key: changes.get(key) for key in _STAGES}
-    if type(rule := given["screening.rule"]) is str:
-        given["screening.rule"] = RULES.get(rule)
-    functions = {k: v.function(k) if isinstance(v, OwnStage) else v for k, v in given.items()}
-    return [
-        k for k, one in functions.items() if callable(one) and Stage(k, "", one).takes("memory")
-    ]
+    found = []
+    for key in (key for key in REPLAYABLE if key in changes):
+        given = changes[key]
+        function = given.function(key) if isinstance(given, OwnStage) else given
+        if key == "screening.rule" and type(given) is str:
+            function = RULES.get(given)
+        elif key == "payload.scheme":
+            function = function.decode if has_both_ends(function) else None
+        remembers = callable(function) and Stage(key, "", function).takes("memory")
+        if remembers or (key == "learning.server_optimizer" and given not in (None, "sgd")):
+            found.append(key)
+    return found
 
 
 def _in_order(
@@ -237,7 +249,8 @@ def replay(
     """Replay a run's folder or one round file. A bad file is reported, and the others go on.
 
     Args:
-        overrides: Dotted keys of receiver and screening settings to change.
+        overrides: Dotted keys of the settings to change: the receiver's, screening's and the server
+            optimiser's. A stage of the user's runs only if it is named here.
         task: The run's own task, if it had one; only accuracy needs it.
         workers: Local processes to share the rounds among; by default this one does them all.
         scheduler: The address of a Dask cluster to use instead.

@@ -9,20 +9,21 @@ from typing import Any
 from ...hil.frontend import Burst, Capture, FrontEnd
 from ...hil.opening import open_front_end
 from ...hil.radios.plan import plan_units
-from ...hil.settings import Radios
 from ..config import Config
 from ..device.device import Device, Fleet
 from ..errors import InputError
-from ..station.link import Link
-from ..station.remote import RemoteRig
-from ..station.surface import Surface
+from ..messages.findings import RoundLog
+from ..station.build import synchroniser
+from ..station.link.ris import Surface
+from ..station.pool.remote import RemoteRig
+from ..station.sync.synchroniser import Synchroniser
 from .distributed import check_part, open_remote
 
 _log = logging.getLogger(__name__)
 
 
 class Ends:
-    """One front end as a transmitter for each device, and the station's `Receiver`.
+    """One front end as a transmitter for each device, and the `StationRadio`.
 
     A front end sends and captures in one call, so bursts wait here for the next capture.
     """
@@ -45,13 +46,14 @@ class Ends:
         return self._exchange(bursts, start, count)
 
 
-def pilots_link(front_end: FrontEnd, radios: Radios, tx: int) -> Link:
-    """Return a link with a device on each transmitter that can send only pilots."""
+def pilots_only(front_end: FrontEnd, config: Config, mode: str) -> Synchroniser:
+    """Return a mode's synchroniser, with a device on each transmitter that can send only pilots."""
+    config = config.model_copy(update={"radios": config.radios.model_copy(update={"mode": mode})})
     if isinstance(front_end, RemoteRig):
-        return Link(front_end, front_end, radios, tx)
-    ends = Ends(front_end)
+        return synchroniser(config, front_end, front_end)
+    ends, tx = Ends(front_end), config.scene.tx_antennas
     devices = [Device(t, tx, ends.transmitter(t)) for t in range(front_end.rig.transmitters)]
-    return Link(ends, Fleet(devices), radios, tx)
+    return synchroniser(config, ends, Fleet(devices))
 
 
 def check_rig(config: Config) -> None:
@@ -72,9 +74,9 @@ def open_radios(config: Config, surface: Surface) -> Iterator[FrontEnd]:
     """Open the configured front end, which in software sees this surface's acknowledged states."""
     if config.network.endpoint is not None:
         with open_remote(config) as remote:
-            absent: list[str] = []
+            absent = RoundLog()
             remote.assemble(absent)
-            for warning in absent:
+            for warning in absent.warnings:
                 _log.warning(warning)
             yield remote
         return

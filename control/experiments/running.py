@@ -18,6 +18,7 @@ from ..learning.task import Task, data_digest
 from ..learning.trainer import Trainer
 from ..messages.records import Round
 from ..messages.results import RoundResult, RunResult
+from ..schemes.choice import scheme_of
 from ..stages import Stage
 from ..traces.folder import Past, RunFolder, open_run
 from .assembly import FrontEndFactory
@@ -40,8 +41,11 @@ def _data_digest(trainer: Trainer, own: bool) -> str:
 def _check_devices_memory(config: Config, last: Round | None) -> None:
     if last is None or last.truth or config.network.endpoint is not None:
         return
-    kept = [key for key in ("attack.kind", "payload.scheme") if key in own_stages(config)]
-    kept = [key for key in kept if Stage.of(config, key, {}).takes("memory")]
+    scheme = scheme_of(config)
+    stages = [scheme.compression or scheme.encoder]
+    if "attack.kind" in own_stages(config):
+        stages.insert(0, Stage.of(config, "attack.kind", {}))
+    kept = [stage.key for stage in stages if stage.takes("memory")]
     for key in kept + ["payload.keep"] * (config.payload.keep < 1):
         raise InputError(
             f"Round {last.result.round} has lost its /truth, and with it the memory of "

@@ -11,14 +11,14 @@ from ..device.device import Device
 from ..learning.state import ModelState, Scores
 from ..messages.records import Truth
 from ..messages.results import RoundResult
-from ..station.conclusion import Decision
+from ..station.outcome import RoundOutcome
 
 _COLUMNS = 1 << 18
 
 
-def truth_of(devices: Sequence[Device], decision: Decision) -> Truth:
+def truth_of(devices: Sequence[Device], outcome: RoundOutcome) -> Truth:
     """Return what the devices in this process have sent and remember."""
-    senders = decision.heard.uplink.declared.devices if decision.heard else ()
+    senders = outcome.received.uplink.declared.devices if outcome.received else ()
     sent = [update for k in senders if (update := devices[k].update)]
     learners = {k: one.learner for k, one in enumerate(devices) if one.learner}
     return Truth(
@@ -39,37 +39,38 @@ def _combined(weights: RealArray, rows: NDArray[Any]) -> NDArray[Any]:
     )
 
 
-def _step_nmse(decision: Decision, before: ModelState, truth: Truth) -> float | None:
-    if decision.heard is None or truth.updates is None:
+def _step_nmse(outcome: RoundOutcome, aggregate: RealArray, truth: Truth) -> float | None:
+    if outcome.received is None or truth.updates is None:
         return None
-    declared, devices = decision.heard.uplink.declared, decision.result.devices
+    declared, devices = outcome.received.uplink.declared, outcome.result.devices
     weights = declared.sizes * [devices[device].included for device in declared.devices]
     if not weights.any():
         return None
     exact = _combined(weights / weights.sum(), truth.updates)
-    error = decision.after.model.change_from(before) - exact
+    error = aggregate - exact
     nmse = float(error @ error / (exact @ exact)) if exact.any() else np.nan
     return nmse if np.isfinite(nmse) else None
 
 
 def score(
-    decision: Decision, before: ModelState, truth: Truth | None, scores: Scores
+    outcome: RoundOutcome, before: ModelState, truth: Truth | None, scores: Scores
 ) -> RoundResult:
     """Return a round's result with the model's scores, and what only the truth can tell."""
-    heard, result = decision.heard, decision.result
+    received, result = outcome.received, outcome.result
     changes: dict[str, object] = dict(scores._asdict())
     if truth is not None:
         changes["ideal_accuracy"], changes["ideal_metric"] = truth.ideal_scores
-        changes["step_nmse"] = _step_nmse(decision, before, truth)
-    if heard and truth and truth.symbols is not None and truth.levels is not None:
-        declared, devices = heard.uplink.declared, list(result.devices)
-        decoded = decision.recovery.decoded if decision.recovery else {}
+    if truth is not None and outcome.averaged is not None:
+        changes["step_nmse"] = _step_nmse(outcome, outcome.averaged.change_from(before), truth)
+    if received and truth and truth.symbols is not None and truth.levels is not None:
+        declared, devices = received.uplink.declared, list(result.devices)
+        decoded = outcome.recovery.decoded if outcome.recovery else {}
         for device, levels in zip(declared.devices.tolist(), truth.levels, strict=True):
             if device in decoded:
                 exact = np.array_equal(decoded[device], levels)
                 devices[device] = devices[device].model_copy(update={"exact": exact})
         changes["devices"] = tuple(devices)
-        if heard.total is not None:
-            error = heard.total - _combined(declared.amplitudes, truth.symbols)
+        if received.total is not None:
+            error = received.total - _combined(declared.amplitudes, truth.symbols)
             changes["mse_measured"] = float(np.mean(np.abs(error) ** 2))
     return result.model_copy(update=changes)

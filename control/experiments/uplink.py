@@ -13,18 +13,22 @@ from numpy.typing import ArrayLike, NDArray
 from ...dsp.arrays import RealArray
 from ..config import Config, load_config
 from ..config.keys import FIELDS
+from ..config.learning import Learning
 from ..config.poisoning import AttackSettings, ScreeningSettings
 from ..config.roles import idle_settings, is_changed, sentences
 from ..config.uplink import AuditSettings
 from ..device.update import Learner
 from ..errors import InputError, RunError
 from ..learning.state import ModelState, Scores
+from ..messages.findings import RoundLog
 from ..messages.records import ServerState
 from ..messages.results import RoundResult
 from ..messages.wording import named
+from ..schemes.choice import scheme_of
 from ..screening.reputation import Reputation
-from ..station.turn import Turn
+from ..station.round import begin_round, run_round
 from .assembly import Assembly, FrontEndFactory, assemble, check_front_end, check_size
+from .notices import idle_under_scheme
 from .scoring import score, truth_of
 
 _UNUSED = ("attack.", "audit.", "learning.", "record.", "screening.", "payload.content")
@@ -125,21 +129,22 @@ class OpenUplink:
                 device.learner.memories = {}
         self._index += 1
         before = replace(self._carried, model=ModelState(np.zeros(size, "f4"), np.zeros(0)))
-        turn, station.link.air.air_s = Turn(config, self._index, before), 0.0
-        ready = station.train(turn, [k for k in range(count) if sizes[k]])
-        decision = station.play(turn, ready)
-        self._carried = decision.after
-        result = score(decision, before.model, truth_of(devices, decision), Scores())
-        warnings = (*turn.warnings, *result.warnings)
+        log, sending = RoundLog(), [k for k in range(count) if sizes[k]]
+        context = begin_round(station.parts, before, self._index, sending, log)
+        outcome = run_round(station.parts, context)
+        self._carried, warnings = outcome.after, log.warnings
+        result = score(outcome, before.model, truth_of(devices, outcome), Scores())
         if result.status != "done":
             raise RunError(" ".join(["No mean was received.", *warnings[-1:]]))
         included = tuple(k for k, one in enumerate(result.devices) if one.included)
-        if missing := [k for k in turn.selected or range(count) if sizes[k] and k not in included]:
+        if missing := [
+            k for k in context.selected or range(count) if sizes[k] and k not in included
+        ]:
             _log.warning(
                 "Mean %d is without %s. %s", self._index, named(missing), " ".join(warnings)
             )
-        value = np.ldexp(decision.after.model.weights.astype(float), exponent)
-        changes = {"warnings": warnings, "air_time_s": station.link.air.air_s}
+        value = np.ldexp(outcome.after.model.weights.astype(float), exponent)
+        changes = {"warnings": warnings, "air_time_s": station.sync.air.air_s}
         shaped = value.view(kind).reshape(array.shape[1:])
         return Mean(shaped, included, result.model_copy(update=changes))
 
@@ -151,6 +156,7 @@ def _without_learning(config: Config) -> Config:
         payload["bits"] = _FINEST_BITS
     changes = {
         "attack": AttackSettings(),
+        "learning": Learning(),
         "audit": AuditSettings(every=0, on_suspicion=False),
         "screening": ScreeningSettings(rule="none"),
         "design": config.design.model_copy(update={"sic": False}),
@@ -174,7 +180,8 @@ def open_uplink(
         raise InputError("open_uplink holds every device's vector itself. Unset network.endpoint.")
     check_front_end(settings, front_end)
     unused = [key for key in FIELDS if key.startswith(_UNUSED) and is_changed(settings, key)]
-    causes = idle_settings(settings) | dict.fromkeys(unused, "nothing is learnt or screened")
+    causes = idle_settings(settings) | idle_under_scheme(settings, scheme_of(settings))
+    causes |= dict.fromkeys(unused, "nothing is learnt or screened")
     for warning in sentences(causes):
         _log.warning(warning)
     played, given = _without_learning(settings), _Given()

@@ -1,8 +1,9 @@
 """What the devices learn: a model, each device's data, and a test set."""
 
+import os
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
 
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from ...dsp.arrays import IntArray
+from ..config import Config, load_config
 from ..config.learning import Learning
 from ..errors import InputError
 from .datasets import Images, load_images, load_test_images
@@ -20,6 +22,16 @@ from .mlp import Mlp
 from .partition import balanced_split, device_sizes, dirichlet_split
 from .seeding import Stream, generator, seeded_globals
 from .spare import spare_examples
+
+# The settings of the built-in task, and the part of it that each shapes.
+_SHAPES = {
+    "dataset": "devices",
+    "data_dir": "devices",
+    "images_per_device": "devices",
+    "dirichlet_alpha": "devices",
+    "hidden_units": "model",
+    "trusted_examples": "trusted",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +63,7 @@ class Task:
     metric: Callable[[Tensor, Tensor], Tensor | float] | None = None
     train: Callable[..., object] | None = field(default=None, kw_only=True)
     trusted: Data | None = field(default=None, kw_only=True)
+    _origin: "_Origin | None" = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.model, nn.Module) or not callable(self.model):
@@ -99,6 +112,24 @@ class Task:
         return cls(model, [data], data, loss, train=train)
 
 
+@dataclass(frozen=True)
+class _Origin:
+    """The built-in task that a task was copied from, and the settings that made it."""
+
+    task: Task
+    settings: Learning
+
+
+def unused_settings(task: Task, settings: Learning) -> list[str]:
+    """Return the names of the settings of the built-in task that have not shaped this one."""
+    origin, unused = task._origin, []
+    for name, part in _SHAPES.items():
+        kept = origin is not None and getattr(task, part) is getattr(origin.task, part)
+        if not (origin and kept and getattr(settings, name) == getattr(origin.settings, name)):
+            unused.append(name)
+    return unused
+
+
 def needs_classes(task: Task) -> bool:
     """Return whether the loss is one that takes nothing but class numbers here."""
     return task.loss is cross_entropy or isinstance(task.loss, nn.CrossEntropyLoss | nn.NLLLoss)
@@ -112,7 +143,7 @@ def examples_of(task: Task, classes: bool = True) -> list[Examples]:
     ]
 
 
-def builtin_task(settings: Learning, devices: int, seed: int) -> Task:
+def image_task(settings: Learning, devices: int, seed: int) -> Task:
     """Return the paper's task: an MLP on images of shape (1, rows, columns), scaled to [0, 1]."""
     train, test = load_images(settings)
     sizes = device_sizes(settings, devices, len(train.labels))
@@ -129,6 +160,19 @@ def builtin_task(settings: Learning, devices: int, seed: int) -> Task:
         test=_tensors(test, np.arange(len(test.labels))),
         trusted=_tensors(train, trusted) if len(trusted) else None,
     )
+
+
+def builtin_task(config: Config | str | os.PathLike[str] = "demo") -> Task:
+    """Return the model and the data that a run with these settings uses when it is given no task.
+
+    Change a part of it with `dataclasses.replace`, as in `replace(task, train=my_training)`.
+
+    Args:
+        config: Settings, a preset's name or a TOML file.
+    """
+    settings = config if isinstance(config, Config) else load_config(config)
+    task = image_task(settings.learning, settings.scene.devices, settings.seed)
+    return replace(task, _origin=_Origin(task, settings.learning))
 
 
 def builtin_station_task(settings: Learning) -> Task:

@@ -9,12 +9,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
-from ...dsp.arrays import Bits, ComplexArray, IntArray, RealArray
+from ...dsp.arrays import Bits, ComplexArray, RealArray
 from ...dsp.coding import Message
 from ...dsp.sync.offsets import Clock
 from ...dsp.waveform.frame import Frame
-from ...dsp.waveform.payload import Codec, SignCodec
-from ..config import Config
+from ..config.uplink import PayloadSettings
 from ..learning.state import ModelState
 
 
@@ -60,7 +59,7 @@ class LoadPilots:
 
 @dataclass(frozen=True)
 class LoadProbe:
-    """Build one stream's pilots, through a beam."""
+    """Build one stream's pilots, through a precoder."""
 
     frame: Frame
     stream: int
@@ -69,7 +68,7 @@ class LoadProbe:
 
 @dataclass(frozen=True)
 class LoadPayload:
-    """Build the burst of one part of the update, at this amplitude and through this beam."""
+    """Build the burst of one part of the update, at this amplitude and through this precoder."""
 
     frame: Frame
     beam: ComplexArray
@@ -120,6 +119,17 @@ class Ready:
 
 
 @dataclass(frozen=True)
+class ReadyWithLength(Ready):
+    """That answer under a scheme of the user's, whose payload only the device can count.
+
+    Attributes:
+        symbols: The payload's length.
+    """
+
+    symbols: int
+
+
+@dataclass(frozen=True)
 class Nominated:
     """A device's answer to `Train` if only some entries are sent: its largest, as packed bits."""
 
@@ -149,25 +159,6 @@ class Devices(Protocol):
         """Give some devices a command each, and return their answers, by number."""
 
 
-def sent_count(config: Config, size: int) -> int:
+def sent_count(payload: PayloadSettings, size: int) -> int:
     """Return how many of a model's weights are sent in a round."""
-    return math.ceil(round(config.payload.keep * size, 6)) or 1
-
-
-def codec_for(
-    config: Config,
-    size: int,
-    round_index: int,
-    support: IntArray | None = None,
-    parts: int | None = None,
-) -> Codec:
-    """Return the payload mapping that every party derives for this round.
-
-    Args:
-        parts: For a recorded round, which may be from a release that sent one frame of any size.
-    """
-    payload, key = config.payload, f"{config.seed} {round_index}"
-    parts = parts or -(-sent_count(config, size) // payload.part_weights)
-    if payload.scheme == "sign":
-        return SignCodec(size, 1, key, parts, support)
-    return Codec(size, payload.bits, key, parts, support)
+    return math.ceil(round(payload.keep * size, 6)) or 1

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ...dsp.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ...dsp.channel.estimation import Estimate
+from ...dsp.channel.pilot_aided import Tracked, track
 from ...dsp.channel.prediction import Motion
 from ...dsp.channel.quasi_static import QuasiStaticChannel
 from ...dsp.waveform.frame import Frame, antenna_streams
@@ -19,6 +20,30 @@ from ..screening.reputation import Reputation
 from ..stages import Memories
 from .results import RoundResult
 from .stored import OnDisk
+
+
+@dataclass(frozen=True)
+class SchemeTraits:
+    """What a scheme asks of the air and of the base station. The defaults are AirComp's.
+
+    Attributes:
+        coherent: The channel is sounded, and the devices send through precoders, in phase.
+        weighted: The base station sets each amplitude so that the air forms the weighted mean.
+        separable: Each device's update can be told apart, so the devices are screened.
+        orthogonal: The devices send one at a time.
+        inverting: It chooses its own precoders and combiner, by channel inversion.
+    """
+
+    coherent: bool = True
+    weighted: bool = True
+    separable: bool = True
+    orthogonal: bool = False
+    inverting: bool = False
+
+    @property
+    def audited(self) -> bool:
+        """Whether the updates are summed in the air, and can also be recovered by SIC."""
+        return self.separable and not self.orthogonal
 
 
 @dataclass(frozen=True)
@@ -40,6 +65,11 @@ class Declarations:
     buffers: RealArray
     amplitudes: RealArray
     unit: float
+
+    @property
+    def weights(self) -> RealArray:
+        """Each device's share of the examples."""
+        return np.asarray(self.sizes / self.sizes.sum())
 
 
 @dataclass(frozen=True)
@@ -86,10 +116,10 @@ class Probes:
 
 @dataclass(frozen=True)
 class Forecast:
-    """Each device's whole channel at the payload, as the probes foretell it.
+    """Each device's whole channel at the payload, as the probes predict it.
 
     Attributes:
-        H: Shape (tones, devices, rx, tx). A flat channel has one tone.
+        H: Shape (subcarriers, devices, rx, tx). A flat channel has one subcarrier.
         variance: Of the error in one entry, ageing included; shape (devices,).
         frequency, walk: If the oscillators are steered: what is left of each one's carrier offset,
             and how fast its phase wanders, as in `phase_tracking`. H has the last probe's phases.
@@ -103,11 +133,17 @@ class Forecast:
     walk: RealArray | None = None
     jitter: float = 0.0
 
-    def estimate(self, tone: int) -> Estimate:
-        """Return one tone as the estimate of a channel without a RIS."""
+    def estimate(self, subcarrier: int) -> Estimate:
+        """Return one subcarrier as the estimate of a channel without a RIS."""
         devices, rx, tx = self.H.shape[1:]
         none = np.zeros((devices, 0, tx), complex), np.zeros((0, rx), complex)
-        return Estimate(self.H[tone], *none, self.variance, np.zeros(devices), 0.0, self.noise)
+        return Estimate(
+            self.H[subcarrier], *none, self.variance, np.zeros(devices), 0.0, self.noise
+        )
+
+    def only(self, rows: IntArray) -> "Forecast":
+        """Return the channels of some of the devices."""
+        return replace(self, H=self.H[:, rows], variance=self.variance[rows])
 
 
 @dataclass(frozen=True)
@@ -115,9 +151,10 @@ class SentDesign:
     """The design that went on the air.
 
     Attributes:
-        a: Shape (devices, tx), where a norm of 1 is the power limit. With echoes it is
-            (devices, tones, tx), the limit holds for the mean over tones, and b is (tones, rx).
-        feasible: None with echoes, where no one f serves all tones.
+        a: Shape (devices, tx), where a norm of 1 is the power limit. With multipath it is
+            (devices, subcarriers, tx), the limit holds for the mean over subcarriers, and b is
+            (subcarriers, rx).
+        feasible: None with multipath, where no one f serves all subcarriers.
         phases: What was asked of the RIS.
         order: Rows of `a`, first decoded first.
         reflection: What the RIS controller acknowledged, under its number `sequence`.
@@ -132,14 +169,19 @@ class SentDesign:
     reflection: ComplexArray
     sequence: int
 
+    def only(self, rows: IntArray | list[int]) -> "SentDesign":
+        """Return the design for some of the devices, given in rising order."""
+        order = np.searchsorted(rows, [row for row in self.order if row in rows])
+        return replace(self, a=self.a[rows], order=order)
+
 
 @dataclass(frozen=True)
 class FrameCapture:
     """The capture of one data frame, and the devices that were asked to send in it.
 
     Attributes:
-        pieces: If the oscillators were steered: when each piece began and ended, (pieces, 2). The
-            capture is those pieces, joined.
+        pieces: If the oscillators were steered: when each segment began and ended, (segments, 2).
+            The capture is those segments, joined.
         part: The part of the update that it carries.
     """
 
@@ -160,16 +202,17 @@ class Uplink:
 
     Attributes:
         sounding: None under the paper's error model, where `estimate` is given and not measured.
-        estimate: From the sounding; with echoes, for the middle of the band.
-        by_tone: With echoes, the estimates for tones across the band, stacked by field.
+        estimate: From the sounding; with multipath, for the middle of the band. None if the scheme
+            is not coherent.
+        by_tone: With multipath, the estimates for subcarriers across the band, stacked by field.
         payload: Its first part. It holds no sample if the devices sent one at a time.
-        later: Its other parts, each with the probes and beams of its own time.
+        later: Its other parts, each with the probes and precoders of its own time.
     """
 
     declared: Declarations
     sounding: Sounding | None
-    estimate: Estimate
-    beams: SentDesign
+    estimate: Estimate | None
+    design: SentDesign
     payload: FrameCapture
     probes: Probes | None = None
     forecast: Forecast | None = None
@@ -180,6 +223,19 @@ class Uplink:
     def parts(self) -> list["Uplink"]:
         """Each part of the payload, as an uplink of its own."""
         return [self, *(replace(one, estimate=self.estimate) for one in self.later)]
+
+    def follow(self, capture: FrameCapture) -> Tracked:
+        """Find a data frame that was sent through these precoders, and follow its channels."""
+        rows = np.isin(self.declared.devices, capture.senders)
+        precoders = self.design.a[rows] if capture.frame.wideband else None
+        return track(np.asarray(capture.iq), capture.frame, capture.senders.tolist(), precoders)
+
+    def repeated(self, declared: Declarations, payload: FrameCapture) -> "Uplink":
+        """Return the uplink of some of the devices, sent again through the same precoders."""
+        rows = np.flatnonzero(np.isin(self.declared.devices, declared.devices))
+        estimate = self.estimate and self.estimate.only(rows.tolist())
+        forecast = self.forecast and self.forecast.only(rows)
+        return Uplink(declared, None, estimate, self.design.only(rows), payload, None, forecast)
 
 
 @dataclass(frozen=True)
@@ -207,14 +263,6 @@ class Audit:
 
 
 @dataclass(frozen=True)
-class Repeat:
-    """The payload once more, from the devices that were not flagged; a capture for each part."""
-
-    declared: Declarations
-    payloads: tuple[FrameCapture, ...]
-
-
-@dataclass(frozen=True)
 class Truth:
     """What a real base station could not know. It serves scoring alone.
 
@@ -224,6 +272,7 @@ class Truth:
         updates: Each sender's change to the model, before rounding.
         memories: What each device's attack keeps for the next round, by device.
         channel: The software channel's links and offsets.
+        ideal_memories: What the error-free twin's server optimiser keeps for the next round.
     """
 
     ideal_model: ModelState | None
@@ -233,6 +282,7 @@ class Truth:
     updates: RealArray | None
     memories: dict[int, Memories]
     channel: dict[str, NDArray[Any]]
+    ideal_memories: Memories = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -240,7 +290,7 @@ class ChannelHistory:
     """What the base station has learnt of the channel in earlier rounds.
 
     Attributes:
-        echoes: The pilots have shown echoes, so it works tone by tone.
+        echoes: The pilots have shown multipath, so it works subcarrier by subcarrier.
         slow, motion: By device, what is slow in its channel, and how the rest moves.
         visited: The last round in which each configuration was sounded.
     """
@@ -268,6 +318,8 @@ class Round:
     Attributes:
         own_task: The model and data were the user's, so the configuration cannot rebuild them.
         uplink: None if no payload was received.
+        repeat: The payload once more, from the devices that were not flagged.
+        traits: Of the scheme. A file holds them, as a scheme of the user's cannot be asked.
         inputs: A digest of the data, of each file and of each user's stage that the run took in.
         constellations: For each audited device, the rows of `dsp.receive.constellations`.
         radios: The front end's settings and the measured clock offsets.
@@ -284,7 +336,7 @@ class Round:
     after: ServerState
     uplink: Uplink | None
     audit: Audit | None
-    repeat: Repeat | None
+    repeat: Uplink | None
     result: RoundResult
     truth: Truth | None
     inputs: dict[str, str] = field(default_factory=dict)
@@ -295,3 +347,4 @@ class Round:
     gradient_norm: float = 1.0
     codec: Codec | None = None
     has_iq: bool = True
+    traits: SchemeTraits = SchemeTraits()

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from ...dsp.arrays import ComplexArray, IntArray, RealArray
-from ..messages.commands import Answer, Command, Send
+from ..messages.commands import Answer, Command, ReadyWithLength, Send
 from .wire import WireError, from_bytes, to_bytes
 
 MAGIC, VERSION = b"\xaf", 1
@@ -112,7 +112,7 @@ class Revealed:
 
 
 Instruction: TypeAlias = Command | Unmute | Mark | Transmit | Mute | Describe | Reveal
-Report: TypeAlias = Answer | Earliest | Late | Fault | Description | Revealed
+Report: TypeAlias = Answer | Earliest | Late | Fault | Description | Revealed | ReadyWithLength
 
 
 @dataclass(frozen=True)

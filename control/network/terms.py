@@ -8,6 +8,7 @@ from ... import __version__
 from ..config import Config
 from ..config.keys import flattened
 from ..config.roles import role
+from ..messages.commands import ReadyWithLength
 from .protocol import ToDevice, ToStation
 from .wire import layout
 
@@ -22,7 +23,15 @@ _SHARED = (
     "payload.",
     "learning.",
 )
-_STATION_ONLY = ("learning.trusted_examples", "payload.block_symbols")
+_STATION_ONLY = (
+    "learning.trusted_examples",
+    "learning.server_optimizer",
+    "learning.server_learning_rate",
+    "learning.server_momentum",
+    "payload.block_symbols",
+)
+# What holds for a device that is too old to name these terms.
+_UNLESS_NAMED = {"the release": "unknown", "learning.proximal": "0.0"}
 _MOST_NAMED = 4
 
 
@@ -35,7 +44,9 @@ def _terms(config: Config, keys: list[str], model: Mapping[str, str]) -> dict[st
     keys = [key for key in values if key.startswith(_SHARED) and not role(key).resumable] + keys
     keys = [key for key in keys if key not in _STATION_ONLY]
     keys += ["radios.lockstep", "radios.buffer_s"] if radios.lockstep else ["radios.lockstep"]
-    messages = zlib.crc32((layout(ToStation) + layout(ToDevice)).encode())
+    # Only a scheme that both ends have sends that answer, so it need not keep older devices out.
+    common = layout(ToStation).replace(f", {layout(ReadyWithLength)}", "")
+    messages = zlib.crc32((common + layout(ToDevice)).encode())
     return {
         "the release": f"{__version__} (messages {messages:08x})",
         **{key: "unset" if values[key] is None else json.dumps(values[key]) for key in keys},
@@ -69,7 +80,7 @@ def misfit(station: Mapping[str, str], device: Mapping[str, str]) -> str | None:
     >>> misfit({"the release": "1", "seed": "0"}, {"the release": "1", "seed": "7"})
     'seed is 7 on the device, but 0 at the station'
     """
-    device = {"the release": "unknown", **device}
+    device = {**_UNLESS_NAMED, **device}
     found = [
         f"{key} is {device[key][:80]} on the device, but {value[:80]} at the station"
         for key, value in station.items()

@@ -92,7 +92,8 @@ def _pieces(value: Any, hint: Any) -> Iterator[bytes]:
         for part, one in zip(value, inner, strict=True):
             yield from _pieces(part, one)
     elif kind == "union":
-        place = next(place for place, one in enumerate(inner) if _is_a(value, one))
+        fitting = [place for place, one in enumerate(inner) if _is_a(value, one)]
+        place = inner.index(type(value)) if type(value) in inner else fitting[0]
         yield _whole(place)
         yield from _pieces(value, inner[place])
     elif kind in (bool, int):

@@ -51,7 +51,7 @@ def _spectrum(history: History) -> bytes | None:
     if history.captured is None:
         return None
     played, path = history.captured
-    digital = played.config.payload.scheme == "digital"
+    digital = played.traits.orthogonal
     try:
         with open_hdf5(path) as file:
             stored = file.datasets["audit/burst-001/iq" if digital else "payload/iq"]

@@ -3,11 +3,11 @@
 import math
 from collections import Counter
 
-from ..config.model import as_played
 from ..config.roles import idle_settings, sentences
 from ..messages.records import Round
 from ..messages.wording import named
-from ..station.sample import sample_size
+from ..schemes.choice import in_effect
+from ..station.integrity.audit import sample_size
 from .history import History, Notice
 
 _WAYS = {
@@ -179,7 +179,7 @@ def _levels(played: Round) -> dict[str, str]:
     told = (one.get("tx_gain_db") or () for one in played.radios.get("radios", ()))
     gains = sorted({gain for own in told if isinstance(own, list) for gain in own})
     found = {"Transmit power": f"gains of {', '.join(map(str, gains))} dB"} if gains else {}
-    if played.uplink and played.uplink.estimate.noise > 0:
+    if played.uplink and played.uplink.estimate and played.uplink.estimate.noise > 0:
         noise_db = 10 * math.log10(played.uplink.estimate.noise)
         found["Noise"] = f"measured at {noise_db:.1f} dB in the captures' unit"
     return found
@@ -191,7 +191,8 @@ def _payload(played: Round) -> str:
     if codec is None:
         return sent
     parts = f", in {codec.parts} parts" * (codec.parts > 1)
-    return f"{sent}, {codec.values:,} values of {count(codec.bits, 'bit')}{parts}"
+    form = f"of {count(codec.bits, 'bit')}" if codec.bits else f"as {codec.symbol_count:,} symbols"
+    return f"{sent}, {codec.values:,} values {form}{parts}"
 
 
 def air_time(history: History) -> dict[str, str]:
@@ -205,7 +206,7 @@ def air_time(history: History) -> dict[str, str]:
 
 def facts(played: Round) -> dict[str, str]:
     """Return the settings that a reader needs to make sense of the figures."""
-    config = as_played(played.config)
+    config = in_effect(played.config, played.traits)
     scene, radios, attack = config.scene, config.radios, config.attack
     found = {
         "Way of running": way_of_running(played),
@@ -229,6 +230,11 @@ def facts(played: Round) -> dict[str, str]:
         "Screening": config.screening.rule,
         "Seed": str(config.seed),
     }
+    if not played.traits.coherent:
+        found["Channel knowledge"] = "none, as the scheme is not coherent"
+        del found["Design"], found["Receiver"]
+    if (optimiser := config.learning.server_optimizer) != "sgd":
+        found["Server optimiser"] = optimiser
     if config.selection.devices:
         found["Selection"] = f"{config.selection.devices} in a round, {config.selection.rule}"
     if sampled := sample_size(config):

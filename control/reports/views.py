@@ -97,7 +97,7 @@ def pattern(played: Round) -> dict[str, Any] | None:
 
     cells = [
         (None, "dead") if element in panel.dead else look(value)
-        for element, value in enumerate(played.uplink.beams.reflection)
+        for element, value in enumerate(played.uplink.design.reflection)
     ]
     few = panel.states is not None and len(panel.states) <= 8
     keyed = panel.states if few and panel.states is not None else np.exp(0.25j * np.pi * np.r_[:8])

@@ -1,7 +1,7 @@
 """Comparing updates by length and direction. It takes an honest majority, so three devices or more.
 
 A ratio is 1 for an update that honest training explains. Each test asks two things: whether the
-update is far from the usual one, and whether the devices' effort and SGD's noise leave that
+update is far from the usual one, and whether the devices' steps and SGD's noise leave that
 unexplained.
 """
 
@@ -12,26 +12,11 @@ import numpy as np
 
 from ...dsp.arrays import BoolArray, RealArray
 from ..config.poisoning import ScreeningSettings
+from . import thresholds
 from .sgd_noise import SgdNoise
 
 MIN_DEVICES = 3
 _COLUMNS = 1 << 16
-# Directions within this distance (a cosine of 0.68) agree, however close the others are.
-_AGREEMENT = 0.8
-# Two honest updates may be this many random walks apart.
-_WALKS_APART = 3.2
-# Updates that are fewer walks apart than this, and fewer long, show no sign of uneven classes.
-_EVEN_APART, _EVEN_LENGTH = 4.0, 10.0
-# Chance widens the range of honest lengths, by this many walks at its two ends.
-_SHORTEST, _LONGEST = 0.4, 1.5
-# A length usually grows as this power of the steps: a walk's is 0.5, and a drift's is 1.
-_GROWTH = 0.65
-# Below this share of the usual length, a device has nothing left to learn.
-_IDLE = 0.005
-# An honest device's mean cosine to two others is seldom this low: with uneven classes, and without.
-_OPPOSED, _OPPOSED_IF_EVEN = -0.6, 0.2
-# Two updates whose even cosine is lower are mirror images.
-_MIRRORED = -0.6
 
 
 @dataclass(frozen=True)
@@ -65,14 +50,15 @@ def _lower_median(values: RealArray, weights: RealArray) -> RealArray:
     return np.asarray(np.take_along_axis(values, order, 1)[np.arange(len(values)), middle])
 
 
-def _over_usual(lengths: RealArray, effort: SgdNoise, growth: float = _GROWTH) -> RealArray:
+def _over_usual(lengths: RealArray, sgd: SgdNoise, growth: float | None = None) -> RealArray:
     """Return each length over the median, as if all had taken as many steps."""
-    level = np.maximum(lengths, 1e-60) / effort.steps**growth
+    growth = growth or thresholds.GROWTH
+    level = np.maximum(lengths, 1e-60) / sgd.steps**growth
     return np.asarray(level / np.median(level))
 
 
 def _length_ratios(
-    lengths: RealArray, effort: SgdNoise, limit: float, drifts: RealArray | None = None
+    lengths: RealArray, sgd: SgdNoise, limit: float, drifts: RealArray | None = None
 ) -> RealArray:
     """Return each length over the range that the other devices' lengths allow it.
 
@@ -82,35 +68,43 @@ def _length_ratios(
     Args:
         drifts: The share of each update's energy that is drift. It narrows the range from above.
     """
-    steps, walk = effort.steps[:, None] / effort.steps, effort.walk[:, None] / effort.walk
+    steps, walk = sgd.steps[:, None] / sgd.steps, sgd.walk[:, None] / sgd.walk
     most, least = np.maximum(1, np.maximum(steps, walk)), np.minimum(1, np.minimum(steps, walk))
     if drifts is not None:
         # A drift slows as it goes, and a walk levels off once little drift is left.
-        drifted = drifts * np.maximum(steps**2, steps**1.6)
+        drifted = drifts * np.maximum(steps**2, steps ** (2 * thresholds.LEAST_DRIFT_GROWTH))
         walked = (1 - drifts) * np.maximum(walk**2, walk ** (2 * drifts))
         most = np.minimum(most, np.sqrt(drifted + walked))
-    usual = _over_usual(lengths, effort)
+    usual = _over_usual(lengths, sgd)
     in_line = (usual <= limit * _majority(usual)) & (limit * usual >= -_majority(-usual))
-    say = np.minimum.outer(effort.steps, effort.steps) * in_line * (1 - np.eye(len(lengths)))
-    longest = np.hypot(_lower_median(lengths * most, say), _LONGEST * effort.walk)
+    say = np.minimum.outer(sgd.steps, sgd.steps) * in_line * (1 - np.eye(len(lengths)))
+    longest = np.hypot(_lower_median(lengths * most, say), thresholds.LONGER_WALKS * sgd.walk)
     shortest = np.maximum(-_lower_median(-lengths * least, say), 1e-60)
-    over, under = lengths / longest, np.hypot(lengths, _SHORTEST * effort.walk) / shortest
+    over, under = (
+        lengths / longest,
+        np.hypot(lengths, thresholds.SHORTER_WALKS * sgd.walk) / shortest,
+    )
     # A short update does little harm, so it has the benefit of the doubt about the growth.
-    under = np.maximum(under, _over_usual(lengths, effort, 0.5))
+    under = np.maximum(under, _over_usual(lengths, sgd, 0.5))
     return np.asarray(np.clip(usual, np.minimum(under, 1), np.maximum(over, 1)))
 
 
-def scale_ratios(lengths: RealArray, effort: SgdNoise, rules: ScreeningSettings) -> RealArray:
+def out_of_line(length_ratio: float, rules: ScreeningSettings) -> bool:
+    """Return whether a length is too far from one that honest training explains."""
+    return not 1 / rules.norm_ratio <= length_ratio <= rules.norm_ratio
+
+
+def scale_ratios(lengths: RealArray, sgd: SgdNoise, rules: ScreeningSettings) -> RealArray:
     """Return each declared length over the nearest one that honest training explains.
 
-    >>> effort = SgdNoise(steps=np.array([10.0, 10.0, 20.0]), walk=np.full(3, 0.01))
-    >>> scale_ratios(np.array([1.0, 1.0, 8.0]), effort, ScreeningSettings()).round(2).tolist()
+    >>> sgd = SgdNoise(steps=np.array([10.0, 10.0, 20.0]), walk=np.full(3, 0.01))
+    >>> scale_ratios(np.array([1.0, 1.0, 8.0]), sgd, ScreeningSettings()).round(2).tolist()
     [1.0, 1.0, 4.0]
     """
     if len(lengths) < MIN_DEVICES:
         return np.ones(len(lengths))
-    ratios = _length_ratios(lengths, effort, rules.norm_ratio)
-    return np.where(_over_usual(lengths, effort) < _IDLE, 1.0, ratios)
+    ratios = _length_ratios(lengths, sgd, rules.norm_ratio)
+    return np.where(_over_usual(lengths, sgd) < thresholds.IDLE, 1.0, ratios)
 
 
 def _tolerances(steps: RealArray, blur: RealArray) -> RealArray:
@@ -123,8 +117,8 @@ def _tolerances(steps: RealArray, blur: RealArray) -> RealArray:
         blur: Each update's walk, over its length.
     """
     unequal = 2 * (1 - np.sqrt(np.minimum.outer(steps, steps) / np.maximum.outer(steps, steps)))
-    noisy = _WALKS_APART**2 * np.outer(blur, blur)
-    return np.asarray(np.sqrt(_AGREEMENT**2 + np.hypot(unequal, noisy)))
+    noisy = thresholds.WALKS_APART**2 * np.outer(blur, blur)
+    return np.asarray(np.sqrt(thresholds.AGREEMENT**2 + np.hypot(unequal, noisy)))
 
 
 def _columns(updates: RealArray) -> Iterator[RealArray]:
@@ -133,12 +127,13 @@ def _columns(updates: RealArray) -> Iterator[RealArray]:
         yield updates[:, first : first + _COLUMNS].astype(np.float64, copy=False)
 
 
-def _even_cosines(updates: RealArray, lengths: RealArray, energy: RealArray) -> RealArray:
+def _whitened_cosines(updates: RealArray, lengths: RealArray, energy: RealArray) -> RealArray:
     """Return the cosines once every parameter is given the same weight.
 
     A class pulls hard on a few parameters, so what uneven classes do to two updates then fades.
     """
-    floor, gram = 0.1 * np.mean(energy / lengths**2) / updates.shape[1] + 1e-60, np.zeros(1)
+    floor = thresholds.WHITENING_FLOOR * np.mean(energy / lengths**2) / updates.shape[1] + 1e-60
+    gram = np.zeros(1)
     for some in _columns(updates):
         even = some / lengths[:, None]
         even /= np.sqrt(np.mean(even**2, axis=0) + floor)
@@ -155,11 +150,17 @@ def _beyond_classes(
     Two devices may hold like classes by chance, and would then outvote the third.
     """
     walks_apart = np.sqrt(2 - 2 * cosines) / np.hypot.outer(blur, blur)
-    alike = _majority(_majority(walks_apart)) < _EVEN_APART and 1 / np.median(blur) < _EVEN_LENGTH
-    opposed = (cosines.sum(axis=1) - 1) / 2 < (_OPPOSED_IF_EVEN if alike else _OPPOSED)
+    alike = (
+        _majority(_majority(walks_apart)) < thresholds.EVEN_APART
+        and 1 / np.median(blur) < thresholds.EVEN_LENGTH
+    )
+    opposed = (cosines.sum(axis=1) - 1) / 2 < (
+        thresholds.OPPOSED_IF_EVEN if alike else thresholds.OPPOSED
+    )
     closest = -_majority(-even)
     # Classes count most in the first steps, and unequal steps bring all cosines nearer to 0.
-    gap = min(0.55 + 3.5 / steps.max(), 0.9) * (steps.min() / steps.max()) ** 0.08
+    gap = min(thresholds.GAP + thresholds.GAP_STEPS / steps.max(), thresholds.MOST_GAP)
+    gap *= (steps.min() / steps.max()) ** thresholds.GAP_POWER
     return np.asarray(opposed | (np.median(closest) - closest > gap))
 
 
@@ -167,7 +168,7 @@ def compare(
     updates: RealArray,
     noise: RealArray,
     rounding: RealArray,
-    effort: SgdNoise,
+    sgd: SgdNoise,
     rules: ScreeningSettings,
 ) -> Comparison:
     """Compare three updates or more.
@@ -187,28 +188,32 @@ def compare(
     np.fill_diagonal(cosines, 1)
     apart = np.sqrt(2 - 2 * cosines)
     radii = _majority(apart)
-    blur = effort.walk / lengths
+    blur = sgd.walk / lengths
 
-    drifts = np.maximum(1 - radii**2 / 2, 0) * np.maximum(1 - (_WALKS_APART * blur) ** 2, 0)
-    norms = _length_ratios(lengths, effort, rules.norm_ratio, drifts)
+    drifts = np.maximum(1 - radii**2 / 2, 0) * np.maximum(
+        1 - (thresholds.WALKS_APART * blur) ** 2, 0
+    )
+    norms = _length_ratios(lengths, sgd, rules.norm_ratio, drifts)
     # Honest updates are peaky, so noise in every parameter shows most in the mean magnitude.
     magnitude = np.sum([np.abs(some).sum(axis=1) for some in _columns(updates)], axis=0)
     flatness = magnitude / np.sqrt(updates.shape[1] * energy)
-    broad = _length_ratios(lengths * flatness, effort, rules.norm_ratio, drifts)
+    broad = _length_ratios(lengths * flatness, sgd, rules.norm_ratio, drifts)
     norms = np.where(norms > 1, np.maximum(norms, broad), norms)
 
     usual = max(float(_majority(radii)), 1e-6)
     ratios = radii / usual
-    unexplained = _majority(apart / _tolerances(effort.steps, blur)) > 1
-    even = _even_cosines(updates, lengths, energy)
+    unexplained = _majority(apart / _tolerances(sgd.steps, blur)) > 1
+    even = _whitened_cosines(updates, lengths, energy)
     # One of two mirror images is false, so a slight lean of the majority says which.
-    mirrored = (even.min(axis=1) < _MIRRORED) & (2 * _WALKS_APART * blur < 1)
+    mirrored = (even.min(axis=1) < thresholds.MIRRORED) & (2 * thresholds.WALKS_APART * blur < 1)
     mirrored &= ratios**2 > rules.distance_ratio
     if len(updates) == MIN_DEVICES:
-        glaring = mirrored | (ratios > 3 * rules.distance_ratio) | (norms > 2)
-        unexplained &= glaring | _beyond_classes(cosines, even, blur, effort.steps)
+        glaring = ratios > thresholds.GLARING_DISTANCE * rules.distance_ratio
+        glaring |= mirrored | (norms > thresholds.GLARING_NORM)
+        unexplained &= glaring | _beyond_classes(cosines, even, blur, sgd.steps)
     ratios = np.where(mirrored, apart.max(axis=1) / usual, ratios)
     # An honest update that is next to nothing is no small copy of the others'.
-    idle = (_over_usual(lengths, effort) < _IDLE) & (radii > _AGREEMENT) | (energy < 3 * rounding)
+    idle = (_over_usual(lengths, sgd) < thresholds.IDLE) & (radii > thresholds.AGREEMENT)
+    idle |= energy < thresholds.ROUNDING_ENERGIES * rounding
     norms, ratios = np.where(idle, 1.0, norms), np.where(unexplained & ~idle, ratios, 1.0)
     return Comparison(1 / blur, norms, radii, ratios)

@@ -16,7 +16,7 @@ class Reputation:
         audited_in: The last round in which its update was decoded.
         due: It is to be audited when it next sends.
         unanswered: How many audits in a row it has not answered.
-        contrary: The evidence, from its updates, that it opposes the model's heading.
+        contrary: The evidence, from its updates, that it opposes the updates' momentum.
         hint: The same from payloads in which it cannot be told apart. It only draws an audit.
     """
 

@@ -12,23 +12,16 @@ from ...dsp.arrays import BoolArray, IntArray, RealArray
 from ...dsp.waveform.sequences import signs
 from ..errors import InputError
 from ..learning.trusted import Trusted
+from . import thresholds
 from .outliers import MIN_DEVICES
 
 AVERAGING = ("outlier", "none")  # The air's own sum is these rules' answer.
 _ITERATIONS = 1000
 
-# The constants of `recommended`.
+# The sizes of `recommended`.
 _SKETCH = 2048  # The values that it keeps of an update. A cosine is then right to about 0.02.
-# Two updates have one source below these shares of the usual distance to a nearest neighbour.
-_SAME_TO_OTHERS, _SAME_AGAIN = 0.03, 0.15
 _FEWEST_WITNESSES = 4  # Fewer others may see two honest updates alike by chance.
-_LASTING = 0.2  # Unless this share of honest differences lasts, none is expected to.
-_FADING = 0.7  # What is left of evidence when its device next sends.
-_DOUBT = 0.4  # Being alike twice running gives more than this, and once less.
-_OPPOSED = 0.3  # An honest device may oppose the others by this share of the usual agreement.
-_LONGEST = 1.5  # In median lengths.
-_TILTS, _TILT = 4, 0.4  # Steps on the trusted loss, and the RMS of each in the log of a weight.
-_HEAVIEST, _LIGHTEST = 2.0, 0.05  # A weight's range, in units of its own. Below that it is 0.
+_TILTS = 4  # Steps on the trusted loss.
 
 
 def mean(updates: RealArray, weights: RealArray) -> RealArray:
@@ -163,7 +156,7 @@ def _alike_to_others(directions: RealArray, weights: RealArray) -> BoolArray:
     cosines = directions @ directions.T
     np.fill_diagonal(cosines, 0)
     nearest = np.maximum(_nearest(cosines @ cosines, 2 * cosines**2), 1e-12)
-    return np.asarray(nearest < _SAME_TO_OTHERS * _weighted_median(nearest, weights))
+    return np.asarray(nearest < thresholds.TWIN_TO_OTHERS * _weighted_median(nearest, weights))
 
 
 def _alike_again(now: RealArray, last: RealArray, weights: RealArray) -> BoolArray:
@@ -173,8 +166,8 @@ def _alike_again(now: RealArray, last: RealArray, weights: RealArray) -> BoolArr
     """
     nearest = _nearest(now @ last.T)
     usual = _weighted_median(nearest, weights)
-    telling = usual > _LASTING * _weighted_median(_nearest(now @ now.T), weights) + 1e-6
-    return np.asarray((nearest < _SAME_AGAIN * usual) & telling)
+    telling = usual > thresholds.LASTING * _weighted_median(_nearest(now @ now.T), weights) + 1e-6
+    return np.asarray((nearest < thresholds.TWIN_AGAIN * usual) & telling)
 
 
 def _agreements(changes: RealArray) -> RealArray:
@@ -210,20 +203,25 @@ def _suspects(
     alike, opposed = _alike_to_others(directions, weights), np.zeros(len(rows), bool)
     if len(back) >= MIN_DEVICES:
         alike[back] |= _alike_again(now[back], last[back], weights[back])
-    doubt = _FADING * doubt + (1 - _FADING) * alike
+    doubt = thresholds.RULE_EVIDENCE_KEPT * doubt + (1 - thresholds.RULE_EVIDENCE_KEPT) * alike
     # Honest updates change alike as the model moves, whatever their classes. Until most devices
     # have a past, the model is far from trained, and the updates themselves agree.
     changes = lengths[:, None] * now - length[:, None] * last
     rows, changes = (back, changes[back]) if 2 * len(back) > len(rows) else (rows, now)
     if len(rows) >= MIN_DEVICES:
-        agreement[rows] = _FADING * agreement[rows] + (1 - _FADING) * _agreements(changes)
+        agreement[rows] = thresholds.RULE_EVIDENCE_KEPT * agreement[rows] + (
+            1 - thresholds.RULE_EVIDENCE_KEPT
+        ) * _agreements(changes)
         usual = np.median(agreement[rows])
-        opposed[rows] = (agreement[rows] < -_OPPOSED * usual) & (usual > 0)
+        opposed[rows] = (agreement[rows] < -thresholds.RULE_OPPOSED * usual) & (usual > 0)
     for name, values in zip(blank, (now, lengths, doubt, agreement), strict=True):
         memory[name][devices] = values
 
     # The honest hold most of the weight. If more is suspected, those who agree least go first.
-    suspects, order = alike | opposed | (doubt > _DOUBT), np.argsort(agreement, kind="stable")
+    suspects, order = (
+        alike | opposed | (doubt > thresholds.TWIN_DOUBT),
+        np.argsort(agreement, kind="stable"),
+    )
     suspects[order] &= np.cumsum((weights * suspects)[order]) < 0.5 - 1e-9
     return np.asarray(suspects)
 
@@ -240,10 +238,10 @@ def _tilted(updates: RealArray, weights: RealArray, trusted: Trusted) -> RealArr
             break
         slopes -= shares @ slopes
         scale = max(scale, float(np.sqrt(shares @ slopes**2)))
-        shares = shares * np.exp(-_TILT * np.clip(slopes / scale, -10, 10))
+        shares = shares * np.exp(-thresholds.TILT * np.clip(slopes / scale, -10, 10))
         for _ in range(50):  # What one may not have goes to the rest.
-            shares = np.minimum(shares / shares.sum(), _HEAVIEST * weights)
-    return np.where(shares > _LIGHTEST * weights, shares, 0)
+            shares = np.minimum(shares / shares.sum(), thresholds.HEAVIEST * weights)
+    return np.where(shares > thresholds.LIGHTEST * weights, shares, 0)
 
 
 def recommended(
@@ -263,7 +261,7 @@ def recommended(
     shares, lengths = weights[rows] / weights[rows].sum(), np.linalg.norm(updates[rows], axis=1)
     clipped = updates[rows]
     if len(rows) > 2 or len(rows) < len(updates):  # Of two, neither says what is usual.
-        longest = _LONGEST * _weighted_median(lengths, shares)
+        longest = thresholds.CLIP_LENGTH * _weighted_median(lengths, shares)
         clipped *= np.minimum(1, longest / (lengths + 1e-200))[:, None]
     if trusted is not None:
         shares = _tilted(clipped, shares, trusted)

@@ -6,8 +6,7 @@ import numpy as np
 
 from ...dsp.arrays import IntArray, RealArray
 from ..config.learning import Learning
-
-_ADAM = 0.15  # Its walk is as far below that of pure noise as SGD's is in the built-in model.
+from . import thresholds
 
 
 @dataclass(frozen=True)
@@ -25,21 +24,21 @@ class SgdNoise:
     walk: RealArray
 
     def for_gradients(self, norm: float) -> "SgdNoise":
-        """Return the effort of SGD if one example's gradient has this norm."""
+        """Return the noise of SGD if one example's gradient has this norm."""
         return SgdNoise(self.steps, self.walk * norm)
 
     @classmethod
     def of(
         cls, sizes: IntArray, learning: Learning, rate: float | None = None, weights: int = 1
     ) -> "SgdNoise":
-        """Return the effort of devices that hold this many examples.
+        """Return the noise of devices that hold this many examples.
 
         Args:
             rate: The round's learning rate, if a schedule has moved it.
             weights: The model's size. Adam moves each by about the rate, whatever its gradient.
 
-        >>> effort = SgdNoise.of(np.array([4, 64]), Learning(batch_size=16, learning_rate=0.1))
-        >>> effort.steps.tolist(), effort.walk.tolist()
+        >>> noise = SgdNoise.of(np.array([4, 64]), Learning(batch_size=16, learning_rate=0.1))
+        >>> noise.steps.tolist(), noise.walk.tolist()
         ([1.0, 4.0], [0.05, 0.05])
         """
         full, rest = np.divmod(sizes, learning.batch_size)
@@ -48,8 +47,31 @@ class SgdNoise:
         variance = full / learning.batch_size + partial / np.maximum(rest, 1)
         steps, rate = (full + partial) * float(learning.epochs), rate or learning.learning_rate
         if learning.optimizer != "sgd":
-            return cls(steps, _ADAM * rate * np.sqrt(weights * steps))
+            return cls(steps, thresholds.ADAM_WALK * rate * np.sqrt(weights * steps))
         # Momentum applies a gradient in each later step too. This is the mean over the steps.
         m = learning.momentum
         carried = (1 - m * (1 - m**steps) / (steps * (1 - m))) / (1 - m)
         return cls(steps, carried * rate * np.sqrt(learning.epochs * variance))
+
+
+@dataclass(frozen=True)
+class LocalTraining:
+    """What the devices were asked to do in one round.
+
+    Attributes:
+        rate: The learning rate that the schedule gives it.
+        weights: The model's size.
+        gradient_norm: Of one example, as far as the base station's test set tells.
+    """
+
+    settings: Learning
+    rate: float
+    weights: int
+    gradient_norm: float = 1.0
+
+    def noise(self, sizes: IntArray) -> SgdNoise:
+        """Return what that training explains, for devices with so many examples."""
+        noise = SgdNoise.of(sizes, self.settings, self.rate, self.weights)
+        return (
+            noise.for_gradients(self.gradient_norm) if self.settings.optimizer == "sgd" else noise
+        )

@@ -1,88 +1,133 @@
-"""The base station's round, from the trained devices to the next model.
+"""The base station's round, from one model to the next.
 
-synchronise -> sound -> design the phases -> probe -> design the beams -> transmit -> receive
-            -> screen -> audit -> screen -> step
+select -> train -> synchronise -> estimate the channel -> design -> transmit -> receive
+       -> screen -> audit -> screen -> repeat -> aggregate -> step
+
+`build` chooses the parts once, from the settings. Live and replayed rounds differ only in them.
 """
 
-from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 
-from ..messages.commands import Ready
-from ..messages.records import Uplink
-from ..stages import Stage
-from .attempt import Attempt
-from .audit import Recovery, audit_reason
-from .conclusion import Decision, conclude
-from .receiver import Arrival, Reception
-from .stepping import needs_repeat, take_step
-from .turn import Turn
-from .verdict import Verdict, screen, screen_again, screen_decoded, unscreened
-
-
-class FollowUp(Protocol):
-    """What the base station can ask for after the payload: live, or as it was recorded."""
-
-    def by_chance(self) -> bool:
-        """Return whether `audit.probability` falls on this round."""
-
-    def audit(self, heard: Reception, reason: str | None, verdict: Verdict) -> Recovery | None:
-        """Decode each device's update, or a sample's, if there is a reason to."""
-
-    def repeat(self, heard: Reception, rows: list[int]) -> Reception | None:
-        """Receive the payload once more, from these rows' devices alone."""
+from ..config.learning import Learning
+from ..learning.trusted import Trusted
+from ..messages.commands import Train
+from ..messages.findings import RoundLog
+from ..messages.records import ServerState
+from ..schemes.scheme import Scheme
+from ..screening.sgd_noise import LocalTraining
+from .context import RoundContext
+from .csi.estimator import ChannelEstimator
+from .integrity.aggregation import Aggregator
+from .integrity.audit import Auditor
+from .integrity.reputation import ReputationKeeper
+from .integrity.screening import Screening
+from .notes import Notes, SkippedError
+from .outcome import Decision, RoundOutcome, concluded, skipped_by_policy, without_payload
+from .pool.pool import DevicePool
+from .radio.interface import Radio
+from .server_optimiser import ServerOptimiser
+from .uplink.access import Delivery, MultipleAccess
 
 
-def hear(air: Attempt, ready: Mapping[int, Ready]) -> Arrival:
-    """Make one attempt at receiving the devices' sum."""
-    senders = air.synchronise(ready)
-    channel = air.sound(senders)
-    setting = air.configure(air.design_phases(channel))
+@dataclass(frozen=True)
+class Parts:
+    """What a round is made of, in the order in which an update meets them.
 
-    def deliver(*earlier: Uplink) -> Uplink:
-        probed = air.probe(senders)
-        beams = air.design_beams(setting, probed)
-        return air.transmit(ready, channel, probed, beams, earlier)
-
-    parts: list[Uplink] = []
-    for _ in range(air.turn.codec.parts):
-        parts.append(air.promptly(partial(deliver, *parts)))
-    return air.receive(replace(parts[0], later=tuple(parts[1:])))
-
-
-def _judge(
-    turn: Turn, heard: Reception, follow_up: FollowUp
-) -> tuple[Verdict, Recovery | None, Reception | None]:
-    """Screen a payload, with an audit and a repeat if they are called for."""
-    with turn.timed("screen"):
-        verdict = screen(heard, turn)
-    reason = audit_reason(turn, heard, verdict, follow_up.by_chance())
-    if recovery := follow_up.audit(heard, reason, verdict):
-        with turn.timed("screen"):
-            verdict = screen_again(
-                verdict, heard, recovery.audit, recovery.decoded, recovery.pilots, turn
-            )
-    repeat = follow_up.repeat(heard, verdict.kept) if needs_repeat(verdict, heard) else None
-    return verdict, recovery, repeat
-
-
-def decide(
-    turn: Turn, heard: Arrival, follow_up: FollowUp, rule: Stage, recovery: Recovery | None = None
-) -> Decision:
-    """Judge the devices and move the model. Live and replayed rounds both come through here.
-
-    Args:
-        recovery: What was decoded in place of a payload, in the digital baseline.
+    Attributes:
+        learning, rounds: They give each round's learning rate.
+        open_radio: Yields a round's radio, which holds the synchroniser and the retry policy.
+        auditor: None if the scheme has no audits.
     """
-    repeat = None
-    if recovery is not None:
-        with turn.timed("screen"):
-            verdict = screen_decoded(heard, recovery.audit, recovery.decoded, turn)
-    elif isinstance(heard, Reception):
-        verdict, recovery, repeat = _judge(turn, heard, follow_up)
-    else:
-        verdict = unscreened(heard)
-    with turn.timed("step"):
-        step = take_step(turn, heard, repeat, verdict, rule)
-    return conclude(turn, heard, recovery, repeat, verdict, step)
+
+    learning: Learning
+    rounds: int
+    pool: DevicePool
+    scheme: Scheme
+    open_radio: Callable[[RoundContext], AbstractContextManager[Radio]]
+    estimator: ChannelEstimator
+    access: MultipleAccess
+    screening: Screening
+    auditor: Auditor | None
+    aggregator: Aggregator
+    optimiser: ServerOptimiser
+    reputations: ReputationKeeper
+
+
+def begin_round(
+    parts: Parts,
+    state: ServerState,
+    index: int,
+    available: Sequence[int],
+    log: RoundLog,
+    trusted: Trusted | None = None,
+    gradient_norm: float = 1.0,
+) -> RoundContext:
+    """Have devices train. That comes first, so that the CSI is fresh when it is used."""
+    rate = parts.learning.rate(index, parts.rounds)
+    cohort = parts.pool.train(state, Train(index, state.model, rate), available, log)
+    return RoundContext(
+        index=index,
+        state=replace(state, memories=cohort.memories),
+        ready=cohort.ready,
+        selected=cohort.selected,
+        codec=cohort.codec,
+        base=parts.scheme.base(state.model),
+        training=LocalTraining(parts.learning, rate, len(state.model.weights), gradient_norm),
+        trusted=trusted,
+        log=log,
+    )
+
+
+def run_round(parts: Parts, context: RoundContext) -> RoundOutcome:
+    """Take the trained devices' updates to the next model, and leave every transmitter muted."""
+    with parts.open_radio(context) as radio:
+        try:
+            delivery = (
+                radio.attempt(lambda: _receive(parts, radio, context)) if context.ready else None
+            )
+        except SkippedError as skipped:
+            return skipped_by_policy(context, skipped.notes)
+        decision = _decide(parts, radio, delivery, context) if delivery else None
+        # A step that the radios denied is a failure, and not a round to skip.
+        if decision is None or (radio.fault and not decision.aggregate.rows):
+            return without_payload(context, radio.fault)
+    return concluded(context, decision, _step(parts, decision, context), parts.reputations)
+
+
+def _receive(parts: Parts, radio: Radio, context: RoundContext) -> Delivery:
+    """Make one attempt at receiving the devices' updates."""
+    with context.log.timed("synchronise"):
+        found = radio.acquire(list(context.ready))
+    csi = parts.estimator.estimate(radio, found, context)
+    notes = Notes(csi.history, csi.memories, found.findings)
+    return parts.access.deliver(radio, csi, notes, context)
+
+
+def _decide(parts: Parts, radio: Radio, delivery: Delivery, context: RoundContext) -> Decision:
+    """Judge the devices, with an audit and a repeat if they are called for, and aggregate."""
+    received, notes, recovery, repeat = delivery.received, delivery.notes, delivery.recovery, None
+    context.log.note_once(*notes.findings)
+    verdict = parts.screening.screen(received, context)
+    if parts.auditor:
+        recovery = parts.auditor.audit(radio, received, verdict, context)
+    if recovery:
+        verdict = parts.screening.screen_decoded(verdict, received, recovery, context)
+    needs_repeat = parts.aggregator.needs_repeat(received, verdict)
+    if needs_repeat and (again := parts.access.repeat(radio, delivery, verdict.kept, context)):
+        repeat, notes = again.received, again.notes
+        context.log.note_once(*notes.findings)
+    with context.log.timed("step"):
+        aggregate = parts.aggregator.aggregate(received, repeat, verdict, notes.memories, context)
+    return Decision(received, recovery, repeat, verdict, aggregate, notes)
+
+
+def _step(parts: Parts, decision: Decision, context: RoundContext) -> ServerState:
+    """Return the state once the server optimiser has acted on the aggregate, if there is one."""
+    before, aggregate = context.state, decision.aggregate
+    model, memories = before.model, aggregate.memories
+    if aggregate.rows:
+        with context.log.timed("step"):
+            model, memories = parts.optimiser.step(model, aggregate.model, memories, context.index)
+    return ServerState(model, before.reputations, memories, decision.notes.history)

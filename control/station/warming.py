@@ -65,5 +65,5 @@ def load_kernels(config: Config, panel: Panel) -> None:
     if config.design.method == "paper":
         import_module("...optimizer.paper.algorithm", __package__)
     if config.sounding.echoes != "never":
-        wideband.design_beams(np.ones((2, 1, 1, 1)), 0, 1)
+        wideband.design_precoders(np.ones((2, 1, 1, 1)), 0, 1)
     _load_receiver()

@@ -1,7 +1,7 @@
 """What a user should know about a sweep: settings that do nothing, and points that went wrong."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from ..config import Config
 from ..config.roles import is_changed, sentences
@@ -31,25 +31,33 @@ def _idle(plan: SweepPlan, config: Config, named: set[str], task: Tasks) -> dict
     return read | dict.fromkeys(unread, 'kind is "design"')
 
 
-def before_work(plan: SweepPlan, task: Tasks = None) -> list[str]:
-    """Return a sentence for each setting that has an effect at no point of the grid.
+def idle_everywhere(plan: SweepPlan, task: Tasks = None) -> dict[str, str]:
+    """Return each setting that has an effect at no point of the grid, with the cause.
 
     One that only some curves use, as the RIS's bits beside a curve without a RIS, is in order.
     """
     named = {*plan.fixed, *(key for axis in plan.axes for key in axis.keys)}
-    configs = [_as_run(plan, one) for one in plan.configs.values() if isinstance(one, Config)]
+    configs = _configs(plan)
     idle = [_idle(plan, config, named, task) for config in configs]
-    texts = {key: text for found in reversed(idle) for key, text in found.items()}
-    simpler = dict.fromkeys(text for one in configs for text in simplifications(one))
-    everywhere = {
-        key: text
-        for key, text in texts.items()
+    causes = {key: cause for found in reversed(idle) for key, cause in found.items()}
+    return {
+        key: cause
+        for key, cause in causes.items()
         if all(
             key in found or not is_changed(one, key)
             for found, one in zip(idle, configs, strict=True)
         )
     }
-    return [*sentences(everywhere), *simpler]
+
+
+def _configs(plan: SweepPlan) -> list[Config]:
+    return [_as_run(plan, one) for one in plan.configs.values() if isinstance(one, Config)]
+
+
+def before_work(plan: SweepPlan, idle: Mapping[str, str]) -> list[str]:
+    """Return what to know before a sweep starts, given `idle_everywhere`."""
+    simpler = dict.fromkeys(text for one in _configs(plan) for text in simplifications(one))
+    return [*sentences(idle), *simpler]
 
 
 def _flat_axes(plan: SweepPlan, outcomes: Outcomes) -> Iterator[str]:
@@ -64,14 +72,12 @@ def _flat_axes(plan: SweepPlan, outcomes: Outcomes) -> Iterator[str]:
             yield axis.name
 
 
-def after_work(plan: SweepPlan, outcomes: Outcomes, said: list[str]) -> list[str]:
-    """Return the commonest reasons that points gave, and the axes that changed nothing."""
+def after_work(plan: SweepPlan, outcomes: Outcomes, idle: Mapping[str, str]) -> list[str]:
+    """Return the commonest reasons that points gave, and the other axes that changed nothing."""
     found = [
         f"Every value of {name} gave the same results."
         for name in _flat_axes(plan, outcomes)
-        if not any(
-            name in text.partition(" no effect")[0].replace(",", "").split() for text in said
-        )
+        if name not in idle
     ]
     reasons = Counter((one.status, one.reason) for one in outcomes.values() if not one.settled)
     for (status, reason), count in reasons.most_common(_REASONS_SHOWN):

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 from ..config import Config, change_config, load_config
 from ..config.keys import anchored, flattened
-from ..config.own import OwnStage
+from ..config.own import OwnStage, is_stage
 from ..errors import InputError
 from .file import (
     MAX_POINTS,
@@ -90,7 +90,7 @@ class SweepPlan:
 
 
 def _shown(value: Any) -> int | float | str:
-    if callable(value):
+    if is_stage(value):
         return str(OwnStage.of(value))
     plain = isinstance(value, int | float | str) and not isinstance(value, bool)
     return value if plain else json.dumps(value, default=str)

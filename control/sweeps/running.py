@@ -22,7 +22,7 @@ from . import tables
 from .file import Source
 from .journal import Journal, open_journal, settings_digest
 from .measure import Job, Tasks, measure
-from .notices import after_work, before_work
+from .notices import after_work, before_work, idle_everywhere
 from .outcomes import Outcome
 from .plan import SweepPlan, plan_sweep
 from .statistics import Outcomes
@@ -108,7 +108,8 @@ class Sweep:
             at: settings_digest(plan.kind, one, self._history, own) for at, one in possible.items()
         }
         self._configs = {self._digests[at]: one for at, one in possible.items()}
-        self.notices = before_work(plan, task)
+        self._idle = idle_everywhere(plan, task)
+        self.notices = before_work(plan, self._idle)
         rig = plan.kind == "run" and any(
             one.ris.endpoint or one.radios.front_end != "software" for one in possible.values()
         )
@@ -240,7 +241,7 @@ class Sweep:
                     outcomes[places, seed] = Outcome(status="failed", reason=reason)
             written = self._write(outcomes, warnings)
         counts = Counter(one.status for one in outcomes.values())
-        warnings += after_work(self.plan, outcomes, self.notices)
+        warnings += after_work(self.plan, outcomes, self._idle)
         leaked = (
             settings_digest(self.plan.kind, config, self._history, self._task_digest) != digest
             for digest, config in self._configs.items()

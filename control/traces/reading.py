@@ -12,14 +12,14 @@ from ...dsp.waveform.payload import Codec
 from ...firmware_ris import Panel
 from ..config.loading import as_recorded
 from ..learning.state import ModelState, Scores
-from ..messages.commands import codec_for, sent_count
+from ..messages.commands import sent_count
 from ..messages.records import (
     Audit,
     Declarations,
     Forecast,
     FrameCapture,
     Probes,
-    Repeat,
+    SchemeTraits,
     SentDesign,
     ServerState,
     Sounding,
@@ -28,6 +28,7 @@ from ..messages.records import (
 )
 from ..messages.results import RoundResult
 from ..messages.stored import OnDisk
+from ..schemes.choice import recorded_scheme
 from ..screening.reputation import Reputation
 from .memories import read_knowledge, read_memories
 from .storage import Hdf5, TraceError
@@ -40,6 +41,8 @@ class Reader:
         self._file, self._captures = file, captures
         self.config = as_recorded(file.json("config"))
         self.panel = Panel.from_dict(file.json("panel"))
+        traits = file.json("about").get("scheme")
+        self.scheme = recorded_scheme(self.config, traits and SchemeTraits(**traits))
         self._scene, self._parts = self.config.scene, int(file.attributes.get("parts", 1))
 
     def model(self, group: str, like: ModelState | None = None) -> ModelState:
@@ -63,13 +66,16 @@ class Reader:
 
     def codec(self, model: ModelState, index: int) -> Codec:
         size, support = len(model.weights), None
-        if (count := sent_count(self.config, size)) < size or self._file.has("messages/support"):
+        if (count := sent_count(self.config.payload, size)) < size or self._file.has(
+            "messages/support"
+        ):
             support = self._file.array("messages/support", int, count)
             if (np.diff(support, prepend=-1, append=size) <= 0).any():
                 raise TraceError(f"/messages/support should rise from 0 to at most {size - 1}")
-        if not 1 <= self._parts <= count:
+        symbols = int(self._file.json("result")["payload_symbols"])
+        if not 1 <= self._parts <= max(count, symbols):
             raise TraceError(f"its payload cannot have {self._parts} parts")
-        return codec_for(self.config, size, index, support, self._parts)
+        return self.scheme.codec(size, index, support, symbols, self._parts)
 
     def constellations(self) -> dict[int, ComplexArray]:
         found, array = {}, self._file.array
@@ -116,7 +122,7 @@ class Reader:
     def _senders(self) -> IntArray:
         return self._numbers("messages/devices", self._scene.devices)
 
-    def _heard(self, group: str, plan: dict[str, int], least: int, part: int = 0) -> FrameCapture:
+    def _capture(self, group: str, plan: dict[str, int], least: int, part: int = 0) -> FrameCapture:
         senders = self._numbers(f"{group}/senders", self._scene.devices)
         frame = self._frame(plan, False, senders)
         if frame.capacity < least:
@@ -146,13 +152,10 @@ class Reader:
         )
 
     def _probes(
-        self, at: str, plan: dict[str, int], numbers: dict[str, Any], K: int
+        self, at: str, plan: dict[str, int], numbers: dict[str, Any], senders: IntArray
     ) -> tuple[Probes, Forecast]:
-        array, frame, start = (
-            self._file.array,
-            self._frame(plan, True, self._senders),
-            numbers["start"],
-        )
+        array, K, start = self._file.array, len(senders), numbers["start"]
+        frame = self._frame(plan, True, senders)
         times = array(f"{at}probes/times", int, None)
         iq, middle = self._iq(f"{at}probes", len(times)), float(numbers["payload_at"])
         shape = WIDTH if frame.wideband else 1, K, self._scene.rx_antennas, self._scene.tx_antennas
@@ -180,47 +183,50 @@ class Reader:
             unit=float(unit),
         )
 
-    def repeat(self, model: ModelState, first: Uplink, codec: Codec) -> Repeat | None:
+    def repeat(self, model: ModelState, first: Uplink, codec: Codec) -> Uplink | None:
         if not (plan := self._file.json("plan").get("repeat")):
             return None
-        declared = self._declared(
-            "repeat/messages", self._file.json("uplink")["repeat_unit"], model
-        )
+        unit = self._file.json("uplink")["repeat_unit"]
+        declared, parts = self._declared("repeat/messages", unit, model), []
         if not np.isin(declared.devices, first.declared.devices).all():
             raise TraceError("/repeat has a device that did not send the payload")
-        payloads = [self._heard("repeat", plan, codec.part_symbols())]
-        for part in range(1, codec.parts):
-            group, least = f"repeat/part-{part + 1:03d}", codec.part_symbols(part)
-            payloads.append(self._heard(group, self._file.json(f"{group}/plan"), least, part))
-        return Repeat(declared, tuple(payloads))
+        for part in range(codec.parts):
+            group = f"repeat/part-{part + 1:03d}" if part else "repeat"
+            frame = self._file.json(f"{group}/plan") if part else plan
+            payload = self._capture(group, frame, codec.part_symbols(part), part)
+            again = first.parts[-1].repeated(declared, payload)
+            if self._file.has(f"{group}/aim"):
+                again = self._aimed(f"{group}/aim/", declared, again.estimate, payload)
+            parts.append(again)
+        return replace(parts[0], later=tuple(parts[1:]))
 
-    def _part(self, part: int, least: int, declared: Declarations, estimate: Estimate) -> Uplink:
-        at, array = f"part-{part + 1:03d}/" if part else "", self._file.array
+    def _aimed(
+        self, at: str, declared: Declarations, estimate: Estimate | None, payload: FrameCapture
+    ) -> Uplink:
+        """Return one part of a payload, with the design and the probes whose names begin `at`."""
+        array, K, M = self._file.array, len(declared.devices), self.panel.elements
         plan, numbers = self._file.json(f"{at}plan"), self._file.json(f"{at}uplink")
-        (K, rx, tx), M = estimate.H_d.shape, self.panel.elements
-        payload = self._heard(f"{at}payload", plan["payload"], least, part)
-        tones = [WIDTH] * payload.frame.wideband
-        beams = SentDesign(
-            a=array(f"{at}design/a", complex, K, *tones, tx),
-            b=array(f"{at}design/b", complex, *tones, rx),
+        rx, tx = self._scene.rx_antennas, self._scene.tx_antennas
+        band = [WIDTH] * payload.frame.wideband
+        design = SentDesign(
+            a=array(f"{at}design/a", complex, K, *band, tx),
+            b=array(f"{at}design/b", complex, *band, rx),
             f=array(f"{at}design/f", complex, rx),
             phases=array(f"{at}design/phases", float, M),
             order=self._numbers(f"{at}design/order", K, K),
-            feasible=None if tones or numbers["feasible"] is None else bool(numbers["feasible"]),
+            feasible=None if band or numbers["feasible"] is None else bool(numbers["feasible"]),
             reflection=array(f"{at}design/reflection", complex, M),
             sequence=int(numbers["ris_sequence"]),
         )
         probes, ahead = None, None
         if plan.get("probes"):
-            probes, ahead = self._probes(at, plan["probes"], numbers["probes"], K)
-        return Uplink(declared, None, estimate, beams, payload, probes, ahead)
+            probes, ahead = self._probes(at, plan["probes"], numbers["probes"], declared.devices)
+        return Uplink(declared, None, estimate, design, payload, probes, ahead)
 
-    def uplink(self, model: ModelState, codec: Codec) -> Uplink:
-        array, plan, numbers = self._file.array, self._file.json("plan"), self._file.json("uplink")
-        declared = self._declared("messages", numbers["unit"], model)
-        K, M = len(declared.devices), self.panel.elements
+    def _estimate(self, K: int, numbers: dict[str, Any]) -> Estimate:
+        array, M = self._file.array, self.panel.elements
         rx, tx = self._scene.rx_antennas, self._scene.tx_antennas
-        estimate = Estimate(
+        return Estimate(
             H_d=array("estimate/H_d", complex, K, rx, tx),
             H_r=array("estimate/H_r", complex, K, M, tx),
             G=array("estimate/G", complex, M, rx),
@@ -229,13 +235,23 @@ class Reader:
             var_g=float(numbers["var_g"]),
             noise=float(numbers["noise"]),
         )
-        lengths = map(codec.part_symbols, range(codec.parts))
-        first, *later = (
-            self._part(part, least, declared, estimate)
-            for part, least in enumerate(
-                [0] if self.config.payload.scheme == "digital" else lengths
-            )
+
+    def uplink(self, model: ModelState, codec: Codec) -> Uplink:
+        plan, numbers, traits = (
+            self._file.json("plan"),
+            self._file.json("uplink"),
+            self.scheme.traits,
         )
+        declared, parts = self._declared("messages", numbers["unit"], model), []
+        estimate = self._estimate(len(declared.devices), numbers) if traits.coherent else None
+        # Devices that send one at a time leave one payload, without a symbol.
+        lengths = [0] if traits.orthogonal else map(codec.part_symbols, range(codec.parts))
+        for part, least in enumerate(lengths):
+            at = f"part-{part + 1:03d}/" if part else ""
+            frame = self._file.json(f"{at}plan")["payload"]
+            payload = self._capture(f"{at}payload", frame, least, part)
+            parts.append(self._aimed(at, declared, estimate, payload))
+        first, *later = parts
         sounding = self._sounding(plan["sounding"]) if plan["sounding"] else None
         names = (name for name in self._file.datasets if name.startswith("estimate/by_tone/"))
         by_tone = {name.rpartition("/")[2]: self._file.read(name) for name in names}
@@ -250,7 +266,7 @@ class Reader:
         if not {*parts} <= {*range(codec.parts)}:
             raise TraceError("/uplink gives an audit burst a part that the payload lacks")
         bursts = tuple(
-            self._heard(f"audit/burst-{n:03d}", frame, 1, part)
+            self._capture(f"audit/burst-{n:03d}", frame, 1, part)
             for n, (frame, part) in enumerate(zip(frames, parts, strict=True), 1)
         )
         bits = self._file.array("audit/bits_per_symbol", int, senders)
@@ -270,7 +286,8 @@ class Reader:
         return Audit(str(reason), bits, bursts, groups, suspects, unanswered)
 
     def truth(self, model: ModelState, senders: int, codec: Codec | None) -> Truth:
-        file, count = self._file, codec.symbol_count if codec else 0
+        file = self._file
+        count, levels = (codec.symbol_count, codec.level_count) if codec else (0, 0)
         sent = self._captures and file.has("truth/symbols") and file.has("truth/levels")
         ideal = self.model("truth/ideal_model", model) if file.has("truth/ideal_model") else None
         links = [name for name in file.datasets if name.startswith("truth/channel/")]
@@ -279,12 +296,13 @@ class Reader:
             ideal_model=ideal,
             ideal_scores=Scores(scores["ideal_accuracy"], scores.get("ideal_metric")),
             symbols=file.array("truth/symbols", complex, senders, count) if sent else None,
-            levels=file.array("truth/levels", int, senders, 2 * count) if sent else None,
+            levels=file.array("truth/levels", int, senders, levels) if sent else None,
             updates=self._optional("truth/updates", float, senders, len(model.weights))
             if self._captures
             else None,
             memories=read_memories(file, "truth/memories"),
             channel={name.rpartition("/")[2]: file.read(name) for name in links},
+            ideal_memories=read_memories(file, "truth/ideal_memories"),
         )
 
     def result(self) -> RoundResult:

@@ -1,4 +1,4 @@
-"""The round file. docs/formats.md describes it. Version 2 only adds to version 1."""
+"""The round file. docs/formats.md describes it. Each version only adds to the one before."""
 
 import platform
 import re
@@ -23,7 +23,7 @@ from .reading import Reader
 from .storage import Hdf5, TraceError, open_hdf5, write_hdf5
 
 FORMAT = "airfl-round"
-VERSION = 2
+VERSION = 3
 
 # What serves only a replay, and so goes with the IQ.
 _FOR_REPLAY = re.compile(r".*/iq|truth/(symbols|levels|updates)|(memories|known)/before/.*")
@@ -47,12 +47,12 @@ def _arrays(group: str, record: object) -> dict[str, Any]:
     }
 
 
-def _part(uplink: Uplink) -> dict[str, Any]:
-    """Return the datasets that each part of a payload has."""
-    beams, probes, ahead = uplink.beams, uplink.probes, uplink.forecast
+def _aiming(uplink: Uplink) -> dict[str, Any]:
+    """Return the datasets on how one part of a payload was aimed: its probes and its design."""
+    design, probes, ahead = uplink.design, uplink.probes, uplink.forecast
     plan = {"payload": asdict(uplink.payload.frame), "probes": probes and asdict(probes.frame)}
-    numbers: dict[str, Any] = {"feasible": beams.feasible, "ris_sequence": beams.sequence}
-    datasets = _arrays("design", beams) | _arrays("payload", uplink.payload)
+    numbers: dict[str, Any] = {"feasible": design.feasible, "ris_sequence": design.sequence}
+    datasets = _arrays("design", design)
     if probes and ahead:
         numbers["probes"] = {
             "payload_at": probes.payload_at,
@@ -65,40 +65,54 @@ def _part(uplink: Uplink) -> dict[str, Any]:
     return {"plan": plan, "uplink": numbers} | datasets
 
 
+def _under(group: str, datasets: dict[str, Any]) -> dict[str, Any]:
+    return {f"{group}/{name}": value for name, value in datasets.items()}
+
+
+def _repeat(repeat: Uplink) -> Iterator[dict[str, Any]]:
+    yield _arrays("repeat/messages", repeat.declared)
+    for number, part in enumerate(repeat.parts, 1):
+        group = f"repeat/part-{number:03d}" if number > 1 else "repeat"
+        yield _arrays(group, part.payload)
+        if number > 1:
+            yield {f"{group}/plan": asdict(part.payload.frame)}
+        if part.probes:  # Otherwise it went through the payload's last precoders.
+            yield _under(f"{group}/aim", _aiming(part))
+
+
 def _air(played: Round, uplink: Uplink) -> Iterator[dict[str, Any]]:
-    estimate, audit, repeat, first = uplink.estimate, played.audit, played.repeat, _part(uplink)
-    bursts, repeated = audit.bursts if audit else (), repeat.payloads if repeat else ()
+    estimate, audit, repeat, first = uplink.estimate, played.audit, played.repeat, _aiming(uplink)
+    bursts = audit.bursts if audit else ()
     first["plan"] |= {
         "sounding": asdict(uplink.sounding.frame) if uplink.sounding else None,
-        "audit": [asdict(heard.frame) for heard in bursts],
-        "repeat": asdict(repeated[0].frame) if repeated else None,
+        "audit": [asdict(burst.frame) for burst in bursts],
+        "repeat": asdict(repeat.payload.frame) if repeat else None,
     }
     first["uplink"] |= {
         "unit": uplink.declared.unit,
-        "var_g": estimate.var_g,
-        "noise": estimate.noise,
+        "var_g": estimate and estimate.var_g,
+        "noise": estimate and estimate.noise,
         "audit_reason": audit.reason if audit else None,
-        "audit_parts": [heard.part for heard in bursts],
+        "audit_parts": [burst.part for burst in bursts],
         "each_seen": uplink.sounding.each_seen if uplink.sounding else None,
         "repeat_unit": repeat.declared.unit if repeat else None,
     }
-    yield first
-    yield {f"estimate/by_tone/{name}": value for name, value in uplink.by_tone.items()}
+    yield first | _arrays("payload", uplink.payload)
+    yield _under("estimate/by_tone", uplink.by_tone)
     yield _arrays("messages", uplink.declared) | _arrays("messages", played.codec)
-    yield _arrays("estimate", estimate)
-    if uplink.sounding:
-        yield _arrays("sounding", uplink.sounding)
-    if audit:
-        yield _arrays("audit", audit)
-    if repeat:
-        yield _arrays("repeat/messages", repeat.declared) | _arrays("repeat", repeated[0])
-    for number, heard in enumerate(bursts, 1):
-        yield _arrays(f"audit/burst-{number:03d}", heard)
+    for group, record in {
+        "estimate": estimate,
+        "sounding": uplink.sounding,
+        "audit": audit,
+    }.items():
+        if record:
+            yield _arrays(group, record)
+    for number, burst in enumerate(bursts, 1):
+        yield _arrays(f"audit/burst-{number:03d}", burst)
     for number, part in enumerate(uplink.later, 2):
-        yield {f"part-{number:03d}/{name}": value for name, value in _part(part).items()}
-    for number, heard in enumerate(repeated[1:], 2):
-        group = f"repeat/part-{number:03d}"
-        yield _arrays(group, heard) | {f"{group}/plan": asdict(heard.frame)}
+        yield _under(f"part-{number:03d}", _aiming(part) | _arrays("payload", part.payload))
+    if repeat:
+        yield from _repeat(repeat)
 
 
 def write_round(path: Path, played: Round) -> None:
@@ -113,6 +127,7 @@ def write_round(path: Path, played: Round) -> None:
         "inputs": played.inputs,
         "gradient_norm": played.gradient_norm,
         "has_iq": played.has_iq,
+        "scheme": asdict(played.traits),
     }
     reputations = {
         "before": [asdict(one) for one in played.before.reputations],
@@ -154,6 +169,7 @@ def write_round(path: Path, played: Round) -> None:
             "exact": [device.exact for device in played.result.devices],
         }
         datasets |= _arrays("truth", truth) | memory_datasets("truth/memories", truth.memories)
+        datasets |= memory_datasets("truth/ideal_memories", truth.ideal_memories)
         datasets |= _arrays("truth/ideal_model", truth.ideal_model) if truth.ideal_model else {}
         datasets |= {f"truth/channel/{name}": value for name, value in truth.channel.items()}
     attributes = {"format": FORMAT, "version": VERSION, "round": played.result.round}
@@ -210,6 +226,7 @@ def read_round(path: Path, captures: bool = True) -> Round:
             gradient_norm=float(about.get("gradient_norm", 1)),
             codec=codec,
             has_iq=has_iq,
+            traits=reader.scheme.traits,
         )
 
 

@@ -31,7 +31,7 @@ class Multipath:
         return self.over_channel > share and self.over_noise > 0.1
 
 
-def echoes(iq: ComplexArray, frame: Frame, devices: Sequence[int], tx: int) -> Multipath:
+def measure_multipath(iq: ComplexArray, frame: Frame, devices: Sequence[int], tx: int) -> Multipath:
     """Measure the echoes in captures (bursts, rx, n) of flat sounding frames.
 
     A delay that all devices share is not an echo, and pilots too weak to be found show none.
@@ -49,20 +49,21 @@ def echoes(iq: ComplexArray, frame: Frame, devices: Sequence[int], tx: int) -> M
         return Multipath(0.0, 0.0)
     start = min(max(near, -REACH), rows.shape[1] - frame.samples + REACH)
     raw = demodulate(rows, frame, start)[0][:, :, frame.rows(streams)].transpose(2, 0, 1, 3)
-    tones = frame.slots[frame.rows(streams)] % WIDTH
-    by_tone = raw.mean(axis=2) @ np.eye(WIDTH)[tones]
+    subcarriers = frame.slots[frame.rows(streams)] % WIDTH
+    by_tone = raw.mean(axis=2) @ np.eye(WIDTH)[subcarriers]
     tried = best_delay(by_tone.reshape(-1, WIDTH)) + _TIMING
     delays = tried[(np.abs(by_tone @ path(-tried).T) ** 2).sum(axis=1).argmax(axis=1)]
-    level = raw * np.take_along_axis(path(-delays), tones, axis=1)[:, None, None]
+    level = raw * np.take_along_axis(path(-delays), subcarriers, axis=1)[:, None, None]
 
-    # Every section has its pilots on the same tones, so echoes recur in `left` and noise does not.
+    # Every section has its pilots on the same subcarriers, so echoes recur in `left` and noise does
+    # not.
     left = (level - level.mean(axis=3, keepdims=True)).reshape(len(devices), -1, *raw.shape[2:])
     noise = left.var(axis=2, ddof=1).mean(axis=(1, 2)) + 1e-200
     chance = 7 / np.sqrt(left[0, :, 0].size)
     recurring = np.mean(np.abs(left.mean(axis=2)) ** 2, axis=(1, 2))
     missed = np.maximum(recurring - noise / frame.sections * (1 + chance) ** 1.5, 0)
     power = np.mean(np.abs(raw.reshape(len(devices), -1)) ** 2, axis=1) - noise
-    boost = frame.pilot_symbols * WIDTH / tones.shape[1]
+    boost = frame.pilot_symbols * WIDTH / subcarriers.shape[1]
     return Multipath(
         over_channel=float(np.mean(missed / np.maximum(power, missed + 1e-200))),
         over_noise=float(tx * missed.mean() / (boost * noise.mean())),

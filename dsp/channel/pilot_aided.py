@@ -1,4 +1,4 @@
-"""Each stream's channel through a frame, from the frame's own pilots."""
+"""Pilot-aided channel estimation: each stream's channel through a frame, from its own pilots."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ import scipy.special
 from scipy.ndimage import maximum_filter1d
 
 from ..arrays import BoolArray, ComplexArray, RealArray
-from ..sync.detection import FrameError, find_frame
+from ..sync.detection import FrameError, NoFrameError, find_frame
 from ..waveform.frame import CARRIERS, WIDTH, Frame, antenna_streams, demodulate
 from ..waveform.multipath import BASIS, TERMS, best_delay, by_delay, denoise
 
@@ -37,7 +37,7 @@ def _bases(streams: int, pilot_symbols: int) -> tuple[RealArray, RealArray]:
 def fit_pilots(raw: ComplexArray, frame: Frame) -> tuple[ComplexArray, RealArray]:
     """Fit a parabola in frequency to each stream's pilots in each section.
 
-    A wideband frame is fitted with sqrt(WIDTH) times the rows of `delays.BASIS` instead.
+    A wideband frame is fitted with sqrt(WIDTH) times the rows of `multipath.BASIS` instead.
 
     Args:
         raw: From `demodulate`, shape (rx, sections, streams, pilots).
@@ -95,14 +95,14 @@ class Tracked:
         """Return the row that does to `data` what combiner^H does to the unscaled antennas.
 
         Args:
-            combiner: Shape (rx,), or (WIDTH, rx) for one on each tone.
+            combiner: Shape (rx,), or (WIDTH, rx) for one on each subcarrier.
         """
         return np.asarray(combiner.conj() * np.sqrt(self.noise), np.complex64)[..., None, :]
 
     def lag(self, expected: ComplexArray) -> float:
         """Return how many samples later the channels are here than in an earlier estimate.
 
-        A combiner b that was made for that estimate becomes b * delays.path(lag)[:, None].
+        A combiner b that was made for that estimate becomes b * multipath.path(lag)[:, None].
 
         Args:
             expected: The estimate of H_k(n) a_k(n), shape (WIDTH, K, rx).
@@ -193,7 +193,7 @@ class _Followed(NamedTuple):
 
 def _heard(devices: Sequence[int], heard: BoolArray) -> list[int]:
     if not heard.any():
-        raise FrameError("found no frame in the capture")
+        raise NoFrameError("found no frame in the capture")
     return [device for device, yes in zip(devices, heard, strict=True) if yes]
 
 
@@ -249,14 +249,18 @@ def _above_noise(values: ComplexArray) -> BoolArray:
 
 
 def _follow_wide(
-    raw: ComplexArray, quietest: float, frame: Frame, devices: Sequence[int], beams: ComplexArray
+    raw: ComplexArray,
+    quietest: float,
+    frame: Frame,
+    devices: Sequence[int],
+    precoders: ComplexArray,
 ) -> _Followed:
-    """Follow the channel of each antenna of `devices`, and then apply the beams.
+    """Follow the channel of each antenna of `devices`, and then apply the precoders.
 
     Args:
         raw: Their raw estimates, from antennas that are scaled to unit noise.
     """
-    (count, _, tx), (rx, sections) = beams.shape, raw.shape[:2]
+    (count, _, tx), (rx, sections) = precoders.shape, raw.shape[:2]
     variance = tx / frame.pilot_symbols  # Of one raw estimate of H.
     seen = raw.reshape(rx, sections, count, tx, WIDTH).transpose(2, 1, 3, 0, 4)
     seen = seen.reshape(count, sections, -1, WIDTH) * np.sqrt(frame.pilot_symbols)
@@ -281,21 +285,21 @@ def _follow_wide(
     _report_breaks((), rough.max() > 3 * rough.min() + 0.02 * power.mean(), count)
 
     values = values[heard].reshape(len(kept), sections, tx, rx, TERMS) * variance**0.5
-    beams, phase, phase_var = beams[heard], phase[heard], phase_var[heard]
+    precoders, phase, phase_var = precoders[heard], phase[heard], phase_var[heard]
     mean = values.mean(axis=1, keepdims=True)
     steady, steady_var = denoise(mean, variance / sections)
     varying, varying_var = denoise(values - mean, variance * (1 - 1 / sections), doubt=_STILL)
     blocks = steady + (varying[:, 1:] + varying[:, :-1]) / 2
-    gains = np.einsum("kbtrn,knt->bnrk", blocks, beams)
+    gains = np.einsum("kbtrn,knt->bnrk", blocks, precoders)
     channel_var = steady_var + varying_var / 2 + variance * missed[heard, None]
-    error_var = np.mean(channel_var * (np.abs(beams) ** 2).sum(axis=2), axis=1)
+    error_var = np.mean(channel_var * (np.abs(precoders) ** 2).sum(axis=2), axis=1)
     # Between two sections, interpolation leaves 2/3 of their phases' error.
     error_var += 2 / 3 * phase_var * np.mean(np.abs(gains) ** 2, axis=(0, 1, 2))
     return _Followed(kept, gains, phase, error_var)
 
 
 def track(
-    iq: ComplexArray, frame: Frame, devices: Sequence[int], beams: ComplexArray | None = None
+    iq: ComplexArray, frame: Frame, devices: Sequence[int], precoders: ComplexArray | None = None
 ) -> Tracked:
     """Find a data frame and follow the channels of `devices` through it.
 
@@ -303,18 +307,21 @@ def track(
     variation than noise would, so a still, flat channel is averaged over the whole frame.
 
     Args:
-        beams: For a wideband frame, what `devices` sent through, shape (K, WIDTH, tx). None means
-            one antenna each, and 1 on every tone. A flat frame's pilots include the beams.
+        precoders: For a wideband frame, what `devices` sent through, shape (K, WIDTH, tx). None
+            means one antenna each, and 1 on every subcarrier. A flat frame's pilots include the
+            precoders.
 
     Raises:
         FrameError: There is no frame, or samples were lost in it.
     """
     streams = list(devices)
-    beams = np.ones((len(streams), WIDTH, 1), complex) if beams is None else beams
+    precoders = np.ones((len(streams), WIDTH, 1), complex) if precoders is None else precoders
     if frame.wideband:
-        if beams.shape[:-1] != (len(streams), WIDTH):
-            raise ValueError(f"beams must be ({len(streams)}, {WIDTH}, tx), not {beams.shape}")
-        streams = antenna_streams(devices, beams.shape[2])
+        if precoders.shape[:-1] != (len(streams), WIDTH):
+            raise ValueError(
+                f"precoders must be ({len(streams)}, {WIDTH}, tx), not {precoders.shape}"
+            )
+        streams = antenna_streams(devices, precoders.shape[2])
     start = find_frame(iq, frame, streams)
     raw, data = demodulate(iq, frame, start)
     fit, misfit = fit_pilots(raw, frame)
@@ -327,7 +334,7 @@ def track(
     quietest = max(float((by_section / noise[:, None]).mean(axis=0).min()), 1e-3)
     if frame.wideband:
         own = raw[:, :, frame.rows(streams)] * scale[:, None, None, None]
-        kept, gains, phase, error_var = _follow_wide(own, quietest, frame, devices, beams)
+        kept, gains, phase, error_var = _follow_wide(own, quietest, frame, devices, precoders)
     else:
         fit, misfit = fit * scale[:, None, None], misfit / noise[:, None]
         kept, gains, phase, error_var = _follow_flat(fit, misfit, quietest, frame, devices)

@@ -76,7 +76,7 @@ def in_phase(probes: ComplexArray, together: bool) -> ComplexArray:
 def observed_motion(
     probes: ComplexArray, times: RealArray, noise: float, earlier: Motion | None, walk: float = 0.0
 ) -> Motion:
-    """Return the motion in probes (count, rx, tx, tones), together with that of earlier rounds."""
+    """Return the motion in probes (count, rx, tx, subcarriers), with that of earlier rounds."""
     steps, last = probes[:-1] - probes[-1], probes[-1]
     flat = steps.reshape(len(steps), -1)
     direction = last / (np.linalg.norm(last, axis=(0, 1)) + 1e-300)

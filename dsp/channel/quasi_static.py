@@ -1,4 +1,4 @@
-"""What is slow in a device's channel, learnt over rounds from a few configurations in each.
+"""The quasi-static part of a device's channel, tracked from a few configurations in each round.
 
 Under configuration l, at time t, pilots show
 
@@ -27,7 +27,7 @@ _MOVING_SHARE = 0.1  # Of the panel's power, in a room that moves, until a secon
 
 @dataclass(frozen=True)
 class QuasiStaticChannel:
-    """One device's channel. An entry is (rx, tx), or (rx, tx, TERMS) if there are echoes.
+    """One device's channel. An entry is (rx, tx), or (rx, tx, TERMS) if there is multipath.
 
     Attributes:
         panel: u_l, shape (L, *entry).
@@ -109,7 +109,7 @@ def begin(seen: ComplexArray, rows: IntArray, variance: float) -> QuasiStaticCha
 
 
 def _turned(seen: ComplexArray, known: ComplexArray, gains: RealArray) -> ComplexArray:
-    """Undo the phase, and with echoes the delay, by which `seen` differs from `known`.
+    """Undo the phase, and with multipath the delay, by which `seen` differs from `known`.
 
     One oscillator serves all of a radio's antennas, unless they clearly turn apart.
     """
@@ -128,54 +128,54 @@ def _turned(seen: ComplexArray, known: ComplexArray, gains: RealArray) -> Comple
 
 
 def _is_lost(
-    turned: ComplexArray, known: ComplexArray, gains: RealArray, learnt: QuasiStaticChannel
+    turned: ComplexArray, known: ComplexArray, gains: RealArray, tracked: QuasiStaticChannel
 ) -> bool:
     """Return whether the paths that were learnt have clearly faded from what is seen."""
-    probe, doubt = _filtered(known, gains), float(learnt.error.mean())
+    probe, doubt = _filtered(known, gains), float(tracked.error.mean())
     energy = np.vdot(probe, known).real - doubt * gains.sum() * known[0].size
     lack = energy - np.vdot(probe, turned).real
-    chance = np.vdot(probe, probe).real * _SURPRISE * (doubt + learnt.scatter) / 2
+    chance = np.vdot(probe, probe).real * _SURPRISE * (doubt + tracked.scatter) / 2
     return bool(energy > 0 and lack > (1 - _LOST) * energy and lack**2 > 9 * chance)
 
 
 def revisit(
-    learnt: QuasiStaticChannel, seen: ComplexArray, rows: IntArray, variance: float
+    tracked: QuasiStaticChannel, seen: ComplexArray, rows: IntArray, variance: float
 ) -> QuasiStaticChannel | None:
     """Return what is known after a sounding of some rows; None if the device or panel was moved."""
-    known, gains = learnt.panel[rows], np.r_[0, np.ones(len(rows) - 1)]
+    known, gains = tracked.panel[rows], np.r_[0, np.ones(len(rows) - 1)]
     for _ in range(2):  # The direct path's motion and the phase each disturb the other's fit.
         turned = _turned(seen, known, gains)
         white, gains, floor = _split(turned - known)
-    error, scatter = learnt.error, learnt.scatter
+    error, scatter = tracked.error, tracked.scatter
     usual = float(error[rows].mean()) + scatter
     change = floor - usual if floor > _SURPRISE * usual else 0.0
     # A channel that is lost again at once has little that is steady, and sounding will not help.
-    restless = learnt.moved and learnt.rounds == 1
-    if change and not restless and _is_lost(turned, known, gains, learnt):
+    restless = tracked.moved and tracked.rounds == 1
+    if change and not restless and _is_lost(turned, known, gains, tracked):
         return None
-    if learnt.rounds == 1:  # The first round could only guess how much of the panel's power moves.
+    if tracked.rounds == 1:  # The first round could only guess how much of the panel's power moves.
         ratio, change = floor / usual, 0.0
     else:
-        ratio = min(floor / usual, 2 * _SURPRISE) ** max(1 / learnt.rounds, _ADAPTATION)
+        ratio = min(floor / usual, 2 * _SURPRISE) ** max(1 / tracked.rounds, _ADAPTATION)
     ratio = max(ratio, variance / scatter)
     scatter = ratio * scatter
     error = np.maximum(
         ratio * error + max(change - (ratio - 1) * usual, 0) * bool(change), scatter / _MOST_VISITS
     )
     gain = error[rows] / (error[rows] + scatter)
-    panel = learnt.panel.copy()
+    panel = tracked.panel.copy()
     panel[rows] += (white.T * gain).T
     error[rows] *= 1 - gain * gains.mean()
 
-    direct, weight = turned - known - white, 1 / min(learnt.rounds + 1, _MOST_VISITS)
-    strayed = _power(direct - learnt.direct) * (1 - weight)
+    direct, weight = turned - known - white, 1 / min(tracked.rounds + 1, _MOST_VISITS)
+    strayed = _power(direct - tracked.direct) * (1 - weight)
     return replace(
-        learnt,
+        tracked,
         panel=panel,
         error=error,
         scatter=scatter,
-        direct=learnt.direct + weight * (direct.mean(axis=0) - learnt.direct),
+        direct=tracked.direct + weight * (direct.mean(axis=0) - tracked.direct),
         latest=direct[-1],
-        wander=learnt.wander + max(2 * weight, _ADAPTATION) * (strayed - learnt.wander),
-        rounds=learnt.rounds + 1,
+        wander=tracked.wander + max(2 * weight, _ADAPTATION) * (strayed - tracked.wander),
+        rounds=tracked.rounds + 1,
     )

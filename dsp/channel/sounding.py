@@ -98,7 +98,7 @@ class Observed:
 
     Attributes:
         channels: Shape (bursts, K, rx, tx). From wideband frames, (bursts, K, rx, tx, TERMS):
-            coefficients of `delays.BASIS`, with independent errors.
+            coefficients of `multipath.BASIS`, with independent errors.
         variance: Of the error in one entry.
         noise: Noise power of a data symbol on one antenna.
         start: The sample of each capture from which delays count.

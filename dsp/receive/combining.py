@@ -39,8 +39,8 @@ def _equalise(
     gains: ComplexArray, prior: float, weights: ComplexArray, covariance: ComplexArray
 ) -> None:
     """A frame has thousands of tiny matrices, for which LAPACK's overhead is most of the time."""
-    tones, rx, count = gains.shape
-    for n in range(tones):
+    subcarriers, rx, count = gains.shape
+    for n in range(subcarriers):
         for i in range(count):
             for j in range(i + 1):
                 total = complex(prior * (i == j))

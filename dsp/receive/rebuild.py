@@ -31,7 +31,7 @@ def _by_direction(frame: Tracked, gains: ComplexArray, rest: ComplexArray, count
     """Bound each mismatch by the power that is left in that stream's own direction."""
     weights, covariance = equaliser(gains, 1e-6)
     power, noise = np.abs(serialise(weights @ rest)[:, :count]) ** 2, diagonal(covariance)
-    if frame.frame.wideband:  # One tone in a deep fade would drown all the others.
+    if frame.frame.wideband:  # One subcarrier in a deep fade would drown all the others.
         trust = 1 / (1 + noise) ** 2
         each = serialise(np.broadcast_to(trust[..., None], (*noise.shape, rest.shape[-1])))
         left = np.average(power, axis=1, weights=each[:, :count].real)
@@ -58,7 +58,8 @@ def _by_gain(
     disturbance = max(float(np.mean(np.abs(rest) ** 2)), 1.0)
     by_pilots = frame.error_var / np.mean(np.abs(frame.gains) ** 2, axis=(0, 1, 2))
     if frame.frame.wideband:
-        # The channels' errors then vary over the tones, and alike streams can stand in for them.
+        # The channels' errors then vary over the subcarriers, and alike streams can stand in for
+        # them.
         # An echo too faint to be told from the pilots' noise errs by up to as much as that noise.
         faint = TERMS / (WIDTH * frame.frame.sections)
         unexplained = rest.size * max(frame.error_var.sum(), faint)

@@ -37,8 +37,10 @@ class Unmixing:
     @classmethod
     def of(cls, frame: Tracked, amplitudes: RealArray, soft: ComplexArray) -> "Unmixing":
         blocks = slice(None, None, -(-len(frame.gains) // _BLOCKS))
-        tones = slice(None) if frame.frame.wideband else slice(2, None, 4)
-        shares = mixing(frame.gains[blocks, tones] * amplitudes.astype(np.float32)).mean(axis=1)
+        subcarriers = slice(None) if frame.frame.wideband else slice(2, None, 4)
+        shares = mixing(frame.gains[blocks, subcarriers] * amplitudes.astype(np.float32)).mean(
+            axis=1
+        )
         turn = frame.turn[blocks, 0]
         mean = np.mean(shares * (turn.conj() @ turn.swapaxes(1, 2)), axis=0) / turn.shape[-1]
         left, values, right = np.linalg.svd(np.vstack([mean.real, mean.imag]), full_matrices=False)

@@ -31,6 +31,10 @@ class FrameError(RuntimeError):
         self.streams = tuple(streams)
 
 
+class NoFrameError(FrameError):
+    """A capture shows no sign of the frame at all."""
+
+
 def match(iq: ComplexArray, templates: ComplexArray) -> RealArray:
     """Return how well `iq` matches the templates at each lag; white noise scores 1 on average.
 
@@ -101,7 +105,7 @@ def scores(
 
 def _rows(iq: ComplexArray, frame: Frame) -> ComplexArray:
     if iq.shape[-1] < frame.samples:
-        raise FrameError(
+        raise NoFrameError(
             f"found no frame: the capture has {iq.shape[-1]} samples, "
             f"and a frame has {frame.samples}"
         )
@@ -121,7 +125,7 @@ def find_echoes(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> int:
         pooled = scipy.ndimage.uniform_filter1d(score, width)
         if (lag := peak(pooled, terms * max(width // 2, 1), len(rows))) is not None:
             return lag - _WIDE_PAD
-    raise FrameError("found no frame in the capture")
+    raise NoFrameError("found no frame in the capture")
 
 
 def _amid_echoes(rows: ComplexArray, frame: Frame, near: int) -> int:
@@ -156,7 +160,7 @@ def _strongest(rows: ComplexArray, frame: Frame, streams: Sequence[int]) -> int:
     terms = min(frame.sections, _SECTIONS) * len(streams)
     lag = peak(scores(rows, frame, streams, _PAD), terms, len(rows))
     if lag is None:
-        raise FrameError("found no frame in the capture")
+        raise NoFrameError("found no frame in the capture")
     return lag - _PAD
 
 

@@ -1,4 +1,4 @@
-"""Finding many transmitters of unknown timing in one capture, when they share a reference.
+"""Multi-user acquisition: many transmitters on one reference, of unknown timing, in one capture.
 
 Each sends a sequence of its own. That needs no search over frequency, which for so many sequences
 would cost more than a beacon from each.

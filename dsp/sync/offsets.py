@@ -41,8 +41,8 @@ class Offsets:
     """What one stream's pilots show, at the middle of their frame.
 
     Attributes:
-        delay: How late the stream is. With echoes, a flat frame shows a strong path, and a wideband
-            frame the middle of them all.
+        delay: How late the stream is. With multipath, a flat frame shows a strong path, and a
+            wideband frame the middle of them all.
         frequency: Its carrier minus the receiver's.
         channel: Its channel once those two are removed, shape (rx,); (WIDTH, rx) if wideband.
         snr: Energy of all its pilots over the noise density, summed over the antennas.
@@ -94,15 +94,17 @@ def measure(raw: ComplexArray, frame: Frame, stream: int) -> Offsets:
     times = frame.pilot_times[:, own]
     if frame.wideband:
         return _measure_wide(seen, times, frame.period * SYMBOL)
-    tones = CARRIERS[frame.slots[own] % WIDTH] / FFT_SIZE
+    subcarriers = CARRIERS[frame.slots[own] % WIDTH] / FFT_SIZE
     delays = np.arange(-4, 4.01, 0.25)
     rates = np.fft.fftfreq(4 * frame.sections, frame.period * SYMBOL)
-    by_delay = seen @ np.exp(2j * np.pi * np.outer(tones, delays))
+    by_delay = seen @ np.exp(2j * np.pi * np.outer(subcarriers, delays))
     surface = (np.abs(np.fft.fft(by_delay, len(rates), axis=1)) ** 2).sum(axis=0)
     row, column = np.unravel_index(surface.argmax(), surface.shape)
     found = np.array([delays[column], rates[row]])
 
-    slopes = 2 * np.pi * np.stack([np.broadcast_to(-tones, times.shape), times]).reshape(2, -1)
+    slopes = (
+        2 * np.pi * np.stack([np.broadcast_to(-subcarriers, times.shape), times]).reshape(2, -1)
+    )
     centred = slopes - slopes.mean(axis=1, keepdims=True)
     inverse = np.linalg.inv(centred @ centred.T)
     seen = seen.reshape(len(seen), -1)

@@ -1,4 +1,4 @@
-"""Keeping free oscillators in step: each phase is a line, from its frequency, plus a random walk.
+"""CFO and phase tracking: a free oscillator's phase is a line, from its CFO, plus a random walk.
 
 For a walk, the best frequency joins the first phase to the last. Times are in samples, frequencies
 in cycles a sample, and a walk's rate in square radians a sample.
@@ -56,11 +56,12 @@ def common_jitter(iq: ComplexArray, frame: Frame, start: int, streams: Sequence[
 
 
 def mean_wander(probes: RealArray, pieces: IntArray) -> float:
-    """Return the variance of a foretold phase, over its walk's rate, as a mean over a payload.
+    """Return the variance of a predicted phase, over its walk's rate, as a mean over a payload.
 
     Args:
         probes: When the phases were measured before it.
-        pieces: When each piece began and ended, (pieces, 2). Each was steered by the one before.
+        segments: When each segment began and ended, (segments, 2). Each was steered by the one
+            before.
     """
     measured = np.r_[probes[-1], pieces[:-1, 1]]
     (first, last), baseline = pieces.T - measured, np.maximum(measured - probes[0], 1)
@@ -91,16 +92,16 @@ def last_gains(
     start: int,
     sections: int,
     devices: Sequence[int],
-    beams: ComplexArray,
+    precoders: ComplexArray,
     b: ComplexArray,
 ) -> tuple[ComplexArray, float]:
-    """Return b^H H_k a_k on each pilot's tone, as the last few of the first `sections` show it.
+    """Return b^H H_k a_k on each pilot's subcarrier, from the last few of the first `sections`.
 
     Also return the time of that look, in samples from the frame's start.
 
     Args:
-        beams, b: For a wideband frame (devices, WIDTH, tx) and (WIDTH, rx). A flat one's pilots
-            have the beams in them, and b is (rx,).
+        precoders, b: For a wideband frame (devices, WIDTH, tx) and (WIDTH, rx). A flat one's pilots
+            have the precoders in them, and b is (rx,).
     """
     first = max(sections - _LAST_SECTIONS, 0)
     last, skipped = replace(frame, sections=sections - first), first * frame.period * SYMBOL
@@ -108,6 +109,6 @@ def last_gains(
     seen, at = raw.mean(axis=1), skipped + last.samples / 2
     if not frame.wideband:
         return np.einsum("r,rkn->kn", b.conj(), seen[:, frame.rows(devices)]), at
-    count, _, tx = beams.shape
+    count, _, tx = precoders.shape
     seen = seen[:, frame.rows(antenna_streams(devices, tx))].reshape(len(seen), count, tx, -1)
-    return np.einsum("nr,rktn,knt->kn", b.conj(), seen, beams), at
+    return np.einsum("nr,rktn,knt->kn", b.conj(), seen, precoders), at

@@ -5,9 +5,10 @@
 Within a section each stream has subcarriers of its own, so streams stay orthogonal whatever their
 powers, phases and delays. In the data blocks all streams overlap, and the air adds them.
 
-In a flat frame a stream is a device, whose pilots pass through its beam. In a wideband frame it is
-one antenna, device * tx + antenna, with a pilot on every subcarrier in each section. Those pilots
-skip the beam, because a channel is smooth across the band and a beam for each tone need not be.
+In a flat frame a stream is a device, whose pilots pass through its precoder. In a wideband frame it
+is one antenna, device * tx + antenna, with a pilot on every subcarrier in each section. Those
+pilots skip the precoder, because a channel is smooth across the band and a precoder for each
+subcarrier need not be.
 """
 
 from collections.abc import Sequence
@@ -46,7 +47,7 @@ class Frame:
         pilot_symbols: OFDM symbols in each pilot section.
         block_symbols: OFDM symbols in each data block; 0 for a frame of pilots alone.
         sections: Pilot sections, one more than the data blocks.
-        wideband: Whether the pilots are laid out for a channel with echoes.
+        wideband: Whether the pilots are laid out for a channel with multipath.
         members: The streams that have those sets, in order; empty if stream n has set n. Arrays
             of pilots have a row for each set, which `rows` gives.
     """
@@ -135,8 +136,8 @@ def _sparse_slots(streams: int, pilot_symbols: int) -> IntArray:
     keys = words("sparse slots", pilot_symbols * WIDTH).reshape(pilot_symbols, _FEWEST, width)
     place, first = np.divmod(np.arange(streams)[:, None], pilot_symbols)
     symbol = (first + bands * pilot_symbols // _FEWEST) % pilot_symbols
-    tone = bands * width + np.argsort(keys, axis=2, kind="stable")[symbol, bands, place]
-    return np.asarray(symbol * WIDTH + tone)
+    subcarrier = bands * width + np.argsort(keys, axis=2, kind="stable")[symbol, bands, place]
+    return np.asarray(symbol * WIDTH + subcarrier)
 
 
 @lru_cache(maxsize=16)
@@ -178,21 +179,21 @@ def modulate(frame: Frame, stream: int, data: ComplexArray | None = None) -> Com
 
 
 def beamformed(
-    frame: Frame, device: int, beam: ComplexArray, data: ComplexArray | None = None
+    frame: Frame, device: int, precoder: ComplexArray, data: ComplexArray | None = None
 ) -> ComplexArray:
     """Return a device's burst, shape (tx, n).
 
     Args:
-        beam: Shape (tx,) for a flat frame. Shape (WIDTH, tx) for a wideband one, whose pilots
-            share unit power between the antennas whatever the beam is.
+        precoder: Shape (tx,) for a flat frame. Shape (WIDTH, tx) for a wideband one, whose pilots
+            share unit power between the antennas whatever the precoder is.
     """
-    if beam.shape[:-1] != ((WIDTH,) if frame.wideband else ()):
+    if precoder.shape[:-1] != ((WIDTH,) if frame.wideband else ()):
         wanted = f"({WIDTH}, tx)" if frame.wideband else "(tx,)"
-        raise ValueError(f"this frame needs a beam of shape {wanted}, not {beam.shape}")
+        raise ValueError(f"this frame needs a precoder of shape {wanted}, not {precoder.shape}")
     if not frame.wideband:
-        return np.outer(beam.astype(np.complex64), modulate(frame, device, data))
-    tx = beam.shape[1]
-    rows = [None if data is None else data * np.resize(a, len(data)) for a in beam.T]
+        return np.outer(precoder.astype(np.complex64), modulate(frame, device, data))
+    tx = precoder.shape[1]
+    rows = [None if data is None else data * np.resize(a, len(data)) for a in precoder.T]
     return np.stack([_samples(frame, device * tx + i, rows[i], tx**-0.5) for i in range(tx)])
 
 
@@ -201,16 +202,18 @@ def antenna_streams(devices: Sequence[int], tx: int) -> list[int]:
     return [device * tx + antenna for device in devices for antenna in range(tx)]
 
 
-def _tones(windows: ComplexArray) -> ComplexArray:
+def _subcarriers(windows: ComplexArray) -> ComplexArray:
     """Turn FFT windows (count, FFT_SIZE, rx, symbols) into (count, WIDTH, rx, symbols)."""
-    tones = np.empty((len(windows), WIDTH, *windows.shape[2:]), np.complex64)
+    subcarriers = np.empty((len(windows), WIDTH, *windows.shape[2:]), np.complex64)
     half, undo = WIDTH // 2, _UNDO_BACK_OFF[:, None, None]
     step = max(1, _CACHED // max(windows[:1].size, 1))
     for first in range(0, len(windows) if windows.size else 0, step):
         bins = scipy.fft.fft(windows[first : first + step], axis=1, norm="ortho")
-        np.multiply(bins[:, -half:], undo[:half], out=tones[first : first + step, :half])
-        np.multiply(bins[:, 1 : half + 1], undo[half:], out=tones[first : first + step, half:])
-    return tones
+        np.multiply(bins[:, -half:], undo[:half], out=subcarriers[first : first + step, :half])
+        np.multiply(
+            bins[:, 1 : half + 1], undo[half:], out=subcarriers[first : first + step, half:]
+        )
+    return subcarriers
 
 
 def demodulate(iq: ComplexArray, frame: Frame, start: int) -> tuple[ComplexArray, ComplexArray]:
@@ -233,9 +236,13 @@ def demodulate(iq: ComplexArray, frame: Frame, start: int) -> tuple[ComplexArray
     rx, sections, pilots = len(iq), frame.sections, frame.pilot_symbols
     (row, step), period = read.strides, frame.period * SYMBOL * read.strides[1]
     shape, strides = (sections, FFT_SIZE, rx, pilots), (period, step, row, SYMBOL * step)
-    grid = _tones(as_strided(read, shape, strides)).transpose(2, 0, 3, 1).reshape(rx, sections, -1)
+    grid = (
+        _subcarriers(as_strided(read, shape, strides))
+        .transpose(2, 0, 3, 1)
+        .reshape(rx, sections, -1)
+    )
     shape = (sections - 1, FFT_SIZE, rx, frame.block_symbols)
-    data = _tones(as_strided(read[:, pilots * SYMBOL :], shape, strides))
+    data = _subcarriers(as_strided(read[:, pilots * SYMBOL :], shape, strides))
     return grid[..., frame.slots] * (1 / frame.pilots), data
 
 

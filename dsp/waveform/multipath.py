@@ -1,7 +1,7 @@
 """Channels across the band, as sums of paths: H(n) = sum_d h_d exp(-2 pi j n d / FFT_SIZE).
 
 Delays are in samples from a frame's `start`, which lies amid the echoes. Those within REACH of it
-stay inside the prefix, and span far fewer dimensions than there are tones.
+stay inside the prefix, and span far fewer dimensions than there are subcarriers.
 """
 
 from functools import cache
@@ -19,7 +19,7 @@ _AVERAGED = 16  # Only this many of the likeliest profiles carry weight.
 
 
 def path(delay: ArrayLike) -> ComplexArray:
-    """Return the tones of a unit path at each delay, shape (..., WIDTH)."""
+    """Return the subcarriers of a unit path at each delay, shape (..., WIDTH)."""
     return np.asarray(np.exp(-2j * np.pi / FFT_SIZE * np.multiply.outer(delay, CARRIERS)))
 
 
@@ -35,7 +35,7 @@ def _slepian_basis() -> RealArray:
 
 
 BASIS = _slepian_basis()
-"""Real orthonormal rows, (TERMS, WIDTH): tones = coefficients @ BASIS, for delays within REACH."""
+"""Real orthonormal rows, (TERMS, WIDTH): H = coefficients @ BASIS, for delays within REACH."""
 TERMS = len(BASIS)
 
 
@@ -106,7 +106,7 @@ def _wiener(seen: ComplexArray, doubt: float) -> tuple[ComplexArray, RealArray]:
 def denoise(
     coefficients: ComplexArray, variance: ArrayLike, apart: int = 1, doubt: float = -np.inf
 ) -> tuple[ComplexArray, RealArray]:
-    """Return the tones (..., WIDTH) behind noisy coefficients (..., TERMS), and their error.
+    """Return the subcarriers (..., WIDTH) behind noisy coefficients (..., TERMS), and their error.
 
     This is the mean of the Wiener filters of many delay profiles, each weighted by how well it
     explains the coefficients. A lone path keeps the noise of about one coefficient.
@@ -118,16 +118,17 @@ def denoise(
         doubt: The log odds, beforehand, that the coefficients hold nothing but noise.
 
     Returns:
-        The tones, and the error variance of one entry on each tone, shape (*apart axes, WIDTH).
+        The subcarriers, and the error variance of one entry on each subcarrier, shape (*apart axes,
+        WIDTH).
     """
     lead = coefficients.shape[: min(apart, coefficients.ndim - 1)]
     groups = coefficients.reshape(int(np.prod(lead)), -1, TERMS).astype(np.complex128)
     floor = 1e-11 * np.mean(np.abs(groups) ** 2, axis=(1, 2)) + 1e-200  # For single precision.
     scale = np.sqrt(np.maximum(np.broadcast_to(np.asarray(variance), lead).ravel(), floor))
     found = [_wiener(group / unit, doubt) for group, unit in zip(groups, scale, strict=True)]
-    tones, error = (np.array(column) for column in zip(*found, strict=True))
+    subcarriers, error = (np.array(column) for column in zip(*found, strict=True))
     return (
-        (tones * scale[:, None, None]).reshape(*coefficients.shape[:-1], WIDTH),
+        (subcarriers * scale[:, None, None]).reshape(*coefficients.shape[:-1], WIDTH),
         (error * scale[:, None] ** 2).reshape(*lead, WIDTH),
     )
 

@@ -4,7 +4,7 @@ The mapping is linear, so the air adds the vectors. It is also digital, so each 
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -102,13 +102,27 @@ class Codec:
         flips = _flips(f"rotation {self.key}", 4 * self.symbol_count).reshape(2, *self._shape)
         return [(flips[0], -len(self._shape)), (flips[1], -1)]
 
+    @property
+    def level_count(self) -> int:
+        """How many grid levels an audit recovers of one vector."""
+        return 2 * self.symbol_count
+
+    @property
+    def dense(self) -> "Codec":
+        """The codec for just the entries that are sent."""
+        return replace(self, size=self.values, support=None)
+
+    def selected(self, vectors: RealArray) -> RealArray:
+        """Return the entries that are sent."""
+        return vectors if self.support is None else vectors[..., self.support]
+
     def _padded(self, vectors: RealArray) -> RealArray:
         padded = np.zeros((*vectors.shape[:-1], 2 * self.symbol_count), self.real)
-        padded[..., : self.values] = vectors if self.support is None else vectors[..., self.support]
+        padded[..., : self.values] = self.selected(vectors)
         return padded
 
-    def _whole(self, values: RealArray) -> RealArray:
-        """Undo `_padded`, with zeros for what is not sent."""
+    def whole(self, values: RealArray) -> RealArray:
+        """Undo `selected`, with zeros for what is not sent."""
         if self.support is None:
             return values[..., : self.size]
         whole = np.zeros((*values.shape[:-1], self.size), values.dtype)
@@ -147,7 +161,7 @@ class Codec:
         for flips, axis in self._passes()[::-1]:
             values = scipy.fft.idct(values, axis=axis, norm="ortho", overwrite_x=True)
             values *= flips
-        return self._whole(values.reshape(*pairs.shape[:-1], 2 * self.symbol_count))
+        return self.whole(values.reshape(*pairs.shape[:-1], 2 * self.symbol_count))
 
     def to_bits(self, levels: IntArray, part: int = 0) -> Bits:
         """Return the bits of one part of a vector's levels, most significant first."""
@@ -185,4 +199,25 @@ class SignCodec(Codec):
     def vector(self, symbols: ComplexArray) -> RealArray:
         """Return each entry's votes for, less those against."""
         values = np.ascontiguousarray(symbols, np.complex64).view(np.float32) / self._scrambling
-        return self._whole(values.astype(self.real))
+        return self.whole(values.astype(self.real))
+
+
+@dataclass(frozen=True)
+class OpaqueCodec(Codec):
+    """For symbols that a user's code makes. It only says which entries go in, and cuts the parts.
+
+    Attributes:
+        length: How many symbols there are.
+    """
+
+    length: int = 0
+
+    @property
+    def symbol_count(self) -> int:
+        """See `Codec.symbol_count`."""
+        return self.length
+
+    @property
+    def level_count(self) -> int:
+        """None, as no audit can recover them."""
+        return 0

@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from ...dsp.arrays import ComplexArray
-from ..frontend import LateError, StreamError
+from ..frontend import LateError, StreamError, XrunError
 from .plan import KERNEL_BUFFERS
 
 _STALL_S = 10.0
@@ -128,7 +128,7 @@ class Pump:
     def check(self) -> None:
         self._wait(0)
         if self._dma.lost():
-            raise StreamError(f"{self._label} had an {self._loss}. {_SLOWER}")
+            raise XrunError(f"{self._label} had an {self._loss}. {_SLOWER}")
 
     def end(self) -> None:
         with self.changed:

@@ -1,4 +1,4 @@
-"""A model as the lanes of `swarm` see it: its scales, its softened costs, and its exact one."""
+"""A model as `lagrangian` sees it: its scales, its softened costs, and its exact one."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,14 +16,14 @@ _OWN_ERROR = 3  # Stiffens the wall of a device whose own error already keeps it
 
 @dataclass(frozen=True)
 class Descents:
-    """Where some descents stand. The last axis is the lane.
+    """Where some descents stand. The last axis is the descent.
 
     Attributes:
-        w: The conjugate of b, in the landscape's units, shape (N_r, lanes).
+        w: The conjugate of b, in the landscape's units, shape (N_r, descents).
         turn: Each group's cos + j sin.
         free: Whether each group's phase may move.
         miss: Each device's multiplier.
-        cost: The MSE that the lane is heading for, roughly.
+        cost: The MSE that the descent is heading for, roughly.
     """
 
     w: Complex
@@ -112,16 +112,16 @@ class BatchedModel:
             self._exposure = spent @ losses.white / (spent @ white.mean(axis=1) + 1e-300)
             part = losses.typical * hop**2 / levels[-1] if levels[-1] > 0 else 0
             self._tilt = np.append(losses.tilt, part)
-        # One lane's step on a desktop core, roughly.
+        # One descent's step on a desktop core, roughly.
         self.step_s = 1e-7 + 1e-8 * len(self._links) + 8e-9 * len(self.group)
         self.step_s += 4e-11 * (self._gather.size + 4 * self._spread.size)
 
-    def lanes(self, b: Complex, turn: Complex) -> Descents:
-        """Return one lane that starts at this b, in the model's units, and these turns."""
+    def descents(self, b: Complex, turn: Complex) -> Descents:
+        """Return one descent that starts at this b, in the model's units, and these turns."""
         return self._fresh(b.conj()[:, None] / np.sqrt(self._size), turn[:, None])
 
     def random(self, rng: np.random.Generator, count: int) -> Descents:
-        """Return lanes that start anywhere."""
+        """Return descents that start anywhere."""
         w = rng.standard_normal((self.rx, 2 * count)).view(complex) / np.sqrt(2 * self.rx)
         return self._fresh(w, np.exp(2j * np.pi * rng.random((self.groups, count))))
 
@@ -135,7 +135,7 @@ class BatchedModel:
     def _soften(
         self, w: Complex, turn: Complex, hardness: float
     ) -> tuple[Objective, Real, Complex]:
-        """Return a terrain for lanes like this one, its tau, and the matrix from v to w.
+        """Return a terrain for descents like this one, its tau, and the matrix from v to w.
 
         Each device's wall is `hardness` times as steep as the cost of noise and error.
         """
@@ -169,51 +169,51 @@ class BatchedModel:
         )
         return objective, kappa - self._unit, basis
 
-    def descend(self, lanes: Descents, hardness: float, rounds: int, steps: int) -> Descents:
-        """Return the lanes after `rounds` of `steps` each, with walls of this hardness."""
-        best, at = lanes.cost.argmin(), 2 * (self.rx + self.groups)
-        objective, tau, basis = self._soften(lanes.w[:, best], lanes.turn[:, best], hardness)
-        state = np.zeros((2 * at + self.devices + 1, len(lanes)), np.float32)
-        x = np.concatenate([np.linalg.inv(basis) @ lanes.w, lanes.turn])
+    def descend(self, descents: Descents, hardness: float, rounds: int, steps: int) -> Descents:
+        """Return the descents after `rounds` of `steps` each, with walls of this hardness."""
+        best, at = descents.cost.argmin(), 2 * (self.rx + self.groups)
+        objective, tau, basis = self._soften(descents.w[:, best], descents.turn[:, best], hardness)
+        state = np.zeros((2 * at + self.devices + 1, len(descents)), np.float32)
+        x = np.concatenate([np.linalg.inv(basis) @ descents.w, descents.turn])
         state[0:at:2], state[1:at:2] = x.real, x.imag
-        target = _single(1 + tau[:, None] * lanes.miss)
-        descend(objective, state, _single(lanes.free), target, _single(tau), rounds, steps)
+        target = _single(1 + tau[:, None] * descents.miss)
+        descend(objective, state, _single(descents.free), target, _single(tau), rounds, steps)
         x.real, x.imag = state[0:at:2], state[1:at:2]
         # The Lagrangian is low while the multipliers still move, so their last move is added.
         miss, aimed = state[2 * at : -1].astype(float), (target - 1) / (tau[:, None] + 1e-300)
         cost = self._unit * (state[-1] + tau @ ((miss - aimed) ** 2 - aimed**2))
-        return Descents(basis @ x[: self.rx], x[self.rx :], lanes.free, miss, cost)
+        return Descents(basis @ x[: self.rx], x[self.rx :], descents.free, miss, cost)
 
-    def exact(self, lanes: Descents) -> tuple[Real, Complex, Complex]:
-        """Return each lane's MSE, a (K, N_t, lanes) and b, with b at its best length."""
-        rx, seen = self.rx, self._spread @ lanes.w
-        through, norm = _power(seen[:rx]).sum(axis=0), _power(lanes.w).sum(axis=0)
+    def exact(self, descents: Descents) -> tuple[Real, Complex, Complex]:
+        """Return each descent's MSE, a (K, N_t, descents) and b, with b at its best length."""
+        rx, seen = self.rx, self._spread @ descents.w
+        through, norm = _power(seen[:rx]).sum(axis=0), _power(descents.w).sum(axis=0)
         exposed = norm
         if len(self._exposure):
             level, by_cos, by_sin, part = self._tilt
-            more = np.maximum(level + by_cos * lanes.turn.real + by_sin * lanes.turn.imag, -1)
+            more = np.maximum(level + by_cos * descents.turn.real + by_sin * descents.turn.imag, -1)
             through += part * (more[self.group] * _power(seen[2 * rx :])).sum(axis=0)
             exposed = norm * (1 + self._exposure @ more[self.group])
-        seen[2 * rx :] *= self._reflections(lanes.turn)
+        seen[2 * rx :] *= self._reflections(descents.turn)
         y = (self._links @ seen[rx:]).reshape(self.devices, self.tx, -1)
         errors = self._white[..., None] * exposed + self._coloured[:, None, None] * through
         errors = self._unit * np.maximum(errors, 0)
-        beams = y.conj() * (_lean(_power(y), errors) if self.tx > 1 else 1)
-        beams[:, 0] += ~beams.any(axis=1)
-        beams /= np.sqrt(_power(beams).sum(axis=1, keepdims=True))
-        x, e = (beams * y).real.sum(axis=1), (errors * _power(beams)).sum(axis=1)
+        precoders = y.conj() * (_lean(_power(y), errors) if self.tx > 1 else 1)
+        precoders[:, 0] += ~precoders.any(axis=1)
+        precoders /= np.sqrt(_power(precoders).sum(axis=1, keepdims=True))
+        x, e = (precoders * y).real.sum(axis=1), (errors * _power(precoders)).sum(axis=1)
         # The devices that are at full power are the first few in this order.
         total, noise = x * x + e + 1e-300, self._size * norm
-        order = np.argsort(-x / total, axis=0), np.arange(len(lanes))
+        order = np.argsort(-x / total, axis=0), np.arange(len(descents))
         length = (x[order].cumsum(axis=0) / (noise + total[order].cumsum(axis=0))).max(axis=0)
         p = np.minimum(x / total, length)
         mse = noise * length**2 + ((1 - p * x) ** 2 + e * p * p).sum(axis=0)
-        a = self._bases @ (beams * (p / (length + 1e-300))[:, None])
-        return mse, a, lanes.w.conj() * (length * np.sqrt(self._size))
+        a = self._bases @ (precoders * (p / (length + 1e-300))[:, None])
+        return mse, a, descents.w.conj() * (length * np.sqrt(self._size))
 
 
 def _lean(gains: Real, errors: Real) -> Real:
-    """Return how far the best beam keeps each antenna's matched share; shapes (K, N_t, lanes).
+    """Return how far the best precoder keeps each antenna's matched share; (K, N_t, descents).
 
     The share is m / (m + e - least e), where m is the least e plus the price of power.
     """

@@ -1,12 +1,12 @@
-"""The combiner of each tone, when each device's power is limited only on average over the tones.
+"""Each subcarrier's combiner, when each device's power is limited only on average over the band.
 
-Here noise and the power limit are 1. Give device k's power a price mu_k, and the tones part ways.
-For a combiner b, let u_k = H_k^H b and g_k = |u_k|^2. The best beam is a_k = u_k / (g_k + m_k), and
-the tone's MSE plus the price of its power is
+Here noise and the power limit are 1. Give device k's power a price mu_k, and the subcarriers part
+ways. For a combiner b, let u_k = H_k^H b and g_k = |u_k|^2. The best precoder is a_k = u_k / (g_k +
+m_k), and the subcarrier's MSE plus the price of its power is
 
     L(b) = |b|^2 + sum_k m_k / (m_k + g_k),    m_k = mu_k + var_k |b|^2 + var_r,k b^H Q b.
 
-The last term is the error that arrives through a panel. Each tone descends on L, from several
+The last term is the error that arrives through a panel. Each subcarrier descends on L, from several
 starts, while the prices move until every device is at its limit or pays nothing.
 """
 
@@ -88,11 +88,11 @@ def _descend(
 
 @dataclass(frozen=True)
 class Subcarriers:
-    """Channels H (..., tones, K, rx, tx) and the terms of their errors. Leading axes are rivals.
+    """Channels H (..., subcarriers, K, rx, tx) and their errors' terms. Leading axes are rivals.
 
     Attributes:
-        var: Shape (..., tones, K), as is `var_r`.
-        Q: Shape (..., tones, rx, rx), or (..., tones, 0, 0) without a panel.
+        var: Shape (..., subcarriers, K), as is `var_r`.
+        Q: Shape (..., subcarriers, rx, rx), or (..., subcarriers, 0, 0) without a panel.
     """
 
     H: Complex
@@ -101,7 +101,7 @@ class Subcarriers:
     Q: Complex
 
     def first_guess(self) -> tuple[Complex, Real]:
-        """Return b (..., tones, rx) and mu (..., K), as if each device had the array to itself."""
+        """Return b (..., subcarriers, rx) and mu (..., K), as if each device were alone."""
         gain = (np.abs(self.H) ** 2).sum(axis=(-1, -2))
         mean = gain.mean(axis=-2) + 1e-30
         mu = mean / (1 + mean) ** 2
@@ -109,7 +109,7 @@ class Subcarriers:
         return b, mu
 
     def descend(self, b: Complex, mu: Real, steps: int) -> tuple[Complex, Real, Real, Real]:
-        """Return a better b, and there g and m (..., tones, K), and L (..., tones)."""
+        """Return a better b, and there g and m (..., subcarriers, K), and L (..., subcarriers)."""
         *lead, devices, rx, tx = self.H.shape
         rows, b = b.size // rx, np.array(b, order="C")
         out = np.empty((*lead, 2 * devices + 1))
@@ -126,7 +126,7 @@ class Subcarriers:
         return b, out[..., :devices], out[..., devices:-1], out[..., -1]
 
     def restart(self, b: Complex, mu: Real, rng: np.random.Generator, soft: int = 0) -> Complex:
-        """Return, for each tone, the best of b, its neighbours' b and random ones, once refined.
+        """Return each subcarrier's best of b, its neighbours' b and random ones, once refined.
 
         Args:
             soft: The number of further random starts that begin at higher prices.
@@ -197,17 +197,17 @@ class DualVariables:
         return DualVariables(np.maximum(mu, least * mu.mean(axis=-1, keepdims=True)), rate, excess)
 
 
-def settle(tones: Subcarriers, b: Complex, mu: Real) -> tuple[Complex, Real, Real]:
+def settle(subcarriers: Subcarriers, b: Complex, mu: Real) -> tuple[Complex, Real, Real]:
     """Return the best b that the search meets, the prices that hold the limits, and the MSE."""
     rng, prices, found = np.random.default_rng(0), DualVariables.at(mu), []
-    devices, rx = tones.H.shape[-3:-1]
+    devices, rx = subcarriers.H.shape[-3:-1]
     soft = min(devices // 3, _SOFT_STARTS) if devices >= MANY and rx > 1 else 0
     for index in range(_ROUNDS):
         if index in _RESTARTS:
-            b = tones.restart(b, prices.mu, rng, soft if index == _RESTARTS[1] else 0)
-        b, g, m, value = tones.descend(b, prices.mu, 4)
+            b = subcarriers.restart(b, prices.mu, rng, soft if index == _RESTARTS[1] else 0)
+        b, g, m, value = subcarriers.descend(b, prices.mu, 4)
         if index > _RESTARTS[-1] and index % 8 == 7:
-            found.append(tones.within_limits(b))
+            found.append(subcarriers.within_limits(b))
             bound = value.mean() - prices.mu.sum()  # No design near this one does better.
             if found[-1][2] < bound * (1 + _GAP):
                 break

@@ -1,8 +1,9 @@
-"""The search for many devices without the SIC constraints: which lanes start, go on, and breed.
+"""The search for many devices without the SIC constraints: which descents start, go on, and breed.
 
-Lanes start at random against soft walls, which harden in stages while the worse lanes drop out.
-Unless several end at the best minimum, the best few are shaken and descend again. On a panel of
-states the groups are then frozen a share at a time, so that those still free can make up for them.
+Descents start at random against soft walls, which harden in stages while the worse descents drop
+out. Unless several end at the best minimum, the best few are shaken and descend again. On a panel
+of states the groups are then frozen a share at a time, so that those still free can make up for
+them.
 """
 
 import math
@@ -27,21 +28,24 @@ class Pass(NamedTuple):
     steps: int = 6
 
 
-# Soft walls draw the lanes to a few broad valleys, and harder ones keep them apart. Either may win.
+# Soft walls draw the descents to a few broad valleys, and harder ones keep them apart. Either may
+# win.
 _SOFT, _HARD = (Pass(0.05, 3), Pass(0.3, 3)), (Pass(1, 3), Pass(2.5, 4))
 _SORTING, _RANKING, _FINISH = Pass(2, 3), Pass(10, 4, 8), Pass(20, 5, 10)
 _FREEZING = Pass(1.5, 2)
 _STILL_FREE = (0.5, 0.25, 0.12, 0.05, 0)  # The share of the groups, after each freezing.
-_WIDE, _NARROW = 32, 8  # Lanes in a cohort, at most and at least.
-_STEPS = 400  # About the steps of one search, counted for each lane of a cohort.
-_WORK_S = 1.0  # Breeding stops after this much estimated work, and large problems get fewer lanes.
+_WIDE, _NARROW = 32, 8  # Descents in a cohort, at most and at least.
+_STEPS = 400  # About the steps of one search, counted for each descent of a cohort.
+_WORK_S = (
+    1.0  # Breeding stops after this much estimated work, and large problems get fewer descents.
+)
 _FEWER_MINIMA = 32  # Up to so many devices, the first hard cohort is enough.
 _SAME = 2e-3  # MSEs that differ by less than this share count as equal.
-_CONFIRMED = 4  # So many lanes at the best minimum end the search.
+_CONFIRMED = 4  # So many descents at the best minimum end the search.
 _PARENTS, _SHAKE, _THAW = 4, 0.7, 0.3
 _GENERATIONS, _PATIENCE = 30, 2
 
-_Reflect = Callable[[Complex], Complex]  # From a lane's turns to its M reflections.
+_Reflect = Callable[[Complex], Complex]  # From a descent's turns to its M reflections.
 
 
 class Solution(NamedTuple):
@@ -58,20 +62,20 @@ def _lowest(designs: Sequence[Solution]) -> Solution:
     return min(designs, key=lambda found: found.mse)
 
 
-def _scored(land: BatchedModel, lanes: Descents, reflection: _Reflect) -> Solution:
-    """Return the lane with the lowest exact MSE."""
-    mse, a, b = land.exact(lanes)
+def _scored(batched: BatchedModel, descents: Descents, reflection: _Reflect) -> Solution:
+    """Return the descent with the lowest exact MSE."""
+    mse, a, b = batched.exact(descents)
     i = int(mse.argmin())
-    return Solution(float(mse[i]), a[..., i], b[:, i], reflection(lanes.turn[:, i]))
+    return Solution(float(mse[i]), a[..., i], b[:, i], reflection(descents.turn[:, i]))
 
 
-def _best(lanes: Descents, count: int) -> Descents:
-    """Return the lowest lanes, with those that repeat another last."""
-    lanes = lanes[lanes.cost.argsort(kind="stable")]
-    w, cost, norms = lanes.w, lanes.cost, np.linalg.norm(lanes.w, axis=0)
+def _best(descents: Descents, count: int) -> Descents:
+    """Return the lowest descents, with those that repeat another last."""
+    descents = descents[descents.cost.argsort(kind="stable")]
+    w, cost, norms = descents.w, descents.cost, np.linalg.norm(descents.w, axis=0)
     parallel = np.abs((w[:, 1:] * w[:, :-1].conj()).sum(axis=0)) > 0.99 * norms[1:] * norms[:-1]
     repeats = np.append(False, parallel & (cost[1:] < cost[:-1] * (1 + _SAME)))
-    return lanes[repeats.argsort(kind="stable")[:count]]
+    return descents[repeats.argsort(kind="stable")[:count]]
 
 
 class MultiStart:
@@ -83,11 +87,11 @@ class MultiStart:
         self.ellipse = None
         if self.panel.states is not None and self.panel.switches:
             self.ellipse = Ellipse.around(self.panel.states)
-            self.land = self.ellipse.landscape(scaled)
+            self.batched = self.ellipse.landscape(scaled)
         else:
-            self.land = BatchedModel(scaled.plain().model)
+            self.batched = BatchedModel(scaled.plain().model)
         # A deadline must leave time for more than the first search.
-        affordable = min(self.work_s, budget.left_s / 2) / (_STEPS * self.land.step_s)
+        affordable = min(self.work_s, budget.left_s / 2) / (_STEPS * self.batched.step_s)
         self.width = _NARROW * max(int(min(_WIDE * min(effort, 1), affordable) / _NARROW), 1)
 
     def solve(self, warm: Solution | None) -> Solution:
@@ -98,56 +102,58 @@ class MultiStart:
             if warm.mse < CURRENT * designs[0].mse:
                 return _lowest(designs)
         with self.budget.part(0.7):
-            lanes = self._explore()
+            descents = self._explore()
             for _ in range(1, math.ceil(self.effort)):
                 if not self._spent:
-                    lanes = _best(lanes + self._explore(), self.width)
-        return _lowest([*designs, self._finish(lanes)])
+                    descents = _best(descents + self._explore(), self.width)
+        return _lowest([*designs, self._finish(descents)])
 
     def sketch(self) -> Solution:
         """Return a rough design, for a small part of the work."""
-        lanes = self._run(self.land.random(self.rng, _NARROW), _HARD[0], _SORTING)
-        lanes = self._freeze(lanes, [0]) if self.ellipse else lanes
-        return _scored(self.land, lanes, self._reflection)
+        descents = self._run(self.batched.random(self.rng, _NARROW), _HARD[0], _SORTING)
+        descents = self._freeze(descents, [0]) if self.ellipse else descents
+        return _scored(self.batched, descents, self._reflection)
 
     @property
     def _spent(self) -> bool:
         return self.work_s <= 0 or self.budget.late
 
-    def _run(self, lanes: Descents, *stages: Pass, land: BatchedModel | None = None) -> Descents:
+    def _run(
+        self, descents: Descents, *stages: Pass, batched: BatchedModel | None = None
+    ) -> Descents:
         """Descend through `stages`, or as far as the deadline allows."""
-        land = land or self.land
+        batched = batched or self.batched
         for hardness, rounds, steps in stages:
-            round_s, left = (steps + 1) * max(len(lanes), 2 * _NARROW) * land.step_s, rounds
+            round_s, left = (steps + 1) * max(len(descents), 2 * _NARROW) * batched.step_s, rounds
             while left and not self.budget.late:
                 taken = int(min(max(self.budget.left_s / (3 * round_s), 1), left))
-                lanes = land.descend(lanes, hardness, taken, steps)
+                descents = batched.descend(descents, hardness, taken, steps)
                 self.work_s -= taken * round_s
                 left -= taken
-        return lanes
+        return descents
 
     def _explore(self) -> Descents:
-        """Return lanes from fresh starts, near their minima and on the panel's states."""
+        """Return descents from fresh starts, near their minima and on the panel's states."""
         with self.budget.part(0.6 if self.ellipse else 1):
             width = self.width
-            lanes = _best(self._run(self.land.random(self.rng, width), *_SOFT), width // 2)
-            for stage in _HARD[: 1 if self.land.devices <= _FEWER_MINIMA else None]:
-                hard = self._run(self.land.random(self.rng, 4 * width), stage)
-                lanes += hard[hard.cost.argsort(kind="stable")[:width]]
-            lanes = self._run(lanes, _SORTING, _RANKING)
-            # Lanes that soft walls drew together confirm nothing.
-            if (lanes.cost[width // 2 :] < lanes.cost.min() * (1 + _SAME)).sum() < _CONFIRMED:
-                lanes = self._breed(lanes, self._shaken, _PATIENCE)
+            descents = _best(self._run(self.batched.random(self.rng, width), *_SOFT), width // 2)
+            for stage in _HARD[: 1 if self.batched.devices <= _FEWER_MINIMA else None]:
+                hard = self._run(self.batched.random(self.rng, 4 * width), stage)
+                descents += hard[hard.cost.argsort(kind="stable")[:width]]
+            descents = self._run(descents, _SORTING, _RANKING)
+            # Descents that soft walls drew together confirm nothing.
+            if (descents.cost[width // 2 :] < descents.cost.min() * (1 + _SAME)).sum() < _CONFIRMED:
+                descents = self._breed(descents, self._shaken, _PATIENCE)
         if self.ellipse is None:
-            return lanes
-        copies = _best(lanes, self.width // 2)[np.arange(2 * self.width) // 4]
+            return descents
+        copies = _best(descents, self.width // 2)[np.arange(2 * self.width) // 4]
         self.work_s = max(self.work_s, _WORK_S / 2 * min(self.effort, 1))
         return self._breed(self._freeze(copies, _STILL_FREE), self._thawed, _PATIENCE + 1)
 
     def _breed(
-        self, lanes: Descents, children: Callable[[Descents], Descents], patience: int
+        self, descents: Descents, children: Callable[[Descents], Descents], patience: int
     ) -> Descents:
-        """Add generations from the best few lanes, until `patience` in a row bring nothing.
+        """Add generations from the best few descents, until `patience` in a row bring nothing.
 
         A generation that brings something shows that minima are many, and adds to the patience.
         """
@@ -155,74 +161,78 @@ class MultiStart:
         for _ in range(_GENERATIONS):
             if failures >= patience or self._spent:
                 break
-            lanes = _best(lanes, self.width)
-            young = children(lanes[np.arange(self.width) % min(_PARENTS, len(lanes))])
-            gained = bool(young.cost.min() < lanes.cost[0] * (1 - _SAME))
+            descents = _best(descents, self.width)
+            young = children(descents[np.arange(self.width) % min(_PARENTS, len(descents))])
+            gained = bool(young.cost.min() < descents.cost[0] * (1 - _SAME))
             failures, patience = (0, patience + 1) if gained else (failures + 1, patience)
-            lanes += young
-        return lanes
+            descents += young
+        return descents
 
     def _shaken(self, parents: Descents) -> Descents:
-        """Return the lanes after a random push and a new descent."""
-        noise = self.land.random(self.rng, len(parents))
+        """Return the descents after a random push and a new descent."""
+        noise = self.batched.random(self.rng, len(parents))
         size = _SHAKE * self.rng.uniform(0.5, 1.5, len(parents))
         w = (parents.w + size * np.linalg.norm(parents.w, axis=0) * noise.w) / np.hypot(1, size)
         turn = np.exp(1j * np.angle(parents.turn + 1.4 * size * noise.turn))
         return self._run(replace(noise, w=w, turn=turn), *_SOFT, _SORTING, _RANKING)
 
     def _thawed(self, parents: Descents) -> Descents:
-        """Return frozen lanes after some groups were set loose at random, and frozen again."""
-        noise = self.land.random(self.rng, len(parents))
+        """Return frozen descents after some groups were set loose at random, and frozen again."""
+        noise = self.batched.random(self.rng, len(parents))
         free = self.rng.random(noise.turn.shape) < _THAW * self.rng.uniform(0.1, 1.9, len(parents))
-        lanes = replace(parents, turn=np.where(free, noise.turn, parents.turn), free=free)
-        return self._freeze(self._run(lanes, _FREEZING), _STILL_FREE[2:])
+        descents = replace(parents, turn=np.where(free, noise.turn, parents.turn), free=free)
+        return self._freeze(self._run(descents, _FREEZING), _STILL_FREE[2:])
 
-    def _freeze(self, lanes: Descents, shares: Sequence[float]) -> Descents:
+    def _freeze(self, descents: Descents, shares: Sequence[float]) -> Descents:
         """Put the groups on states, mostly the nearest first, with a descent after each share."""
         assert self.ellipse is not None
         for share in shares:
-            codes, distance = self.ellipse.nearest(lanes.turn)
-            doubt = lanes.free * (1e-3 + distance) * self.rng.random(distance.shape)
-            free = lanes.free & (doubt > np.sort(doubt, axis=0)[-1 - int(share * len(doubt))])
-            turn = np.where(free, lanes.turn, self.ellipse.turns(codes))
-            unknown = np.full(len(lanes), np.inf)
-            lanes = self._run(Descents(lanes.w, turn, free, lanes.miss, unknown), _FREEZING)
-        return self._run(lanes, _RANKING)
+            codes, distance = self.ellipse.nearest(descents.turn)
+            doubt = descents.free * (1e-3 + distance) * self.rng.random(distance.shape)
+            free = descents.free & (doubt > np.sort(doubt, axis=0)[-1 - int(share * len(doubt))])
+            turn = np.where(free, descents.turn, self.ellipse.turns(codes))
+            unknown = np.full(len(descents), np.inf)
+            descents = self._run(
+                Descents(descents.w, turn, free, descents.miss, unknown), _FREEZING
+            )
+        return self._run(descents, _RANKING)
 
     def _resume(self, warm: Solution) -> Descents:
-        """Return the lanes that a warm start leads to."""
-        values = self.panel.group_means(warm.reflection)[: self.land.groups]
+        """Return the descents that a warm start leads to."""
+        values = self.panel.group_means(warm.reflection)[: self.batched.groups]
         if self.ellipse is None:
-            return self._run(self.land.lanes(warm.b, values), _RANKING)
-        start = self.land.lanes(warm.b, self.ellipse.turns(self.panel.nearest(values)))
+            return self._run(self.batched.descents(warm.b, values), _RANKING)
+        start = self.batched.descents(warm.b, self.ellipse.turns(self.panel.nearest(values)))
         with self.budget.part(0.7):
             return self._breed(self._freeze(start, [0]), self._thawed, 1)
 
-    def _finish(self, lanes: Descents) -> Solution:
-        """Converge the best lanes, and return the best of them."""
-        lanes = _best(lanes, max(self.width // 2, _NARROW))
-        found = self._converged(self.land, lanes, self._reflection)
+    def _finish(self, descents: Descents) -> Solution:
+        """Converge the best descents, and return the best of them."""
+        descents = _best(descents, max(self.width // 2, _NARROW))
+        found = self._converged(self.batched, descents, self._reflection)
         # The ellipse has only a fit to the error that each state lets through.
         return self._held(found) if self.ellipse else found
 
     def _held(self, start: Solution) -> Solution:
         """Return the design that `start` leads to while its reflections stay as they are."""
-        land = BatchedModel(self.scaled.fixed(start.reflection).model)
-        lanes = land.lanes(start.b, np.zeros(0, complex))
-        found = self._converged(land, lanes, lambda _: start.reflection)
+        batched = BatchedModel(self.scaled.fixed(start.reflection).model)
+        descents = batched.descents(start.b, np.zeros(0, complex))
+        found = self._converged(batched, descents, lambda _: start.reflection)
         return found._replace(history=[*start.history, *found.history])
 
-    def _converged(self, land: BatchedModel, lanes: Descents, reflection: _Reflect) -> Solution:
-        """Harden the walls until the lanes have the MSE that they were heading for."""
-        designs = [] if lanes.cost.min() < np.inf else [_scored(land, lanes, reflection)]
+    def _converged(
+        self, batched: BatchedModel, descents: Descents, reflection: _Reflect
+    ) -> Solution:
+        """Harden the walls until the descents have the MSE that they were heading for."""
+        designs = [] if descents.cost.min() < np.inf else [_scored(batched, descents, reflection)]
         for count in range(8):
             before, stage = (
-                lanes.cost.min(),
+                descents.cost.min(),
                 _FINISH._replace(hardness=_FINISH.hardness * 1.5**count),
             )
-            lanes = self._run(lanes, stage, land=land)
-            designs.append(_scored(land, lanes, reflection))
-            change = np.abs(np.array([before, lanes.cost.min()]) / designs[-1].mse - 1)
+            descents = self._run(descents, stage, batched=batched)
+            designs.append(_scored(batched, descents, reflection))
+            change = np.abs(np.array([before, descents.cost.min()]) / designs[-1].mse - 1)
             if self.budget.late or change.max() < _SAME / 2:
                 break
         history = np.minimum.accumulate([found.mse for found in designs])

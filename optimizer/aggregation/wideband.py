@@ -1,7 +1,8 @@
-"""Designs for a channel that differs from tone to tone, for aggregation alone.
+"""Designs for a channel that differs from subcarrier to subcarrier, for aggregation alone.
 
-Each tone has its own beams and combiner. The panel has one setting for all of them, and each
-device's power limit holds for the mean over the tones. `prices` has the method.
+Each subcarrier has its own precoders and combiner. The panel has one setting for all of them, and
+each device's power limit holds for the mean over the subcarriers. `dual_decomposition` has the
+method.
 """
 
 from collections.abc import Sequence
@@ -15,25 +16,25 @@ from ..panel import describe_panel
 from ..problem import Problem, ProblemError, numbers
 from .dual_decomposition import DualVariables, Subcarriers, settle
 
-_WORK = 4e5  # Rivals times tones times elements times antennas, in the first stage.
+_WORK = 4e5  # Rivals times subcarriers times elements times antennas, in the first stage.
 _STAGES = (16, 24, 60)  # Steps, after each of which the best third of the rivals goes on.
 _TRIED = 16  # Changes of state that are tried at once.
 
 
-def design_beams(
+def design_precoders(
     H: ArrayLike, error_var: ArrayLike, noise: float
 ) -> tuple[Complex, Complex, float]:
-    """Minimise the mean over tones of the predicted MSE of b(n)^H y(n).
+    """Minimise the mean over subcarriers of the predicted MSE of b(n)^H y(n).
 
-    Each device's |a_k(n)|^2 has a mean over the tones of at most 1.
+    Each device's |a_k(n)|^2 has a mean over the subcarriers of at most 1.
 
     Args:
-        H: Estimated channels, shape (tones, K, rx, tx).
-        error_var: Of one entry of H, shape (K,) or (tones, K).
+        H: Estimated channels, shape (subcarriers, K, rx, tx).
+        error_var: Of one entry of H, shape (K,) or (subcarriers, K).
         noise: Noise power at each receive antenna.
 
     Returns:
-        a (tones, K, tx), b (tones, rx), and that MSE.
+        a (subcarriers, K, tx), b (subcarriers, rx), and that MSE.
 
     Raises:
         ProblemError: An argument cannot be used.
@@ -49,10 +50,10 @@ def design_beams(
     if not 0 < noise < np.inf:
         raise ProblemError(f"noise must be above 0, but is {noise:g}. Units are linear, not dB.")
     channels, var = channels / np.sqrt(noise), var / noise + np.zeros((count, devices))
-    tones = Subcarriers(channels, var, 0 * var, np.zeros((count, 0, 0), complex))
-    b, mu, _ = settle(tones, *tones.first_guess())
+    subcarriers = Subcarriers(channels, var, 0 * var, np.zeros((count, 0, 0), complex))
+    b, mu, _ = settle(subcarriers, *subcarriers.first_guess())
 
-    _, g, m, _ = tones.descend(b, mu, 0)
+    _, g, m, _ = subcarriers.descend(b, mu, 0)
     a = np.einsum("nkrt,nr->nkt", channels.conj(), b) / (g + m)[..., None]
     a /= np.sqrt(np.maximum((np.abs(a) ** 2).sum(axis=2).mean(axis=0), 1))[:, None]
     h = np.einsum("nkrt,nkt->nrk", channels, a)
@@ -67,12 +68,12 @@ def design_beams(
 
 @dataclass(frozen=True)
 class _Room:
-    """The tones' problems with noise and power limit 1, stacked on a first axis.
+    """The subcarriers' problems with noise and power limit 1, stacked on a first axis.
 
     Attributes:
-        H_r: Shape (tones, M, K * tx).
+        H_r: Shape (subcarriers, M, K * tx).
         members: 1 where an element is in a group, shape (groups, M).
-        exposed: The power of the error that an element adds through G's, shape (tones, K, M).
+        exposed: The power of the error that an element adds through G's, shape (subcarriers, K, M).
     """
 
     H_d: Complex
@@ -108,9 +109,11 @@ class _Room:
             np.ascontiguousarray(H), rivals * var, rivals * self.var_r, rivals[..., None] * Q
         )
 
-    def slopes(self, tones: Subcarriers, b: Complex, g: Real, m: Real) -> tuple[Complex, Real]:
+    def slopes(
+        self, subcarriers: Subcarriers, b: Complex, g: Real, m: Real
+    ) -> tuple[Complex, Real]:
         """Return c and d, (rivals, groups): a change of s lowers L by 2 Re(c* ds) - d d|s|^2."""
-        pull = np.einsum("inkrt,inr->inkt", tones.H.conj(), b) * (m / (g + m) ** 2)[..., None]
+        pull = np.einsum("inkrt,inr->inkt", subcarriers.H.conj(), b) * (m / (g + m) ** 2)[..., None]
         seen = self.G @ b.transpose(1, 2, 0)
         c = (seen * (self.H_r @ pull.reshape(*b.shape[:2], -1).transpose(1, 2, 0)).conj()).sum(0)
         spent = g / (g + m) ** 2
@@ -130,11 +133,11 @@ def _best_states(c: Complex, d: Real, states: Complex | None) -> Complex:
 
 def _judge(room: _Room, values: Complex, b: Complex, mu: Real) -> tuple[Complex, Real, Real]:
     """Return each rival's b, prices and MSE, starting from b and mu."""
-    tones, prices = room.under(values, np.abs(values) ** 2), DualVariables.at(mu)
+    subcarriers, prices = room.under(values, np.abs(values) ** 2), DualVariables.at(mu)
     for _ in range(14):
-        b, g, m, _ = tones.descend(b, prices.mu, 4)
+        b, g, m, _ = subcarriers.descend(b, prices.mu, 4)
         prices = prices.after(g, m, 1e-3)
-    b, _, mse = tones.within_limits(b)
+    b, _, mse = subcarriers.within_limits(b)
     return b, prices.mu, mse
 
 
@@ -153,13 +156,13 @@ def _relax(room: _Room, states: Complex | None, rivals: int) -> tuple[Complex, C
     for steps in _STAGES:
         for step in range(steps):
             # The channels move with each step, so what the prices learnt of them does not last.
-            tones, prices = room.under(values, power), DualVariables.at(mu, 0.5)
+            subcarriers, prices = room.under(values, power), DualVariables.at(mu, 0.5)
             if step in (4, 12):
-                b = tones.restart(b, mu, rng)
+                b = subcarriers.restart(b, mu, rng)
             for _ in range(2):
-                b, g, m, _ = tones.descend(b, prices.mu, 4)
+                b, g, m, _ = subcarriers.descend(b, prices.mu, 4)
                 prices = prices.after(g, m, 0.9 ** (2 * done))
-            c, d = room.slopes(tones, b, g, m)
+            c, d = room.slopes(subcarriers, b, g, m)
             hold = 2 * (done / sum(_STAGES)) ** 4 * np.abs(c).mean(axis=1, keepdims=True)
             aim = _best_states(c + hold * values, d + hold, states)
             share = max(2 / (done + 4), 0.1)
@@ -181,8 +184,8 @@ def _switch(
     """Change one group's state at a time while that lowers the MSE. All start with an axis of 1."""
     b, mu, mse = _judge(room, values, b, mu)
     for _ in range(12):
-        tones = room.under(values, np.abs(values) ** 2)
-        c, d = (x.T for x in room.slopes(tones, *tones.descend(b, mu, 0)[:3]))
+        subcarriers = room.under(values, np.abs(values) ** 2)
+        c, d = (x.T for x in room.slopes(subcarriers, *subcarriers.descend(b, mu, 0)[:3]))
         gain = 2 * (c.conj() * (states - values.T)).real
         gain -= d * (np.abs(states) ** 2 - np.abs(values.T) ** 2)
         gain[states == values.T] = -np.inf
@@ -200,10 +203,11 @@ def _switch(
 def design_phases(
     problems: Sequence[Problem], states: ArrayLike | None = None, groups: ArrayLike | None = None
 ) -> tuple[Complex, Indices | None]:
-    """Choose the one RIS setting that minimises the mean of the tones' predicted MSE.
+    """Choose the one RIS setting that minimises the mean of the subcarriers' predicted MSE.
 
     Args:
-        problems: One for each tone. About 12 tones, spread over the band, stand for them all.
+        problems: One for each subcarrier. About 12 subcarriers, spread over the band, stand for
+            them all.
         states: The table of reflection values, or None for continuous phases.
         groups: A label for each element. Elements with the same label share one state. A negative
             label marks a dead one, which is part of the direct path and gets the first state.

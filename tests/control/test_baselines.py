@@ -1,7 +1,5 @@
 """Each baseline against its own theory."""
 
-from types import SimpleNamespace
-
 import h5py
 import numpy as np
 import pytest
@@ -10,7 +8,7 @@ from scipy.stats import norm
 
 from airfl.control import load_config, open_uplink, replay, run
 from airfl.control.messages.records import Declarations, SentDesign
-from airfl.control.station.inversion import invert
+from airfl.control.schemes.inversion import Inversion
 from airfl.hil import SoftwareChannel
 
 ONE_ANTENNA = {
@@ -65,11 +63,14 @@ def test_over_many_tones_the_received_power_is_that_of_zhu_wang_and_huang(rng):
     )
     config = load_config("demo", {"payload.scheme": "inversion", "payload.cutoff": cutoff})
     known = {"sums": 1e9 / np.append(losses, 1), "counts": np.full(3, 1e9)}
-    turn = SimpleNamespace(config=config, memories={"payload.cutoff": known})
     ones = np.ones(2)
     declared = Declarations(np.arange(2), ones, ones, np.zeros((2, 0)), ones, 1.0)
     beams = SentDesign(np.ones((2, tones, 1)), np.ones((tones, 1)), *[None] * 6)
-    a = invert(turn, declared, beams, H, first=True)[1].a[..., 0]
+    a = (
+        Inversion(config)
+        .precode(declared, beams, H, {"payload.cutoff": known}, True)
+        .design.a[..., 0]
+    )
     received = np.abs(H[..., 0, 0].T * a) ** 2
     assert received[a != 0] == pytest.approx(1 / (losses.max() * exp1(cutoff)), rel=0.02)
     assert np.mean(a == 0, axis=1) == pytest.approx([1 - np.exp(-cutoff)] * 2, abs=0.005)

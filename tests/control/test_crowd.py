@@ -10,9 +10,10 @@ from airfl.control.cli.summary import print_run
 from airfl.control.device.bursts import Modulator
 from airfl.control.experiments.exchange.waveforms import Transmitters
 from airfl.control.messages.commands import LoadRedundancy
-from airfl.control.screening.momentum import CONTRARY, DOUBTFUL, UpdateMomentum, with_more
+from airfl.control.screening.momentum import UpdateMomentum, with_more
 from airfl.control.screening.sgd_noise import SgdNoise
-from airfl.control.station.frames import payload_frame, pilot_frame
+from airfl.control.screening.thresholds import CONTRARY, DOUBTFUL
+from airfl.control.station.link.frames import FrameLayout
 from airfl.control.traces.roundfile import read_round
 from airfl.dsp.waveform.frame import Frame, beamformed
 
@@ -34,11 +35,11 @@ def those(result, what):
 
 def test_pilots_take_a_small_share_of_a_crowds_frames_and_a_few_keep_theirs():
     few, many = load_config("demo"), load_config("hundred", {"scene.devices": 256})
-    assert payload_frame(few, 7955, False, devices=[0, 2]) == Frame(3, 2, 16, 12)
-    assert pilot_frame(few, False, devices=[0, 2]) == Frame(6, 2, 0, 2)
-    whole = payload_frame(many, 79550, False, devices=range(256))
+    assert FrameLayout.of(few).payload(7955, False, [0, 2]) == Frame(3, 2, 16, 12)
+    assert FrameLayout.of(few).pilots([0, 2]) == Frame(6, 2, 0, 2)
+    whole = FrameLayout.of(many).payload(79550, False, range(256))
     assert whole.sections * whole.pilot_symbols < 0.15 * whole.samples / 80
-    assert pilot_frame(many, False, devices=[7, 200]) == Frame(2, 2, 0, 1, members=(7, 200))
+    assert FrameLayout.of(many).pilots([7, 200]) == Frame(2, 2, 0, 1, members=(7, 200))
 
 
 @pytest.mark.parametrize(

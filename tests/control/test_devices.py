@@ -35,7 +35,7 @@ from airfl.control.messages import commands
 from airfl.control.network import protocol
 from airfl.control.network.hub import open_hub
 from airfl.control.network.roll import call_roll
-from airfl.control.station.surface import simulated_panel
+from airfl.control.station.link.ris import simulated_panel
 from airfl.control.traces.roundfile import read_round
 from airfl.dsp.sync.offsets import Clock
 from airfl.dsp.waveform.frame import Frame

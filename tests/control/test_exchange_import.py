@@ -17,7 +17,7 @@ from airfl.control import InputError, load_config, replay, run
 from airfl.control.cli import files
 from airfl.control.experiments.exchange.exporting import export_round
 from airfl.control.experiments.exchange.importing import import_into
-from airfl.control.experiments.recorded_round import hear_again
+from airfl.control.experiments.recorded_round import run_recorded
 from airfl.control.traces.exchange import layout
 from airfl.control.traces.exchange.captures import read_capture
 from airfl.control.traces.exchange.layout import Layout
@@ -194,7 +194,7 @@ FORMS = {
 
 def aggregate(path):
     played = read_round(path)
-    return hear_again(played, played.config).heard.total
+    return run_recorded(played, played.config).heard.total
 
 
 def error_power(path, source):
@@ -208,7 +208,7 @@ def test_each_form_gives_the_same_aggregate_up_to_its_quantisation(form, source,
     uplink = read_round(source).uplink
     # Rounding adds step^2 / 6 to each sample; 3/4 of that reaches the combiner b.
     step = np.abs(uplink.payload.iq).max() / 0.9 / (2 ** ((bits or 21) - 1) - 1)
-    expected = 0.75 * step**2 / 6 * np.linalg.norm(uplink.beams.b) ** 2
+    expected = 0.75 * step**2 / 6 * np.linalg.norm(uplink.design.b) ** 2
     assert error_power(done.path, source) < 1.3 * expected
     assert done.record["warnings"] == []
     (new,), (old,) = done.replayed.rounds, done.replayed.recorded

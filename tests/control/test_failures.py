@@ -106,7 +106,7 @@ def test_a_run_starts_its_own_controller_again(small):
 
 
 def test_a_run_stops_in_the_first_round_without_its_controller(small, monkeypatch):
-    monkeypatch.setattr("airfl.control.station.surface._PAUSE_S", 0)
+    monkeypatch.setattr("airfl.control.station.link.ris._PAUSE_S", 0)
     with ExitStack() as stack:
         endpoint = stack.enter_context(threaded_controller(SimulatedDriver(Panel.ideal(6))))
         changes = {"ris.endpoint": endpoint, "ris.timeout_s": 0.3, "radios.retries": 0}

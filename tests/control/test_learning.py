@@ -15,13 +15,13 @@ from torch.utils.data import DataLoader, Dataset, TensorDataset
 from airfl.control.config.learning import Learning
 from airfl.control.errors import InputError
 from airfl.control.learning import Task
-from airfl.control.learning.task import builtin_task
+from airfl.control.learning.task import image_task
 from airfl.control.learning.trainer import ModelState, Trainer
 
 
 @pytest.fixture(scope="module")
 def paper_task():
-    return builtin_task(Learning(), devices=3, seed=0)
+    return image_task(Learning(), devices=3, seed=0)
 
 
 def blobs(count, seed=0):
@@ -85,7 +85,7 @@ def test_papers_task_reaches_0_78_in_20_rounds(paper_task):
 @pytest.mark.parametrize("flip", [False, True])
 def test_written_gradient_matches_autograd(flip):
     settings = Learning(images_per_device=[100, 33], epochs=2, learning_rate=0.05)
-    task = builtin_task(settings, 2, seed=0)
+    task = image_task(settings, 2, seed=0)
     fast = Trainer(task, settings, 0)
     general = Trainer(dataclasses.replace(task, loss=nn.CrossEntropyLoss()), settings, 0)
     for device in range(2):

@@ -7,7 +7,7 @@ from torch import nn
 from airfl.control import InputError, Task, load_config, replay, run
 from airfl.control.config.learning import Learning
 from airfl.control.learning.backdoor import Backdoor
-from airfl.control.learning.task import builtin_task
+from airfl.control.learning.task import image_task
 from airfl.control.learning.trainer import Trainer
 from airfl.control.screening.attacks import min_max
 from airfl.control.traces.roundfile import read_round
@@ -66,7 +66,7 @@ def test_an_attacker_that_knows_no_honest_update_says_so(small):
 
 def test_the_trigger_is_a_corner_on_a_share_of_each_batch_and_leaves_the_data_alone():
     settings = Learning(images_per_device=20)
-    task = builtin_task(settings, 1, 0)
+    task = image_task(settings, 1, 0)
     clean, labels = (part.clone() for part in task.devices[0])
     examples = Backdoor(Trainer(task, settings, 0), target=3).examples(0, share=0.25)
     ((inputs, told),) = examples.batches([torch.arange(20)])

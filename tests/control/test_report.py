@@ -18,7 +18,7 @@ from airfl.control.cli import files
 from airfl.control.config import change_config
 from airfl.control.reports import figures, history, views
 from airfl.control.reports.page import write_report
-from airfl.control.station.conclusion import idle_result
+from airfl.control.station.outcome import idle_result
 from airfl.control.traces.chain import round_name, round_number
 from airfl.control.traces.roundfile import read_round, write_round
 from airfl.firmware_ris import Panel
@@ -107,7 +107,7 @@ def test_it_shows_each_verdict_with_its_evidence(attacked, page):
 
 
 def test_it_shows_the_acknowledged_pattern_and_the_audits_symbols(attacked, page):
-    reflection = read_round(attacked[0] / "round-0004.h5").uplink.beams.reflection
+    reflection = read_round(attacked[0] / "round-0004.h5").uplink.design.reflection
     shown = re.findall(r"Element \d: (\d+)", page.parts["ris"])
     assert shown == ["0" if value.real > 0 else "180" for value in reflection]
     clouds = [path for path in page.values("constellations", "d") if path.endswith("h0")]

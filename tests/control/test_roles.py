@@ -11,8 +11,13 @@ from airfl.control.config.keys import FIELDS
 from airfl.control.config.roles import idle_settings, role
 from airfl.control.experiments.notices import without_effect
 from airfl.control.sweeps import file
-from airfl.control.sweeps.notices import before_work
+from airfl.control.sweeps.notices import before_work, idle_everywhere
 from airfl.control.sweeps.plan import plan_sweep
+
+
+def notices(plan):
+    return before_work(plan, idle_everywhere(plan))
+
 
 NO_RIS = {"ris.elements": 0, "rounds": 1, "learning.hidden_units": 1}
 IMPAIRED = {"impairments.enabled": True}
@@ -37,7 +42,7 @@ def test_no_preset_has_a_setting_without_effect():
     assert [without_effect(load_config(name)) for name in preset_names()] == [{}] * len(
         preset_names()
     )
-    assert [text for name in file.preset_names() for text in before_work(plan_sweep(name))] == []
+    assert [text for name in file.preset_names() for text in notices(plan_sweep(name))] == []
 
 
 @pytest.mark.parametrize(
@@ -88,11 +93,11 @@ def test_a_design_sweep_names_a_fixed_setting_that_only_runs_read():
     plan = plan_sweep(
         {"set": {"payload.bits": 4, "sounding.nmse": 0.2}, "base": "demo", "seeds": 1}
     )
-    assert before_work(plan) == ['payload.bits has no effect while kind is "design".']
+    assert notices(plan) == ['payload.bits has no effect while kind is "design".']
 
 
 def test_a_design_sweep_in_a_room_says_that_it_sees_no_echoes():
-    assert "sees no echoes" in before_work(plan_sweep({"base": "room", "seeds": 1}))[0]
+    assert "sees no echoes" in notices(plan_sweep({"base": "room", "seeds": 1}))[0]
 
 
 def test_the_command_prints_its_scene_and_idle_settings_first(cli, tmp_path):

@@ -150,7 +150,7 @@ def test_echoes_are_found_sent_through_audited_and_replayed(tmp_path, changes):
     ]
     assert all(device.exact and not device.flagged for device in result.rounds[-1].devices)
     assert max(one.step_nmse for one in result.rounds) < 0.1
-    a = read_round(tmp_path / "round-0002.h5").uplink.beams.a
+    a = read_round(tmp_path / "round-0002.h5").uplink.design.a
     assert a.shape[1] == 48
     assert np.mean(np.sum(np.abs(a) ** 2, axis=2), axis=1).max() <= 1 + 1e-6
     for live, again in zip(result.rounds, replay(tmp_path).rounds, strict=True):

@@ -6,7 +6,7 @@ from torch import nn
 from airfl.control import InputError, RunError, Task, load_config, replay, run
 from airfl.control.experiments.calibration import calibrate
 from airfl.control.experiments.rig import pilots_link
-from airfl.control.station.surface import Surface
+from airfl.control.station.link.ris import Surface
 from airfl.hil import SoftwareChannel, StreamError
 
 AT_20_DB = {"scene.snr_db": 20, "scene.blockage_db": 0, "audit.every": 0}

@@ -16,8 +16,9 @@ from airfl.control.screening.outliers import compare
 from airfl.control.screening.rules import RULES, krum_scores
 from airfl.control.screening.sgd_noise import SgdNoise
 from airfl.control.stages import Stage
-from airfl.control.station.power import Look, excess_power
-from airfl.control.station.verdict import screen
+from airfl.control.station.integrity.detectors.power import excess_power
+from airfl.control.station.round import run_round
+from airfl.dsp.receive.snapshot import ChannelSnapshot
 
 KINDS = ["sign-flip", "scale", "noise", "label-flip", "two-faced"]
 LEARNING = {"learning.images_per_device": 800, "learning.hidden_units": 8, "audit.every": 1}
@@ -252,11 +253,16 @@ def test_ageing_seldom_proves_excess_power_but_a_still_channel_does(rng, rx):
     for _ in range(300):
         # An estimate that is shrunk, as a stale one is, beside a channel that has moved on.
         before = draw()
-        aged = excess_power(Look(0.6 * before + 0.8 * draw(), error), Look(0.8 * before, error))
+        aged = excess_power(
+            ChannelSnapshot(0.6 * before + 0.8 * draw(), error),
+            ChannelSnapshot(0.8 * before, error),
+        )
         seen.append(aged.seen > 2)
         proven.append(aged.proven > 2)
     assert np.mean(proven) < min(0.01, np.mean(seen) / 4)
-    still = excess_power(Look(before * [[2], [1], [1]], error), Look(before, error))
+    still = excess_power(
+        ChannelSnapshot(before * [[2], [1], [1]], error), ChannelSnapshot(before, error)
+    )
     assert still.proven[0] == pytest.approx(4, rel=0.1)
     assert still.proven[1:].max() <= 1
 
@@ -273,10 +279,10 @@ def test_an_aged_channel_is_not_excess_power_live_or_in_replay(small, tmp_path):
 def test_a_soft_estimate_accuses_only_if_the_others_do_not_leak_into_it(small):
     changes = LEARNING | {"attack.kind": "sign-flip", "scene.blockage_db": 0}
     with open_experiment(small(changes)) as experiment:
-        trained = experiment.train(None)
-        heard = experiment.station.play(trained.turn, trained.ready).heard
+        parts, context = experiment.station.parts, experiment.train(None).context
+        received = run_round(parts, context).received
     clean, leaky = (
-        screen(replace(heard, leaks=np.full(3, leak)), trained.turn).findings[0]
+        parts.screening.screen(replace(received, leaks=np.full(3, leak)), context).assessments[0]
         for leak in (0.01, 0.5)
     )
     assert clean.reasons == ("direction",)

@@ -5,7 +5,7 @@ import pytest
 
 from airfl.control import InputError, replay, run
 from airfl.control.errors import StageError
-from airfl.control.station.selection import by_channel
+from airfl.control.station.pool.selection import by_channel
 from airfl.control.traces.roundfile import read_round
 
 SIZES = [20, 40, 60, 80, 100]

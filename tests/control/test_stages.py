@@ -65,7 +65,7 @@ def test_a_design_that_breaks_the_sic_constraints_is_used_and_called_infeasible(
     assert (only.status, only.feasible) == ("done", False)
     assert "No feasible design" in only.warnings[0]
     uplink = read_round(tmp_path / "round-0001.h5").uplink
-    arriving = uplink.estimate.H_d[:, 0] * uplink.beams.a
+    arriving = uplink.estimate.H_d[:, 0] * uplink.design.a
     np.testing.assert_allclose(arriving, np.abs(uplink.estimate.H_d).min())
 
 

@@ -94,7 +94,7 @@ def test_an_audit_names_the_limit_that_cut_it_short(small, monkeypatch):
     assert run(small(audited)).rounds[0].warnings == ()
     short = run(small(audited | {"audit.budget_payloads": 0.5})).rounds[0]
     assert "cut short by audit.budget_payloads = 0.5" in short.warnings[0]
-    monkeypatch.setattr("airfl.control.station.bursts.MAX_CAPTURE_BYTES", 1 << 15)
+    monkeypatch.setattr("airfl.control.station.integrity.audit.MAX_CAPTURE_BYTES", 1 << 15)
     assert "GiB of IQ for an audit" in run(small(audited)).rounds[0].warnings[0]
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from airfl.control import run
 from airfl.control.config import change_config, dump_config, load_config
-from airfl.control.station.surface import simulated_panel
+from airfl.control.station.link.ris import simulated_panel
 from airfl.hil.lab.virtual import virtual_lab
 
 SHORT = {

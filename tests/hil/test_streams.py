@@ -16,7 +16,7 @@ from airfl.control.cli.calibrate import calibrate
 from airfl.control.experiments import calibration
 from airfl.firmware_ris import Panel
 from airfl.hil import Burst, Impairments, Radios, Scene, SoftwareChannel, StreamError
-from airfl.hil.frontend import LateError
+from airfl.hil.frontend import LateError, XrunError
 from airfl.hil.lab.virtual import virtual_lab
 
 
@@ -114,7 +114,8 @@ def test_nothing_is_compiled_while_a_transmitter_is_on():
     code = """
         import numba.core.dispatcher as dispatcher
         from airfl.control import load_config, run
-        from airfl.hil import SoftwareChannel
+        from airfl.hil.frontend import XrunError
+from airfl.hil import SoftwareChannel
         from airfl.hil.air import Air
 
         class Radios(SoftwareChannel):
@@ -140,7 +141,7 @@ def test_calibrate_lengthens_buffers_that_run_dry_and_proposes_from_what_it_saw(
     class Busy(SoftwareChannel):
         def exchange(self, *arguments):
             if self._radios.buffer_s < 0.01:
-                raise StreamError("It had an underflow. Raise radios.buffer_s.")
+                raise XrunError("It had an underflow. Raise radios.buffer_s.")
             return super().exchange(*arguments)
 
         def describe(self):

@@ -15,9 +15,9 @@ from ....dsp.waveform.frame import Frame, antenna_streams
 from ....firmware_ris import Panel
 from ...errors import InputError, RunError
 from ...messages.records import FrameCapture, Probes, Round, Sounding, Uplink
-from ...station.estimating import basis_of
-from ...station.planning import problem_from
-from ...station.surface import live_elements
+from ...station.build import basis_of
+from ...station.design.problem import problem_from
+from ...station.link.ris import live_elements
 from ...traces.exchange.sigmf_files import Segment, write_sigmf
 from ...traces.roundfile import read_captures
 from .waveforms import Transmitters, part_name
@@ -115,6 +115,7 @@ def _write_problem(played: Round, uplink: Uplink, path: Path) -> dict[str, int |
     The states are given in the estimator's terms, in which the errors are independent. There any
     two states are +1 and -1, so every 1-bit panel is solved exactly by `bits=1`.
     """
+    assert uplink.estimate is not None
     panel, live = played.panel, live_elements(played.panel)
     problem = problem_from(uplink.estimate, played.config.design)
     problem = replace(problem, G=problem.G * live[:, None], H_r=problem.H_r * live[:, None])
@@ -136,7 +137,9 @@ def _write_problem(played: Round, uplink: Uplink, path: Path) -> dict[str, int |
 
 def _notes(transmitters: Transmitters, uplink: Uplink, options: dict[str, int | str]) -> list[str]:
     notes = []
-    if uplink.sounding is None:
+    if uplink.estimate is None:
+        notes.append("The scheme was not coherent, so the round has no sounding and no problem.")
+    elif uplink.sounding is None:
         notes.append("The round used the paper's error model, so it has no sounding.")
     if uplink.by_tone:
         notes.append(
@@ -171,7 +174,7 @@ def _write_all(
 ) -> tuple[dict[str, int | str], list[str]]:
     recordings, transmitters = _Recordings(played, folder), Transmitters(played, uplink)
     devices = uplink.declared.devices.tolist()
-    reflections = {"payload": uplink.beams.reflection}
+    reflections = {"payload": uplink.design.reflection}
     if uplink.sounding is not None:
         recordings.pilots("sounding", "RIS configuration", uplink.sounding, devices)
         reflections["sounding"] = uplink.sounding.reflections
@@ -181,12 +184,12 @@ def _write_all(
         recordings.heard(part_name("payload", heard), "payload", heard)
     for place, heard in enumerate(played.audit.bursts if played.audit else (), 1):
         recordings.heard(f"audit-{place:03d}", f"audit burst {place}", heard)
-    for heard in played.repeat.payloads if played.repeat else ():
+    for heard in (one.payload for one in (played.repeat.parts if played.repeat else ())):
         recordings.heard(part_name("repeat", heard), "repeated payload", heard)
     recordings.sent(transmitters)
     if played.panel.elements:
         np.savez(folder / "ris.npz", **reflections)  # type: ignore[arg-type]
-    options = _write_problem(played, uplink, folder / PROBLEM_NAME)
+    options = _write_problem(played, uplink, folder / PROBLEM_NAME) if uplink.estimate else {}
     return options, _notes(transmitters, uplink, options)
 
 

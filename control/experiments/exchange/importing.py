@@ -17,7 +17,7 @@ from ...traces.exchange.captures import read_capture
 from ...traces.exchange.layout import Layout, Recording
 from ...traces.exchange.search import Progress, locate
 from ...traces.roundfile import read_captures, write_round
-from ..recorded_round import hear_again
+from ..recorded_round import run_recorded
 from ..replaying import replay, replay_config
 from .units import choose_gain
 
@@ -116,7 +116,7 @@ def import_into(
     if scale is not None and not 0 < scale < math.inf:
         raise InputError(f"--scale must be a number above 0, not {scale:g}.")
     played, path = read_captures(source), _destination(source, out)
-    config = replay_config(played.config, overrides or {})
+    config = replay_config(played, overrides or {})
     uplink, heard = _target(source, played, audit_burst)
     rate_hz = config.radios.sample_rate_hz
     recording = read_capture(captures, config.scene.rx_antennas, rate_hz, layout or Layout())
@@ -147,7 +147,7 @@ def import_into(
     iq = (found.iq * np.complex128(gain.value)).astype(np.complex64)
     changed = _with(played, heard, replace(heard, iq=iq), record)
     try:
-        hear_again(changed, config)
+        run_recorded(changed, config)
     except FrameError as error:
         raise FrameError(f"{source} does not replay with {captures[0]} in it: {error}.") from None
     write_round(path, changed)

@@ -10,8 +10,10 @@ from ....dsp.channel.pilot_aided import fit_pilots
 from ....dsp.sync.detection import FrameError, find_frame
 from ....dsp.waveform.frame import WIDTH, Frame, demodulate
 from ....dsp.waveform.multipath import BASIS
+from ...errors import InputError
 from ...messages.records import FrameCapture, Round, Uplink
-from ...station.expectation import expectation
+from ...station.build import basis_of
+from ...station.receiver.expectation import expectation
 from ...traces.exchange.search import Found
 
 _SAME_CHANNEL = 0.8
@@ -44,9 +46,10 @@ def _expected(played: Round, uplink: Uplink, heard: FrameCapture) -> ComplexArra
     """Return what `_channels` should show in one section, by the round's estimate."""
     rows = np.isin(uplink.declared.devices, heard.senders)
     if uplink.forecast is None or not heard.frame.wideband:
-        return np.asarray(expectation(uplink, played.panel, played.config).gains[0, rows, :, None])
-    tones = uplink.forecast.H[:, rows].transpose(1, 3, 2, 0)
-    return np.asarray(np.concatenate(tones) @ BASIS.T / np.sqrt(WIDTH * tones.shape[1]))
+        expected = expectation(uplink, basis_of(played.config, played.panel), played.config.design)
+        return np.asarray(expected.gains[0, rows, :, None])
+    subcarriers = uplink.forecast.H[:, rows].transpose(1, 3, 2, 0)
+    return np.asarray(np.concatenate(subcarriers) @ BASIS.T / np.sqrt(WIDTH * subcarriers.shape[1]))
 
 
 def _reference(played: Round, uplink: Uplink, heard: FrameCapture) -> tuple[ComplexArray, Source]:
@@ -55,6 +58,11 @@ def _reference(played: Round, uplink: Uplink, heard: FrameCapture) -> tuple[Comp
     try:
         start = find_frame(np.asarray(heard.iq), frame, streams)
     except FrameError:
+        if uplink.estimate is None:
+            raise InputError(
+                "The round's own capture holds no frame, and its scheme made no estimate, so there "
+                "is nothing to scale another capture by."
+            ) from None
         expected = _expected(played, uplink, heard)[:, :, None]
         return np.repeat(expected, frame.sections, axis=2), "recorded-estimate"
     return _channels(np.asarray(heard.iq), start, frame, streams), "recorded-pilots"

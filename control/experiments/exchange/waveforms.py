@@ -11,7 +11,7 @@ from ...device.bursts import Modulator
 from ...device.update import Update
 from ...messages.commands import LoadFrame, LoadPayload, LoadPilots, LoadRedundancy
 from ...messages.records import FrameCapture, Round, Uplink
-from ..recorded_round import hear_again
+from ..recorded_round import run_recorded
 
 # A burst's label, its frame and its samples, shape (tx, n).
 Wave = tuple[str, Frame, ComplexArray]
@@ -51,7 +51,7 @@ class Transmitters:
     def _decode(self) -> dict[int, IntArray]:
         played = self._played
         try:
-            recovery = hear_again(played, played.config).recovery if played.audit else None
+            recovery = run_recorded(played, played.config).recovery if played.audit else None
         except FrameError:
             return {}
         return recovery.decoded if recovery else {}
@@ -59,7 +59,7 @@ class Transmitters:
     def _audit(self, row: int, number: int) -> Iterator[tuple[str, LoadFrame]]:
         if (audit := self._played.audit) is None:
             return
-        sent, beam = Counter[int](), self._uplink.parts[-1].beams.a[row]
+        sent, beam = Counter[int](), self._uplink.parts[-1].design.a[row]
         for place, heard in enumerate(audit.bursts, 1):
             if number in heard.senders:
                 bits = self._codec.part_bits(part := heard.part), int(audit.bits_per_symbol[row])
@@ -78,16 +78,15 @@ class Transmitters:
             yield "probes", [("probe", LoadPilots(uplink.probes.frame))]
         if number not in self._updates:
             return
-        payloads = [("payload", one.payload, one, one.declared) for one in uplink.parts]
+        payloads = [("payload", one) for one in uplink.parts]
         if repeat is not None and number in repeat.declared.devices:
-            payloads += [
-                ("repeat", one, uplink.parts[-1], repeat.declared) for one in repeat.payloads
-            ]
-        for stage, heard, through, declared in payloads:
-            if heard.iq.size:
-                (amplitude,) = declared.amplitudes[declared.devices == number]
-                command = LoadPayload(heard.frame, through.beams.a[row], amplitude, heard.part)
-                yield part_name(stage, heard), [(stage, command)]
+            payloads += [("repeat", one) for one in repeat.parts]
+        for stage, sent in payloads:
+            if (capture := sent.payload).iq.size:
+                own = sent.declared.devices.tolist().index(number)
+                precoder, amplitude = sent.design.a[own], sent.declared.amplitudes[own]
+                command = LoadPayload(capture.frame, precoder, amplitude, capture.part)
+                yield part_name(stage, capture), [(stage, command)]
         if bursts := list(self._audit(row, number)):
             yield "audit", bursts
 

@@ -154,7 +154,7 @@ def test_an_earlier_combiner_works_once_its_lag_is_taken_out(room, payload, gaus
 @pytest.mark.parametrize("rx", [1, 2, 16])
 def test_rebuilding_exposes_only_the_two_faced_through_echoes(bench, room, payload, gaussian, rx):
     paths, decoded = room(FULL, 20, (3, rx, 1)), 0.8 * gaussian(COUNT) + 0.6 * gaussian(3, COUNT)
-    beams = bench.design_beams(paths.tones(), 0, 1)[0].swapaxes(0, 1)
+    beams = bench.design_precoders(paths.tones(), 0, 1)[0].swapaxes(0, 1)
     found = track(*payload(paths, beams, decoded * [[1], [-1], [1]]), range(3), beams)
     mismatch = rebuild(found, np.ones(3), dict(enumerate(decoded))).mismatch
     assert max(mismatch[0], mismatch[2]) < 0.01
@@ -179,7 +179,7 @@ def test_a_faint_echo_is_not_blamed_on_alike_devices_with_one_antenna(bench, rng
             [[[0.8, 0.2]]],
         ]
         paths = bench.Paths(gains, np.array([0, 12]))
-        beams = bench.design_beams(paths.tones(), 0, 1)[0].swapaxes(0, 1)
+        beams = bench.design_precoders(paths.tones(), 0, 1)[0].swapaxes(0, 1)
         sent = gaussian(COUNT) + 0.1 * gaussian(3, COUNT)
         iq = paths.capture({k: beamformed(frame, k, beams[k], sent[k]) for k in range(3)}, rng)
         found = rebuild(track(iq, frame, range(3), beams), np.ones(3), dict(enumerate(sent)))

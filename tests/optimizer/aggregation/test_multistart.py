@@ -19,7 +19,7 @@ from airfl.optimizer import (
     solve,
 )
 from airfl.optimizer.aggregation import batch
-from airfl.optimizer.aggregation.wideband import design_beams
+from airfl.optimizer.aggregation.wideband import design_precoders
 from airfl.optimizer.completion import complete
 from airfl.optimizer.scoring import channel_matrices, error_power, norm_order
 
@@ -112,7 +112,7 @@ def test_a_crowd_descends_on_one_thread(rng, monkeypatch):
 
 def test_beams_by_tone_for_a_hundred_devices_are_as_good_as_solving_each_tone(rng):
     problems = [rayleigh(rng, 100, 6, 1, 0, noise=1e-4, nmse=0.01) for _ in range(6)]
-    a, _, together = design_beams([one.H_d for one in problems], 0.01, 1e-4)
+    a, _, together = design_precoders([one.H_d for one in problems], 0.01, 1e-4)
     assert (abs(a) ** 2).sum(axis=2).mean(axis=0).max() < 1 + 1e-9
     assert together < 1.06 * np.mean([solve(one, sic=False).mse for one in problems])
 

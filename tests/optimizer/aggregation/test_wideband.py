@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import brentq
 
 from airfl.optimizer import Problem, ProblemError, mse, solve
-from airfl.optimizer.aggregation.wideband import design_beams, design_phases
+from airfl.optimizer.aggregation.wideband import design_phases, design_precoders
 from airfl.optimizer.scoring import channel_matrices
 
 LIMITS = {"noise": 0.5, "p_max": 1, "sinr_min": 0, "p_gap": 0}
@@ -45,7 +45,7 @@ def frozen(problem, reflection):
 
 
 def exact_mse(problems, reflection):
-    return design_beams([channel_matrices(p, reflection) for p in problems], 0, 0.5)[2]
+    return design_precoders([channel_matrices(p, reflection) for p in problems], 0, 0.5)[2]
 
 
 @pytest.mark.parametrize("shape", [(3, 1, 1), (3, 2, 2), (3, 16, 1), (12, 2, 1)])
@@ -53,7 +53,7 @@ def exact_mse(problems, reflection):
 def test_beams_hold_the_limits_and_beat_solving_each_tone(rng, shape, snr_db, nmse):
     H = 10 ** (snr_db / 20) * gaussian(rng, 3, *shape)
     var = nmse * 10 ** (snr_db / 10) * rng.random((3, shape[0]))
-    a, b, claimed = design_beams(H, var, 0.5)
+    a, b, claimed = design_precoders(H, var, 0.5)
     problems = list(map(direct, H, var))
     assert (np.abs(a) ** 2).sum(axis=2).mean(axis=0).max() < 1 + 1e-9
     scored = [mse(one, a[n], b[n], np.zeros(0)) for n, one in enumerate(problems)]
@@ -70,14 +70,16 @@ def test_one_device_fills_the_tones_as_theory_says(rng, snr):
         return np.maximum(level / np.sqrt(gain) - 1 / gain, 0)
 
     best = powers(brentq(lambda level: powers(level).mean() - 1, 0, 1e4))
-    assert design_beams(H, 0, 1)[2] == pytest.approx(np.mean(1 / (1 + gain * best)), rel=2e-3)
+    assert design_precoders(H, 0, 1)[2] == pytest.approx(np.mean(1 / (1 + gain * best)), rel=2e-3)
 
 
 def test_a_device_without_a_channel_costs_its_own_symbol_only(rng):
     H = 10 * gaussian(rng, 12, 3, 2, 1)
     H[:, 0] = 0
-    assert design_beams(H, 0, 1)[2] - 1 == pytest.approx(design_beams(H[:, 1:], 0, 1)[2], rel=0.1)
-    assert design_beams(0 * H, 0, 1)[2] == pytest.approx(3)
+    assert design_precoders(H, 0, 1)[2] - 1 == pytest.approx(
+        design_precoders(H[:, 1:], 0, 1)[2], rel=0.1
+    )
+    assert design_precoders(0 * H, 0, 1)[2] == pytest.approx(3)
 
 
 @pytest.mark.parametrize(
@@ -90,7 +92,7 @@ def test_a_device_without_a_channel_costs_its_own_symbol_only(rng):
 )
 def test_unusable_arguments_are_refused(H, var, noise):
     with pytest.raises(ProblemError):
-        design_beams(H, var, noise)
+        design_precoders(H, var, noise)
 
 
 @pytest.mark.parametrize("states", [None, SWITCH, np.array([0.9, -0.4 + 0.2j, 0.1j])])

@@ -1,0 +1,171 @@
+"""What can go wrong in a round. Each kind has a code, and is worded here and nowhere else."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from enum import Enum, unique
+
+_OTHERWISE = "With these settings the round would have transmitted differently: "
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something that the user should know about a round. A result's `warnings` are its text.
+
+    Attributes:
+        device: The device that it is about, if it is about one.
+    """
+
+    code: "Code"
+    device: int | None
+    text: str
+
+
+@unique
+class Code(Enum):
+    """The kinds of finding. Call one with the values of its wording.
+
+    >>> Code.DIVERGED(device=2).text
+    'Training diverged on device 2.'
+    """
+
+    # The devices
+    DIVERGED = "Training diverged on device {device}."
+    ABSENT = "{devices} missed the round: {why}."
+    NOT_STARTED = "Device {device} could not start to transmit: {why}."
+    OTHER_DATA = "Device {device} holds other data than in earlier rounds."
+    ALL_SUSPENDED = "Every device is suspended."
+    STARVED = (
+        "selection.rule has passed over {devices} for {rounds} rounds or more, so the model does "
+        "not learn from all the data."
+    )
+
+    # The radios and the RIS
+    RETRY = "{what} failed: {why}."
+    UNHEARD = "Device {device} could not be heard, and missed the round."
+    RIS_RESTARTED = "The run's own RIS controller had died, and was started again."
+    UNEXPECTED_CFO = (
+        "The carriers are up to {hertz:.1f} Hz off in spite of the shared reference, so they were "
+        "followed as free-running ones are. See `airfl doctor`."
+    )
+    HELD_UP = "This computer held the payload up by {seconds:.2f} s, so it was sent again."
+    HELD_UP_AGAIN = (
+        "This computer held the payload up by {seconds:.2f} s, so its error may be above the "
+        "prediction."
+    )
+    LONGER_LEAD = "Bursts came too late, so they now get {factor} times radios.lead_s."
+
+    # The channel
+    MULTIPATH = (
+        "Echoes hold {share:.2%} of the channel's power, so from now on each tone has its own "
+        "beams, without the SIC constraints."
+    )
+    MULTIPATH_IGNORED = (
+        "Echoes hold {share:.2%} of the channel's power, but "
+        'receiver.sic = "paper" treats it as flat.'
+    )
+    NOT_TIMED = "The sounding is stepped, not timed: {why}."
+    TIMED_SOUNDING_FAILED = "The sounding was made again, stepped, as {why}."
+    MOVED = "The panel's paths from {devices} have changed, as after a move, and were learnt anew."
+
+    # The design and the scheme
+    SINR_TOO_LOW = (
+        "No feasible design: device {device} limits the SINR to {sinr_db:.1f} dB, and "
+        "design.min_sinr_db is {wanted_db:g}. The round was {policy}."
+    )
+    NO_POWER_GAPS = (
+        "No feasible design: no f gives each device more power than all that are decoded after "
+        "it. The round was {policy}."
+    )
+    COMBINER_FOR_EACH_STAGE = (
+        "No feasible design has the paper's one f for all devices. Such rounds are designed for "
+        "aggregation and audited with a combiner for each stage, in groups if need be."
+    )
+    FAST_STOOD_IN = "{stage} raised Infeasible, so fast designed {what}."
+    ALL_TRUNCATED = "Every device's channel is below payload.cutoff."
+    GAINS_AVERAGED = (
+        "The channel has multipath, so the `gains` that payload.scheme read are a mean over "
+        "unlike subcarriers. `symbol_gains` has each symbol's own."
+    )
+
+    # Screening and audits
+    LARGE_SIZE = (
+        "Over twice the usual number of examples is declared by {devices}. That cannot be "
+        "checked; it gives {share:.0%} of the weight, and more leeway in screening."
+    )
+    AUDIT_CUT_SHORT = "The audit was cut short by {limit}."
+    UNANSWERED = "{devices} did not answer {their} audit."
+    NOT_RECOVERED = "{devices} {were} not recovered."
+    UNAUDITED = "{devices} {look} suspicious, but the round was not audited."
+
+    # The step
+    DECODED_FOR_RULE = (
+        "{rule} needs each update, so each was decoded digitally, in {ratio:.1f} times the "
+        "payload's symbols. learning.server_optimizer acts on the air's sum, without an audit."
+    )
+    AVERAGED_INSTEAD = (
+        "{rule} needs each update, which takes an audit on this channel; the plain average was "
+        "used."
+    )
+    TOO_FEW_UPDATES = "{rule} needs {needed} updates but had {count}, so their median was used."
+    ALL_LEFT_OUT = "{rule} left every update out."
+    INSEPARABLE = "Device {device} was left out, as its update could not be told apart."
+    NONE_SEPARABLE = "No trusted update could be told apart from the others."
+    TRUSTED_DIVERGED = "The model diverged on the trusted examples, so they were of no use."
+
+    # Scoring, and simulated attacks
+    NOT_REVEALED = "{devices} sent no update to score the round by."
+    NO_TWIN = (
+        "There is no error-free learning to compare with: its model was not kept, and with "
+        "selection it cannot be trained again."
+    )
+    UNINFORMED_ATTACK = (
+        "Device {device} knew no honest update, so its own stood in for them in "
+        "attack.kind = {attack}."
+    )
+
+    # Replay
+    NO_TASK = "The run used its own task; pass it to replay() to measure accuracy."
+    NO_ACCURACY = "Accuracy is unknown. {why}"
+    WOULD_AUDIT = _OTHERWISE + "it would have been audited ({reason})."
+    WOULD_NOT_AUDIT = _OTHERWISE + "it would have had no audit, but its audit is used."
+    WOULD_REPEAT = _OTHERWISE + "devices {devices} would have sent again."
+    OTHER_AMPLITUDES = _OTHERWISE + "the devices would have been given other amplitudes."
+    WOULD_SEND = _OTHERWISE + "device {device} would not have been suspended."
+    WOULD_SUSPEND = _OTHERWISE + "device {device} would have been suspended after it."
+    WOULD_NOT_SUSPEND = _OTHERWISE + "device {device} would not have been suspended after it."
+
+    def __call__(self, device: int | None = None, **values: object) -> Finding:
+        """Return a finding of this kind."""
+        return Finding(self, device, self.value.format(device=device, **values))
+
+
+class RoundLog:
+    """A round's findings, and the time that its stages took. Stages only ever add to it."""
+
+    def __init__(self) -> None:
+        self.findings: list[Finding] = []
+        self.stage_s: dict[str, float] = {}
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The findings, as the user reads them."""
+        return tuple(finding.text for finding in self.findings)
+
+    def note(self, *findings: Finding) -> None:
+        """Add some findings."""
+        self.findings.extend(findings)
+
+    def note_once(self, *findings: Finding) -> None:
+        """Add those of some findings that are new."""
+        self.note(*(one for one in dict.fromkeys(findings) if one not in self.findings))
+
+    @contextmanager
+    def timed(self, stage: str) -> Iterator[None]:
+        """Add the time that a block takes to a stage's."""
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.stage_s[stage] = self.stage_s.get(stage, 0.0) + time.perf_counter() - began

@@ -1,0 +1,1 @@
+"""Channel estimators: from pilots to the channel state information (CSI) that a design needs."""

@@ -1,0 +1,1 @@
+"""From the CSI to the RIS phases, the precoders and the combiners."""

@@ -1,0 +1,1 @@
+"""Screening and audits, and the aggregate of the updates that pass them."""

@@ -1,0 +1,77 @@
+"""Whether a device sent, in the payload, the update that it coded in the audit."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from .....dsp.arrays import ComplexArray, RealArray
+from .....dsp.receive.rebuild import Rebuilt, rebuild
+from ....screening import thresholds
+from ...receiver.coherent import Reception
+from ..verdict import Observation, Verdict, in_db
+
+
+def _sampled_mismatches(
+    reception: Reception, decoded: Mapping[int, ComplexArray]
+) -> dict[int, float]:
+    """Return a lower bound on the `mismatch` of each decoded device, though others are unknown.
+
+    It looks for the part of each update that is the device's alone. Updates are most alike in a
+    few parameters, so the others count for more.
+    """
+    codec, symbols = reception.codec, np.stack(list(decoded.values()))
+    updates = codec.vector(symbols).astype(float, copy=False)
+    power = np.mean(updates**2, axis=0)
+    even = updates / (power + thresholds.WHITENING_FLOOR * power.mean() + 1e-60)
+    gram = even @ updates.T
+    ridge = thresholds.DUAL_RIDGE * np.diag(np.diag(gram))
+    duals = codec.unrounded(np.linalg.solve(gram + ridge, even))
+    rows, found = [reception.frame.streams.index(device) for device in decoded], []
+    for span, frame in reception.frames():
+        claimed = (symbols[:, span] @ duals[:, span].conj().T).real
+        own = np.diag(claimed) + 1e-30
+        unmixing = reception.unmixing(span, frame)
+        found.append(unmixing.shortfalls(rows, duals[:, span] / own[:, None], claimed / own) ** 2)
+    return dict(zip(decoded, np.mean(found, axis=0).tolist(), strict=True))
+
+
+def _rebuilt(reception: Reception, decoded: Mapping[int, ComplexArray]) -> Rebuilt:
+    """Set the payload beside what was decoded of it, be that all or a sample."""
+    amplitudes, rx = reception.uplink.declared.amplitudes, reception.frame.gains.shape[-2]
+    if len(decoded) < len(amplitudes) > rx:
+        return Rebuilt(None, _sampled_mismatches(reception, decoded))
+    parts = [
+        rebuild(frame, amplitudes, {device: own[span] for device, own in decoded.items()})
+        for span, frame in reception.frames()
+    ]
+    mismatch = {k: float(np.mean([part.mismatch[k] for part in parts])) for k in decoded}
+    residuals = [part.residual for part in parts if part.residual is not None]
+    return Rebuilt(max(residuals, default=None), mismatch)
+
+
+def _mismatch_limit(update: RealArray, unit: float, usual: float) -> float:
+    """Return a share of the update's power, in units of the payload's, whose energy is `unit`.
+
+    In a whole model that is little, so it must also exceed what the radios do to a usual device.
+    """
+    own = thresholds.MISMATCH * (float(update @ update) / unit)
+    least = max(thresholds.MISMATCH_OVER_USUAL * usual, thresholds.LEAST_MISMATCH)
+    return min(thresholds.MISMATCH, max(own, least))
+
+
+def two_faced(verdict: Verdict, seen: Observation) -> Verdict:
+    """Flag a device whose part of the payload is not its decoded update."""
+    if not seen.decoded:
+        return verdict
+    rebuilt, declared, judged = _rebuilt(seen.reception, seen.decoded), seen.declared, {}
+    usual = sorted(rebuilt.mismatch.values())[(len(rebuilt.mismatch) - 1) // 2]
+    for device, mismatch in rebuilt.mismatch.items():
+        row = declared.devices.tolist().index(device)
+        one = verdict.assessments[row].measured(mismatch=mismatch)
+        if rebuilt.residual is not None:
+            one = one.measured(residual_db=in_db(rebuilt.residual))
+        unit = seen.context.codec.values * declared.scales[row] ** 2
+        judged[row] = one.charged("two-faced", mismatch > _mismatch_limit(one.update, unit, usual))
+    disagrees = (rebuilt.residual or 0) > thresholds.RESIDUAL
+    return replace(verdict.revised(judged), sum_disagrees=disagrees)

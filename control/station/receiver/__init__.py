@@ -1,0 +1,1 @@
+"""From a payload's IQ to the sum of the devices' symbols."""

@@ -1,0 +1,1 @@
+"""Synchronisers: they make the bursts of many devices arrive together, and in phase."""
