@@ -12,7 +12,7 @@ from airfl.control.experiments.experiment import open_experiment
 from airfl.control.experiments.rig import pilots_link
 from airfl.control.schemes.choice import scheme_of
 from airfl.control.station.build import recorded_parts
-from airfl.control.station.choices import Choices
+from airfl.control.station.stages import NamedStages
 from airfl.dsp.channel.sounding import observe
 from airfl.dsp.receive.combining import soft_estimates
 from airfl.dsp.sync.offsets import PROBE_SECTIONS
@@ -143,7 +143,9 @@ def receiver_seconds(played):
     """Return the time of aggregation, of the whole receiver, of a bare FFT, and of the burst."""
     uplink, config, iq = played.uplink, played.config, played.uplink.payload.iq
     codec = played.codec
-    receiver = recorded_parts(played, config, Choices.of(config, scheme_of(config))).access.receiver
+    receiver = recorded_parts(
+        played, config, NamedStages.of(config, scheme_of(config))
+    ).access.receiver
     whole = iq[:, : iq.shape[1] // FFT_SIZE * FFT_SIZE].reshape(len(iq), -1, FFT_SIZE)
     amplitudes = uplink.declared.amplitudes
 

@@ -20,12 +20,12 @@ from ..errors import InputError
 from ..messages.commands import sent_count
 from ..schemes.choice import in_effect, scheme_of
 from ..station.build import Station, live_station, sounding_plan
-from ..station.choices import Choices, design_stage, selection_stage
 from ..station.link.exchange import MAX_CAPTURE_BYTES
 from ..station.link.frames import FrameLayout
 from ..station.link.ris import Surface, open_surface
 from ..station.pool.pool import MOST_PARTS
 from ..station.pool.remote import RemoteRig
+from ..station.stages import NamedStages, design_stage, selection_stage
 from ..station.warming import load_kernels
 from .distributed import open_remote
 from .rig import Ends, check_rig, open_radios
@@ -102,7 +102,7 @@ def assemble(
         scratch: The folder in which a large payload's captures wait.
     """
     # A stage that cannot be found is named before any radio is opened.
-    choices = Choices.of(config, scheme_of(config))
+    stages = NamedStages.of(config, scheme_of(config))
     design_stage(config)
     selection_stage(config)
     tx, apart = config.scene.tx_antennas, config.network.endpoint is not None
@@ -139,5 +139,5 @@ def assemble(
         ]
         remote = radios if isinstance(radios, RemoteRig) else None
         fleet = remote or Fleet(devices)
-        station = live_station(config, choices, remote or ends, fleet, ris, told, scratch)
+        station = live_station(config, stages, remote or ends, fleet, ris, told, scratch)
         yield Assembly(config, station, devices, radios)

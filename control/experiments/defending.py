@@ -15,7 +15,7 @@ from ..learning.trusted import Trusted
 from ..messages.records import Round
 from ..schemes.choice import in_effect, scheme_of
 from ..stages import Stage
-from ..station.choices import rule_stage
+from ..station.stages import rule_stage
 
 if TYPE_CHECKING:
     from ..learning.backdoor import Backdoor

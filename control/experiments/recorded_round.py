@@ -15,9 +15,9 @@ from ..schemes.choice import in_effect, recorded_scheme, scheme_of
 from ..schemes.scheme import Scheme
 from ..stages import Memories
 from ..station.build import recorded_parts
-from ..station.choices import Choices
 from ..station.outcome import RoundOutcome
 from ..station.round import begin_round, run_round
+from ..station.stages import NamedStages
 from .defending import replayed_trusted
 
 
@@ -132,7 +132,7 @@ def run_recorded(
     if played.uplink is None:
         return RoundOutcome(state, played.result)
     absent, log = unnamed(played, config), RoundLog()
-    parts = recorded_parts(played, config, Choices.of(config, _scheme(played, config), absent))
+    parts = recorded_parts(played, config, NamedStages.of(config, _scheme(played, config), absent))
     trusted = trusted or replayed_trusted(played, config)
     context = begin_round(parts, state, played.result.round, (), log, trusted, played.gradient_norm)
     outcome = run_round(parts, context)

@@ -17,7 +17,6 @@ from ..messages.commands import Devices
 from ..messages.records import Round, SchemeTraits, Uplink
 from ..schemes.choice import in_effect
 from ..screening.rules import AVERAGING
-from .choices import Choices, design_stage, selection_stage
 from .context import RoundContext
 from .csi.estimator import NO_ESTIMATES, ChannelEstimator, GivenEstimates
 from .csi.per_round import PerRoundEstimator
@@ -44,7 +43,7 @@ from .link.frames import FrameLayout
 from .link.ris import Basis, Surface, live_elements
 from .pool.pool import DevicePool, LivePool, RecordedPool
 from .pool.selection import Selection
-from .radio.interface import Radio
+from .radio.interface import AirInterface
 from .radio.live import Equipment
 from .radio.recorded import RecordedRadio
 from .radio.sounding import FlatnessCheck, Sounder
@@ -52,6 +51,7 @@ from .receiver.coherent import CoherentReceiver
 from .receiver.combiners import inverting
 from .round import Parts
 from .server_optimiser import ServerOptimiser
+from .stages import NamedStages, design_stage, selection_stage
 from .sync.free_running import FreeRunning
 from .sync.segments import Segmenting
 from .sync.sequential import Sequential, SequentialFreeRunning
@@ -99,7 +99,7 @@ class Station:
 
 def live_station(
     config: Config,
-    choices: Choices,
+    stages: NamedStages,
     radio: StationRadio,
     devices: Devices,
     ris: Surface,
@@ -111,7 +111,7 @@ def live_station(
     Args:
         scratch: The folder in which a large payload's captures wait.
     """
-    config = in_effect(config, choices.scheme.traits)
+    config = in_effect(config, stages.scheme.traits)
     scene, panel, sync = config.scene, ris.panel, synchroniser(config, radio, devices)
     plan = sounding_plan(config, panel, sync.drifts)
     frames = FrameLayout.of(config, _always_wideband(config))
@@ -121,31 +121,31 @@ def live_station(
     selection = None
     if count := config.selection.devices:
         selection = Selection(selection_stage(config), count, scene.devices, config.seed)
-    pool = LivePool(devices, selection, choices.scheme, scene.rx_antennas)
+    pool = LivePool(devices, selection, stages.scheme, scene.rx_antennas)
 
-    estimator = _estimator(config, choices, panel, plan, error_model)
+    estimator = _estimator(config, stages, panel, plan, error_model)
     basis, by_stage = basis_of(config, panel), designs_by_stage(config)
     stage = design_stage(config)
     designer = LiveDesigner(stage, config.design, panel.states, basis, by_stage, config.seed)
     return Station(
-        _parts(config, choices, panel, pool, equipment.open, estimator, designer), sync, ris
+        _parts(config, stages, panel, pool, equipment.open, estimator, designer), sync, ris
     )
 
 
-def recorded_parts(played: Round, config: Config, choices: Choices) -> Parts:
+def recorded_parts(played: Round, config: Config, stages: NamedStages) -> Parts:
     """Build the parts that take a recorded round through the receiver, with these settings."""
-    config, uplink, audit = in_effect(config, choices.scheme.traits), played.uplink, played.audit
+    config, uplink, audit = in_effect(config, stages.scheme.traits), played.uplink, played.audit
     assert uplink is not None
 
-    def open_radio(context: RoundContext) -> AbstractContextManager[Radio]:
+    def open_radio(context: RoundContext) -> AbstractContextManager[AirInterface]:
         return nullcontext(RecordedRadio(uplink, audit, played.repeat, context))
 
-    measured = uplink.sounding is not None and choices.estimator is not None
+    measured = uplink.sounding is not None and stages.estimator is not None
     given = None if measured else lambda _devices: _recorded_estimates(uplink)
     plan = sounding_plan(config, played.panel, drifts=False)
-    estimator = _estimator(config, choices, played.panel, plan, given)
+    estimator = _estimator(config, stages, played.panel, plan, given)
     pool, designer = RecordedPool(played), RecordedDesigner(uplink)
-    parts = _parts(config, choices, played.panel, pool, open_radio, estimator, designer)
+    parts = _parts(config, stages, played.panel, pool, open_radio, estimator, designer)
     by_chance = audit is not None and audit.reason == "random"
     auditor = parts.auditor and replace(parts.auditor, by_chance=lambda _index: by_chance)
     return replace(parts, auditor=auditor)
@@ -160,26 +160,26 @@ def _recorded_estimates(uplink: Uplink) -> list[Estimate]:
 
 def _parts(
     config: Config,
-    choices: Choices,
+    stages: NamedStages,
     panel: Panel,
     pool: DevicePool,
-    open_radio: Callable[[RoundContext], AbstractContextManager[Radio]],
+    open_radio: Callable[[RoundContext], AbstractContextManager[AirInterface]],
     estimator: ChannelEstimator,
     designer: Designer,
 ) -> Parts:
-    traits, sampled = choices.scheme.traits, sample_size(config) is not None
+    traits, sampled = stages.scheme.traits, sample_size(config) is not None
     return Parts(
         learning=config.learning,
         rounds=config.rounds,
         pool=pool,
-        scheme=choices.scheme,
+        scheme=stages.scheme,
         open_radio=open_radio,
         estimator=estimator,
-        access=_access(config, choices, basis_of(config, panel), designer),
+        access=_access(config, stages, basis_of(config, panel), designer),
         screening=_screening(config, traits),
         auditor=_auditor(config) if traits.audited else None,
-        aggregator=_aggregator(config, choices),
-        optimiser=ServerOptimiser(choices.optimiser, config.learning.server_learning_rate),
+        aggregator=_aggregator(config, stages),
+        optimiser=ServerOptimiser(stages.optimiser, config.learning.server_learning_rate),
         reputations=ReputationKeeper(config.screening, _accuses(config), sampled),
     )
 
@@ -246,23 +246,25 @@ def _sounder(config: Config, sync: Synchroniser, ris: Surface) -> Sounder:
 
 
 def _estimator(
-    config: Config, choices: Choices, panel: Panel, plan: Plan, given: ErrorModel | None
+    config: Config, stages: NamedStages, panel: Panel, plan: Plan, given: ErrorModel | None
 ) -> ChannelEstimator:
-    if not choices.scheme.traits.coherent:
+    if not stages.scheme.traits.coherent:
         return NO_ESTIMATES
     if given is not None:
         return GivenEstimates(given, np.where(live_elements(panel), np.arange(panel.elements), -1))
-    assert choices.estimator is not None
+    assert stages.estimator is not None
     settings, tx = config.sounding, config.scene.tx_antennas
-    common = choices.estimator, plan, Basis.of(panel), tx, _always_wideband(config)
+    common = stages.estimator, plan, Basis.of(panel), tx, _always_wideband(config)
     if not _tracks(config, panel):
         return PerRoundEstimator(*common)
     schedule = settings.revisits, settings.reference_every, _probes(config), config.seed
     return TrackingEstimator(*common, *schedule)
 
 
-def _access(config: Config, choices: Choices, basis: Basis, designer: Designer) -> MultipleAccess:
-    traits, scene, mode = choices.scheme.traits, config.scene, config.radios.mode
+def _access(
+    config: Config, stages: NamedStages, basis: Basis, designer: Designer
+) -> MultipleAccess:
+    traits, scene, mode = stages.scheme.traits, config.scene, config.radios.mode
     if not traits.coherent:
         return NoncoherentAccess(scene.rx_antennas, scene.tx_antennas)
     predictor = Predictor(
@@ -276,7 +278,7 @@ def _access(config: Config, choices: Choices, basis: Basis, designer: Designer) 
     if traits.orthogonal:
         return TimeDivision(precoder, scene.rx_antennas)
     receiver = CoherentReceiver(
-        combiner=inverting if traits.inverting else choices.combiner,
+        combiner=inverting if traits.inverting else stages.combiner,
         basis=basis,
         settings=config.design,
         follows_pilots=_follows_pilots(config),
@@ -285,7 +287,7 @@ def _access(config: Config, choices: Choices, basis: Basis, designer: Designer) 
     )
     weighted = partial(for_weighted_mean, rules=config.screening if _accuses(config) else None)
     power_control = weighted if traits.weighted else at_full_power
-    return CoherentAccess(choices.scheme, power_control, precoder, receiver)
+    return CoherentAccess(stages.scheme, power_control, precoder, receiver)
 
 
 def _screening(config: Config, traits: SchemeTraits) -> Screening:
@@ -320,9 +322,9 @@ def _auditor(config: Config) -> Auditor:
     )
 
 
-def _aggregator(config: Config, choices: Choices) -> Aggregator:
-    if not choices.scheme.traits.separable:
-        return SumAggregator(choices.scheme)
+def _aggregator(config: Config, stages: NamedStages) -> Aggregator:
+    if not stages.scheme.traits.separable:
+        return SumAggregator(stages.scheme)
     rules = config.screening
     averages = rules.rule in AVERAGING
-    return RuleAggregator(choices.scheme, choices.rule, averages, rules.attackers, _accuses(config))
+    return RuleAggregator(stages.scheme, stages.rule, averages, rules.attackers, _accuses(config))

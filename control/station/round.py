@@ -26,7 +26,7 @@ from .integrity.screening import Screening
 from .notes import Notes, SkippedError
 from .outcome import Decision, RoundOutcome, concluded, skipped_by_policy, without_payload
 from .pool.pool import DevicePool
-from .radio.interface import Radio
+from .radio.interface import AirInterface
 from .server_optimiser import ServerOptimiser
 from .uplink.access import Delivery, MultipleAccess
 
@@ -45,7 +45,7 @@ class Parts:
     rounds: int
     pool: DevicePool
     scheme: Scheme
-    open_radio: Callable[[RoundContext], AbstractContextManager[Radio]]
+    open_radio: Callable[[RoundContext], AbstractContextManager[AirInterface]]
     estimator: ChannelEstimator
     access: MultipleAccess
     screening: Screening
@@ -96,7 +96,7 @@ def run_round(parts: Parts, context: RoundContext) -> RoundOutcome:
     return concluded(context, decision, _step(parts, decision, context), parts.reputations)
 
 
-def _receive(parts: Parts, radio: Radio, context: RoundContext) -> Delivery:
+def _receive(parts: Parts, radio: AirInterface, context: RoundContext) -> Delivery:
     """Make one attempt at receiving the devices' updates."""
     with context.log.timed("synchronise"):
         found = radio.acquire(list(context.ready))
@@ -105,7 +105,9 @@ def _receive(parts: Parts, radio: Radio, context: RoundContext) -> Delivery:
     return parts.access.deliver(radio, csi, notes, context)
 
 
-def _decide(parts: Parts, radio: Radio, delivery: Delivery, context: RoundContext) -> Decision:
+def _decide(
+    parts: Parts, radio: AirInterface, delivery: Delivery, context: RoundContext
+) -> Decision:
     """Judge the devices, with an audit and a repeat if they are called for, and aggregate."""
     received, notes, recovery, repeat = delivery.received, delivery.notes, delivery.recovery, None
     context.log.note_once(*notes.findings)

@@ -18,10 +18,10 @@ from ...hil.scene import draw_channels, watts
 from ..config import Config
 from ..errors import InputError, RunError
 from ..messages.results import RoundResult
-from ..station.choices import design_stage
 from ..station.design.designer import designs_by_stage
 from ..station.design.problem import as_designed_for, choose_design, problem_from
 from ..station.link.ris import live_elements, simulated_panel
+from ..station.stages import design_stage
 from .outcomes import AIR_TIME, RUN_RESULTS, Outcome, Value
 
 if TYPE_CHECKING:

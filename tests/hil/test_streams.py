@@ -114,8 +114,7 @@ def test_nothing_is_compiled_while_a_transmitter_is_on():
     code = """
         import numba.core.dispatcher as dispatcher
         from airfl.control import load_config, run
-        from airfl.hil.frontend import XrunError
-from airfl.hil import SoftwareChannel
+        from airfl.hil import SoftwareChannel
         from airfl.hil.air import Air
 
         class Radios(SoftwareChannel):

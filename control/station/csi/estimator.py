@@ -11,7 +11,7 @@ from ....dsp.channel.estimation import Estimate
 from ...messages.records import ChannelHistory, Sounding, Uplink
 from ...stages import Memories
 from ..context import RoundContext
-from ..radio.interface import Acquisition, Radio
+from ..radio.interface import Acquisition, AirInterface
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Csi:
 class ChannelEstimator(Protocol):
     """Learns the links, as far as the scheme needs them."""
 
-    def estimate(self, radio: Radio, found: Acquisition, context: RoundContext) -> Csi:
+    def estimate(self, radio: AirInterface, found: Acquisition, context: RoundContext) -> Csi:
         """Return the CSI of the devices that were found."""
 
 
@@ -63,7 +63,7 @@ class GivenEstimates:
     told: Callable[[Sequence[int]], list[Estimate]]
     groups: IntArray
 
-    def estimate(self, radio: Radio, found: Acquisition, context: RoundContext) -> Csi:
+    def estimate(self, radio: AirInterface, found: Acquisition, context: RoundContext) -> Csi:
         """See `ChannelEstimator.estimate`."""
         estimates, state = self.told(found.devices), context.state
         return Csi(

@@ -17,7 +17,7 @@ from ...messages.records import ChannelHistory, Sounding
 from ...stages import Memories, Stage
 from ..context import RoundContext
 from ..link.ris import Basis
-from ..radio.interface import Acquisition, Radio, Schedule
+from ..radio.interface import Acquisition, AirInterface, SoundingSchedule
 from .estimator import Csi
 
 _SUBCARRIERS = slice(2, None, 4)  # These stand for the band when the phases are chosen.
@@ -67,7 +67,7 @@ class PerRoundEstimator:
     tx: int
     always_wideband: bool
 
-    def estimate(self, radio: Radio, found: Acquisition, context: RoundContext) -> Csi:
+    def estimate(self, radio: AirInterface, found: Acquisition, context: RoundContext) -> Csi:
         """See `ChannelEstimator.estimate`."""
         devices, history, log = found.devices, context.state.known, context.log
         for everything in _SOUND_EVERYTHING:
@@ -89,11 +89,11 @@ class PerRoundEstimator:
         devices: Sequence[int],
         history: ChannelHistory,
         everything: bool,
-        radio: Radio,
+        radio: AirInterface,
         index: int,
-    ) -> tuple[Schedule, Schedule]:
+    ) -> tuple[SoundingSchedule, SoundingSchedule]:
         """Return the configurations that must be sounded, and all of them."""
-        whole = Schedule(self.plan.patterns, self.plan.groups, self.plan.reference)
+        whole = SoundingSchedule(self.plan.patterns, self.plan.groups, self.plan.reference)
         return whole, whole
 
     def _smoothed(

@@ -13,7 +13,7 @@ from ....dsp.waveform.frame import antenna_streams
 from ....dsp.waveform.multipath import denoise
 from ...messages.findings import RoundLog
 from ...messages.records import ChannelHistory, Forecast, Probes
-from ..radio.interface import Radio
+from ..radio.interface import AirInterface
 
 
 class Prediction(NamedTuple):
@@ -41,13 +41,13 @@ class Predictor:
     simultaneous: bool
     follows_pilots: bool
 
-    def count(self, radio: Radio) -> int:
+    def count(self, radio: AirInterface) -> int:
         """Return how many probes come before the next payload."""
         return self.probes or int(radio.wideband)
 
     def predict(
         self,
-        radio: Radio,
+        radio: AirInterface,
         devices: Sequence[int],
         history: ChannelHistory,
         part: int,

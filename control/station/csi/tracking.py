@@ -15,7 +15,7 @@ from ...config.random_streams import RandomStream
 from ...messages.findings import Code
 from ...messages.records import ChannelHistory, Sounding
 from ..context import RoundContext
-from ..radio.interface import Radio, Schedule
+from ..radio.interface import AirInterface, SoundingSchedule
 from .per_round import PerRoundEstimator, Smoothed
 
 _UNKNOWN_CORRELATION = 0.5  # From the sounding to the payload, until probes have shown the motion.
@@ -43,9 +43,9 @@ class TrackingEstimator(PerRoundEstimator):
         devices: Sequence[int],
         history: ChannelHistory,
         everything: bool,
-        radio: Radio,
+        radio: AirInterface,
         index: int,
-    ) -> tuple[Schedule, Schedule]:
+    ) -> tuple[SoundingSchedule, SoundingSchedule]:
         whole = self._longest_waiting(len(self.plan.patterns), history, radio.tracks_cfo, index)
         if everything or not history.slow.keys() >= set(devices):
             return whole, whole
@@ -53,7 +53,7 @@ class TrackingEstimator(PerRoundEstimator):
 
     def _longest_waiting(
         self, count: int, history: ChannelHistory, phases_turn: bool, index: int
-    ) -> Schedule:
+    ) -> SoundingSchedule:
         """Return the configurations that have waited longest, in a new order."""
         rng = RandomStream.REVISITS.generator(self.seed, index)
         visited = 0 if history.visited is None else history.visited
@@ -64,7 +64,7 @@ class TrackingEstimator(PerRoundEstimator):
             places = np.arange(1, len(rows), self.reference_every)[1:]
             rows = np.append(np.insert(rows, places, rows[0]), rows[0])
             reference = rows == rows[0]
-        return Schedule(self.plan.patterns[rows], self.plan.groups, reference, rows)
+        return SoundingSchedule(self.plan.patterns[rows], self.plan.groups, reference, rows)
 
     def _smoothed(
         self,

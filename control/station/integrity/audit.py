@@ -14,7 +14,7 @@ from ...screening.rules import AVERAGING
 from ..context import RoundContext
 from ..link.exchange import MAX_CAPTURE_BYTES
 from ..radio.harq import HarqResult, Recovery
-from ..radio.interface import AuditPlan, Radio
+from ..radio.interface import AirInterface, AuditPlan
 from ..receiver.coherent import Reception
 from ..receiver.output import ReceiverOutput
 from .sample import Sample, in_groups
@@ -49,7 +49,7 @@ class Auditor:
     by_chance: Callable[[int], bool]
 
     def audit(
-        self, radio: Radio, received: ReceiverOutput, verdict: Verdict, context: RoundContext
+        self, radio: AirInterface, received: ReceiverOutput, verdict: Verdict, context: RoundContext
     ) -> Recovery | None:
         """Decode each device's update, or a sample's, if there is a reason to."""
         assert isinstance(received, Reception)

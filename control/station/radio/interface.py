@@ -30,7 +30,7 @@ class Acquisition(NamedTuple):
     findings: tuple[Finding, ...] = ()
 
 
-class Schedule(NamedTuple):
+class SoundingSchedule(NamedTuple):
     """The RIS configurations of one sounding, in order. `Sounding` describes the other fields."""
 
     patterns: ComplexArray
@@ -63,7 +63,7 @@ class AuditPlan(NamedTuple):
     suspects: list[int]
 
 
-class Radio(Protocol):
+class AirInterface(Protocol):
     """The air, for one round. What is returned is what was on it, whatever was asked for."""
 
     @property
@@ -88,7 +88,9 @@ class Radio(Protocol):
             FrameError: None can be heard.
         """
 
-    def sound(self, devices: Sequence[int], needed: Schedule, whole: Schedule) -> Sounding | None:
+    def sound(
+        self, devices: Sequence[int], needed: SoundingSchedule, whole: SoundingSchedule
+    ) -> Sounding | None:
         """Capture pilots under the configurations that are needed, or under all if that is quick.
 
         Returns:

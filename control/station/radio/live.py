@@ -25,7 +25,15 @@ from ..link.ris import Surface
 from ..sync.synchroniser import Synchroniser
 from .dtx import DtxDetector
 from .harq import HarqResult, run_harq
-from .interface import Acquisition, AuditPlan, Phases, Result, RisSetting, Schedule, SentPayload
+from .interface import (
+    Acquisition,
+    AuditPlan,
+    Phases,
+    Result,
+    RisSetting,
+    SentPayload,
+    SoundingSchedule,
+)
 from .sounding import MultipathError, Sounder
 
 _HOLD_UP_S = 0.1
@@ -60,7 +68,7 @@ class Equipment:
 
 
 class LiveRadio:
-    """See `Radio`, which describes the public methods."""
+    """See `AirInterface`, which describes the public methods."""
 
     def __init__(self, equipment: Equipment, context: RoundContext) -> None:
         self._equipment, self._sync, self._ris = equipment, equipment.sync, equipment.ris
@@ -98,7 +106,9 @@ class LiveRadio:
         missing = [Code.UNHEARD(device) for device in devices if device not in found]
         return Acquisition(found, reflection, (*self._sync.findings(), *missing))
 
-    def sound(self, devices: Sequence[int], needed: Schedule, whole: Schedule) -> Sounding | None:
+    def sound(
+        self, devices: Sequence[int], needed: SoundingSchedule, whole: SoundingSchedule
+    ) -> Sounding | None:
         frame, place = self._frames.pilots(devices), (self._index, self._attempts.number)
         sound = partial(self._equipment.sounder.sound, frame, devices, needed, whole, place)
         try:

@@ -11,11 +11,19 @@ from ...messages.findings import Code
 from ...messages.records import Audit, Declarations, Probes, SentDesign, Sounding, Uplink
 from ..context import RoundContext
 from .harq import HarqResult, replay_harq
-from .interface import Acquisition, AuditPlan, Phases, Result, RisSetting, Schedule, SentPayload
+from .interface import (
+    Acquisition,
+    AuditPlan,
+    Phases,
+    Result,
+    RisSetting,
+    SentPayload,
+    SoundingSchedule,
+)
 
 
 class RecordedRadio:
-    """See `Radio`. Where a round asks for something else than was recorded, the log says so."""
+    """See `AirInterface`. Where a round asks for what was not recorded, the log says so."""
 
     tracks_cfo = False
     fault = None
@@ -34,7 +42,9 @@ class RecordedRadio:
     def acquire(self, devices: Sequence[int]) -> Acquisition:
         return Acquisition(self._uplink.declared.devices.tolist(), self._uplink.design.reflection)
 
-    def sound(self, devices: Sequence[int], needed: Schedule, whole: Schedule) -> Sounding | None:
+    def sound(
+        self, devices: Sequence[int], needed: SoundingSchedule, whole: SoundingSchedule
+    ) -> Sounding | None:
         return self._uplink.sounding
 
     def configure(self, phases: RealArray, codes: IntArray | None) -> RisSetting:

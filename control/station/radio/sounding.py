@@ -17,7 +17,7 @@ from ...messages.findings import Code, RoundLog
 from ...messages.records import Sounding
 from ..link.ris import Surface
 from ..sync.synchroniser import Synchroniser
-from .interface import Schedule
+from .interface import SoundingSchedule
 
 _FIRST_LOOK = 8  # Bursts after which a stepped sounding looks for multipath.
 # The share of a channel's power that flat frames may miss. A combiner that follows the payload's
@@ -87,12 +87,12 @@ class Sounder:
         self,
         frame: Frame,
         devices: Sequence[int],
-        needed: Schedule,
-        whole: Schedule,
+        needed: SoundingSchedule,
+        whole: SoundingSchedule,
         place: tuple[int, int],
         log: RoundLog,
     ) -> Sounding:
-        """See `Radio.sound`.
+        """See `AirInterface.sound`.
 
         Args:
             place: The round and the attempt. Only a first attempt is timed, as a long burst asks
@@ -115,7 +115,12 @@ class Sounder:
         return self._stepped(frame, devices, needed, index, log)
 
     def _stepped(
-        self, frame: Frame, devices: Sequence[int], schedule: Schedule, index: int, log: RoundLog
+        self,
+        frame: Frame,
+        devices: Sequence[int],
+        schedule: SoundingSchedule,
+        index: int,
+        log: RoundLog,
     ) -> Sounding:
         """Make an exchange under each pattern."""
         count, reflections, captures = len(schedule.patterns), [], []
@@ -131,7 +136,12 @@ class Sounder:
         return Sounding(frame, iq, times, np.array(reflections), *schedule[1:])
 
     def _timed(
-        self, table: Timetable, devices: Sequence[int], whole: Schedule, index: int, log: RoundLog
+        self,
+        table: Timetable,
+        devices: Sequence[int],
+        whole: SoundingSchedule,
+        index: int,
+        log: RoundLog,
     ) -> Sounding:
         """Have the panel play its codebook during one burst."""
         codebook, frame = self.ris.load(table.codebook), table.frame

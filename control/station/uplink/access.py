@@ -7,7 +7,7 @@ from ..context import RoundContext
 from ..csi.estimator import Csi
 from ..notes import Notes
 from ..radio.harq import Recovery
-from ..radio.interface import Radio
+from ..radio.interface import AirInterface
 from ..receiver.output import ReceiverOutput
 
 
@@ -28,7 +28,9 @@ class MultipleAccess(ABC):
     """Has the devices send their updates, and receives them."""
 
     @abstractmethod
-    def deliver(self, radio: Radio, csi: Csi, notes: Notes, context: RoundContext) -> Delivery:
+    def deliver(
+        self, radio: AirInterface, csi: Csi, notes: Notes, context: RoundContext
+    ) -> Delivery:
         """Design for the CSI, transmit and receive.
 
         Raises:
@@ -36,7 +38,7 @@ class MultipleAccess(ABC):
         """
 
     def repeat(
-        self, radio: Radio, first: Delivery, rows: list[int], context: RoundContext
+        self, radio: AirInterface, first: Delivery, rows: list[int], context: RoundContext
     ) -> Delivery | None:
         """Receive the payload once more from these rows' devices alone; None if that cannot be."""
         return None

@@ -14,7 +14,7 @@ from ...schemes.scheme import Scheme
 from ..context import RoundContext
 from ..csi.estimator import Csi
 from ..notes import Notes, SkippedError
-from ..radio.interface import Radio, RisSetting
+from ..radio.interface import AirInterface, RisSetting
 from ..receiver.coherent import CoherentReceiver
 from .access import Delivery, MultipleAccess
 from .power_control import for_weighted_mean
@@ -34,7 +34,9 @@ class CoherentAccess(MultipleAccess):
     precoder: Precoder
     receiver: CoherentReceiver
 
-    def deliver(self, radio: Radio, csi: Csi, notes: Notes, context: RoundContext) -> Delivery:
+    def deliver(
+        self, radio: AirInterface, csi: Csi, notes: Notes, context: RoundContext
+    ) -> Delivery:
         configured, notes = self.precoder.configure(radio, csi, notes, context)
         declared = self.power_control(csi.devices, context)
 
@@ -52,7 +54,7 @@ class CoherentAccess(MultipleAccess):
             return Delivery(self.receiver.receive(uplink, context.codec), notes)
 
     def repeat(
-        self, radio: Radio, first: Delivery, rows: list[int], context: RoundContext
+        self, radio: AirInterface, first: Delivery, rows: list[int], context: RoundContext
     ) -> Delivery | None:
         last = first.received.uplink.parts[-1]
         devices, was = last.declared.devices[rows].tolist(), last.design
@@ -78,7 +80,7 @@ class CoherentAccess(MultipleAccess):
 
     def _in_parts(
         self,
-        radio: Radio,
+        radio: AirInterface,
         send: Callable[[int, list[Uplink], Notes], tuple[Uplink, Notes]],
         notes: Notes,
         context: RoundContext,

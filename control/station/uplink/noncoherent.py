@@ -12,7 +12,7 @@ from ...messages.records import SentDesign, Uplink
 from ..context import RoundContext
 from ..csi.estimator import Csi
 from ..notes import Notes
-from ..radio.interface import Phases, Radio
+from ..radio.interface import AirInterface, Phases
 from ..receiver.noncoherent import receive_noncoherently
 from .access import Delivery, MultipleAccess
 from .power_control import at_full_power
@@ -25,7 +25,9 @@ class NoncoherentAccess(MultipleAccess):
     rx: int
     tx: int
 
-    def deliver(self, radio: Radio, csi: Csi, notes: Notes, context: RoundContext) -> Delivery:
+    def deliver(
+        self, radio: AirInterface, csi: Csi, notes: Notes, context: RoundContext
+    ) -> Delivery:
         declared, count = at_full_power(csi.devices, context), len(csi.devices)
         design = SentDesign(
             a=np.tile(np.eye(self.tx, dtype=complex)[0], (count, 1)),

@@ -14,7 +14,7 @@ from ..design.designer import Designer
 from ..design.problem import problem_from
 from ..link.ris import Basis
 from ..notes import Notes
-from ..radio.interface import Phases, Radio, RisSetting
+from ..radio.interface import AirInterface, Phases, RisSetting
 
 
 class Configured(NamedTuple):
@@ -46,12 +46,12 @@ class Precoder:
     basis: Basis
     settings: DesignSettings
 
-    def probes(self, radio: Radio) -> bool:
+    def probes(self, radio: AirInterface) -> bool:
         """Return whether probes come before the next payload."""
         return self.predictor.count(radio) > 0
 
     def configure(
-        self, radio: Radio, csi: Csi, notes: Notes, context: RoundContext
+        self, radio: AirInterface, csi: Csi, notes: Notes, context: RoundContext
     ) -> tuple[Configured, Notes]:
         """Design the phases, and set the RIS."""
         with context.log.timed("design"):
@@ -64,7 +64,7 @@ class Precoder:
 
     def aim(
         self,
-        radio: Radio,
+        radio: AirInterface,
         devices: list[int],
         configured: Configured,
         part: int,

@@ -14,7 +14,7 @@ from ..context import RoundContext
 from ..csi.estimator import Csi
 from ..notes import Notes
 from ..radio.harq import Recovery
-from ..radio.interface import Radio
+from ..radio.interface import AirInterface
 from ..receiver.output import ReceiverOutput
 from .access import Delivery, MultipleAccess
 from .power_control import at_full_power
@@ -41,7 +41,9 @@ class TimeDivision(MultipleAccess):
     precoder: Precoder
     rx: int
 
-    def deliver(self, radio: Radio, csi: Csi, notes: Notes, context: RoundContext) -> Delivery:
+    def deliver(
+        self, radio: AirInterface, csi: Csi, notes: Notes, context: RoundContext
+    ) -> Delivery:
         senders, declared = csi.devices, at_full_power(csi.devices, context)
         no_samples = np.zeros((self.rx, 0), np.complex64)
         payload = FrameCapture(radio.empty_frame(senders), no_samples, declared.devices)

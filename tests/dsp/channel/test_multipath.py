@@ -3,7 +3,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from airfl.dsp.channel.flatness import echoes
+from airfl.dsp.channel.flatness import measure_multipath
 from airfl.dsp.channel.pilot_aided import track
 from airfl.dsp.channel.sounding import observe, pilot_burst
 from airfl.dsp.receive.combining import designed_sum
@@ -57,7 +57,7 @@ def test_a_flat_burst_is_the_beam_times_one_wave(gaussian):
     frame, beam, data = Frame.of_data(3, 500), gaussian(2), gaussian(500)
     wanted = np.outer(beam.astype(np.complex64), modulate(frame, 1, data))
     np.testing.assert_array_equal(beamformed(frame, 1, beam, data), wanted)
-    with pytest.raises(ValueError, match="beam of shape"):
+    with pytest.raises(ValueError, match="precoder of shape"):
         beamformed(frame, 1, gaussian(48, 2), data)
 
 
@@ -211,12 +211,14 @@ def test_a_slip_or_silence_in_wideband_sounding_is_noticed(room, sounding):
 @pytest.mark.parametrize("shape", [(1, 1, 1), (3, 2, 2)])
 def test_a_flat_room_never_shows_echoes(room, sounding, rng, snr_db, shape):
     for delay in rng.uniform(0, 1, 8):
-        assert not echoes(*sounding([room([delay], snr_db, shape)], wideband=False)).matter(0.0005)
+        assert not measure_multipath(
+            *sounding([room([delay], snr_db, shape)], wideband=False)
+        ).matter(0.0005)
 
 
 def test_echoes_are_measured_against_the_channel_and_the_noise(bench, sounding, gaussian):
     gains = np.exp(1j * np.angle(gaussian(3, 4, 1, 2))) * [10, 2]
-    found = echoes(*sounding([bench.Paths(gains, np.array([0, 4]))] * 4, wideband=False))
+    found = measure_multipath(*sounding([bench.Paths(gains, np.array([0, 4]))] * 4, wideband=False))
     assert found.matter()
     assert found.over_channel == pytest.approx(4 / 104, rel=0.2)
     assert found.over_noise == pytest.approx(4, rel=0.2)

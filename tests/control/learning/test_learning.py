@@ -70,7 +70,7 @@ def federate(trainer, rounds):
 
 
 def test_settings_load_without_torch():
-    code = "import sys, airfl.control.learning.settings; sys.exit('torch' in sys.modules)"
+    code = "import sys, airfl.control.config.learning; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

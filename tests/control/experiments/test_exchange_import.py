@@ -194,7 +194,7 @@ FORMS = {
 
 def aggregate(path):
     played = read_round(path)
-    return run_recorded(played, played.config).heard.total
+    return run_recorded(played, played.config).received.total
 
 
 def error_power(path, source):

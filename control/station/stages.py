@@ -45,7 +45,7 @@ def _combiner(config: Config) -> Combiner:
 
 
 @dataclass(frozen=True)
-class Choices:
+class NamedStages:
     """The scheme, and the stages that act on the captures, which a replay can run again.
 
     Attributes:
@@ -59,7 +59,7 @@ class Choices:
     optimiser: Stage
 
     @classmethod
-    def of(cls, config: Config, scheme: Scheme, absent: Collection[str] = ()) -> "Choices":
+    def of(cls, config: Config, scheme: Scheme, absent: Collection[str] = ()) -> "NamedStages":
         """Return what the settings choose.
 
         Args:

@@ -65,7 +65,7 @@ def test_packaged_subset_is_balanced_and_has_no_image_twice():
 def test_script_cuts_the_packaged_subset_from_debians_files(tmp_path):
     if not (datasets.DEBIAN_FOLDER / "fashion-mnist").is_dir():
         pytest.skip("Debian's dataset-fashion-mnist is not installed")
-    script = Path(__file__).parents[2] / "scripts" / "cut_fashion_mnist.py"
+    script = Path(__file__).parents[3] / "scripts" / "cut_fashion_mnist.py"
     subprocess.run([sys.executable, script, "--out", tmp_path], check=True)
     for cut, packaged in zip(datasets.read_folder(tmp_path), load_images(Learning()), strict=True):
         np.testing.assert_array_equal(cut.pixels, packaged.pixels)

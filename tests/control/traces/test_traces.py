@@ -115,7 +115,7 @@ def replace_iq(make):
 
 def from_the_future(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 3
+        file.attrs["version"] = 99
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,7 @@ def from_the_future(path):
     [
         (truncate, "truncated"),
         (flip, "/payload/iq fails its checksum"),
-        (from_the_future, "version 3 is newer"),
+        (from_the_future, "version 99 is newer"),
         (lambda path: path.write_text("notes"), "not an HDF5 file"),
         (replace_iq(lambda g: None), "/payload/iq is missing"),
         (replace_iq(lambda g: g.update(iq=h5py.ExternalLink("round-0001.h5", "x"))), "outside"),
@@ -184,7 +184,7 @@ def test_a_version_2_run_with_tracking_and_echoes_still_opens_replays_and_resume
     rule.__module__, rule.__qualname__ = "__main__", "rule"
     longer = change_config(stored.config, {"rounds": 3, "screening.rule": rule})
     third = run(longer, shutil.copytree(VERSION_2, tmp_path / "run"), resume=True).rounds[2]
-    assert (third.step_nmse, third.warnings) == (pytest.approx(0.25, abs=0.05), ())
+    assert (third.step_nmse, third.step_from) == (pytest.approx(0.25, abs=0.05), "decoded")
 
 
 @pytest.mark.parametrize("keep_truth", [True, False])

@@ -5,7 +5,7 @@ from torch import nn
 
 from airfl.control import InputError, RunError, Task, load_config, replay, run
 from airfl.control.experiments.calibration import calibrate
-from airfl.control.experiments.rig import pilots_link
+from airfl.control.experiments.rig import pilots_only
 from airfl.control.station.link.ris import Surface
 from airfl.hil import SoftwareChannel, StreamError
 
@@ -75,8 +75,8 @@ def test_impairments_cost_less_than_1_db_beyond_what_jitter_must(small, changes)
 def test_the_loop_aligns_every_device_within_a_tenth_of_a_sample(small, changes):
     config = small(AT_20_DB | changes)
     channel = SoftwareChannel(config.scene, config.impairments, config.radios, 0, list, 0)
-    link = pilots_link(channel, config.radios, 2)
-    assert link.open(1, 0, range(3)) == [0, 1, 2]
+    link = pilots_only(channel, config, config.radios.mode)
+    assert link.acquire(1, 0, range(3)) == [0, 1, 2]
     due = channel.now() + 50_000
     arrivals = [channel.arrival(t, due - one.moved(due).offset) for t, one in link.clocks.items()]
     np.testing.assert_allclose(arrivals, due, rtol=0, atol=0.1)
@@ -85,8 +85,8 @@ def test_the_loop_aligns_every_device_within_a_tenth_of_a_sample(small, changes)
 def test_aligning_brings_every_device_to_phase_zero_after_the_combiner(small, rng):
     config = small(AT_20_DB | IMPAIRED)
     channel = SoftwareChannel(config.scene, config.impairments, config.radios, 0, list, 0)
-    link = pilots_link(channel, config.radios, 2)
-    link.open(1, 0, range(3))
+    link = pilots_only(channel, config, config.radios.mode)
+    link.acquire(1, 0, range(3))
     beams, b = dict(enumerate(np.exp(7j * rng.random((3, 2))) / 2)), np.exp(7j * rng.random(4))
 
     def degrees():
