@@ -1,7 +1,7 @@
 """A user's own H_d, H_r and G, for whole runs.
 
-Each has the shape that it has in a problem file, with an optional first axis of rounds. If the file
-has `delays_s`, each also has a last axis of taps.
+Each has the shape that it has in a problem file, with an optional first axis of rounds. A link that
+has delays, its own or the shared `delays_s`, also has a last axis of taps.
 """
 
 import logging
@@ -25,11 +25,13 @@ _AXES = {
     "H_r": ("scene.devices", "ris.elements", "scene.tx_antennas"),
     "G": ("ris.elements", "scene.rx_antennas"),
 }
+_DELAYS = {"H_d": "delays_d_s", "H_r": "delays_r_s", "G": "delays_g_s"}
+_ABSENT = -1  # The delay of a path that does not exist, as Sionna RT pads them.
 
 
 @lru_cache(maxsize=1)
 def _load(path: Path, _stamp: tuple[int, int]) -> tuple[dict[str, NDArray[Any]], bool]:
-    arrays, matlab = read_arrays(path, (*_AXES, "delays_s"))
+    arrays, matlab = read_arrays(path, (*_AXES, *_DELAYS.values(), "delays_s"))
     for name, values in arrays.items():
         if not np.isfinite(values).all():
             raise ArrayFileError(f"has NaN or infinity in {name}")
@@ -38,14 +40,26 @@ def _load(path: Path, _stamp: tuple[int, int]) -> tuple[dict[str, NDArray[Any]],
     return arrays, matlab
 
 
-def _checked_delays(values: NDArray[Any]) -> RealArray:
-    if values.size != max(values.shape, default=1) or not 1 <= values.size <= _MOST_TAPS:
+def _checked_delays(key: str, values: NDArray[Any], devices: tuple[int, ...]) -> RealArray:
+    """Return one link's delays in the shape (rounds, *devices, taps)."""
+    if values.imag.any() or ((values.real < 0) & (values.real != _ABSENT)).any():
+        raise ArrayFileError(f"has a {key} that is negative or complex. -1 marks an absent path")
+    shape, delays = values.shape, values.real.astype(float)
+    by_device = bool(devices) and values.ndim in (2, 3) and shape[-2:-1] == devices
+    is_list = values.size == max(shape, default=1)
+    if by_device and not (key == "delays_s" and is_list):
+        delays = delays.reshape(-1 if values.size else 0, *shape[-2:])
+    elif is_list:
+        delays = np.broadcast_to(delays.ravel(), (1, *devices, values.size))
+    elif devices or key == "delays_s" or values.ndim != 2:
+        delays = np.zeros(0)
+    if not delays.size or delays.shape[-1] > _MOST_TAPS:
+        rows = "for each device, after any axis of rounds" if devices else "for each round"
+        other = f"or one {rows}" if devices or key != "delays_s" else "or delays_g_s for G"
         raise ArrayFileError(
-            f"has a delays_s of shape {values.shape}; expected a list of 1 to {_MOST_TAPS} delays"
+            f"has a {key} of shape {shape}; expected a list of 1 to {_MOST_TAPS} delays, {other}"
         )
-    if values.imag.any() or values.real.min() < 0:
-        raise ArrayFileError("has a delays_s that is negative or complex")
-    return values.real.ravel().astype(float)
+    return np.asarray(delays)
 
 
 def _by_round(name: str, values: NDArray[Any], axes: dict[str, int], matlab: bool) -> NDArray[Any]:
@@ -59,7 +73,11 @@ def _by_round(name: str, values: NDArray[Any], axes: dict[str, int], matlab: boo
         dropped = (1,) * (len(shape) - values.ndim) if matlab else ()
         if values.size and values.shape + dropped == shape:
             return values.reshape(-1, *wanted)
-    hint = "" if "delays_s" in axes else " A last axis of taps needs an array delays_s"
+    hint = (
+        ""
+        if any(key.startswith("delays") for key in axes)
+        else " A last axis of taps needs an array delays_s"
+    )
     raise ArrayFileError(
         f"has {name} of shape {values.shape}, but ({', '.join(axes)}) is {wanted}, before which "
         f"there may be an axis of rounds.{hint}".rstrip(".")
@@ -91,21 +109,27 @@ class ChannelFile:
             raise ArrayFileError(
                 f"has no {', '.join(missing)}. It needs H_d, and H_r and G unless ris.elements is 0"
             )
-        self._delays_s = _checked_delays(arrays.get("delays_s", np.zeros(1)))
-        taps = {"delays_s": len(self._delays_s)} if "delays_s" in arrays else {}
         sizes = {f"scene.{key}": value for key, value in scene} | {"ris.elements": elements}
-        self._links = {}
+        self._links, self._delays_s = {}, {}
         for name, keys in _AXES.items():
-            axes = {key: sizes[key] for key in keys}
+            axes, devices = {key: sizes[key] for key in keys}, (scene.devices,) * (name != "G")
+            key = _DELAYS[name] if _DELAYS[name] in arrays else "delays_s"
+            given = arrays.get(key, np.zeros(1)) if name in names else np.zeros(1)
+            self._delays_s[name] = delays = _checked_delays(key, given, devices)
+            taps = {key: delays.shape[-1]} if key in arrays else {}
             if name in names:
                 link = _by_round(name, arrays[name], axes | taps, matlab)
                 self._links[name] = link if taps else link[..., None]
             else:
-                self._links[name] = np.zeros((1, *axes.values(), len(self._delays_s)))
-        rounds = {name: len(link) for name, link in self._links.items() if len(link) > 1}
+                self._links[name] = np.zeros((1, *axes.values(), 1))
+        timed = self._links | {_DELAYS[name]: one for name, one in self._delays_s.items()}
+        rounds = {name: len(one) for name, one in timed.items() if len(one) > 1}
         if len(set(rounds.values())) > 1:
             counts = " and ".join(f"{count} in {name}" for name, count in rounds.items())
             raise ArrayFileError(f"has different numbers of rounds: {counts}")
+        for name, link in self._links.items():
+            if (link.any(axis=(-3, -2)) & (self._delays_s[name] == _ABSENT)).any():
+                raise ArrayFileError(f"has a gain in {name} for a path whose delay is -1 (absent)")
         H_d, H_r, G = (link.any() for link in self._links.values())
         if not (H_d or (H_r and G)):
             raise ArrayFileError("has only zeros on every way to the base station")
@@ -115,10 +139,14 @@ class ChannelFile:
         """Return a link with taps before its last two axes, their delays and its mean power."""
         link = self._links[name][(round_index - 1) % len(self._links[name])].astype(np.complex128)
         used = link.any(axis=tuple(range(link.ndim - 1)))
-        used[self._delays_s.argmin()] |= not used.any()
+        all_delays_s = self._delays_s[name][(round_index - 1) % len(self._delays_s[name])]
+        present = all_delays_s != _ABSENT
+        earliest = all_delays_s[present].min() if present.any() else 0.0
+        all_delays_s = np.where(present, all_delays_s, earliest)
+        used[all_delays_s.argmin() % len(used)] |= not used.any()
         entries = max(link.shape[-3] * link.shape[-2], 1)
         power = (np.abs(link.sum(axis=-1)) ** 2).sum(axis=(-2, -1)) / entries
-        delays_s = np.broadcast_to(self._delays_s[used], (*link.shape[:-3], used.sum()))
+        delays_s = all_delays_s[..., used]
         return np.ascontiguousarray(np.moveaxis(link[..., used], -1, -3)), delays_s, power
 
     def at(self, round_index: int, seconds: float) -> Taps:

@@ -126,6 +126,12 @@ def import_capture(
     scale: Annotated[
         float | None, typer.Option(help="Multiply the samples by this; from the pilots if unset.")
     ] = None,
+    part: Annotated[
+        int | None, typer.Option(help="Replace this part (from 1) of a payload that has several.")
+    ] = None,
+    conjugate: Annotated[
+        bool, typer.Option("--conjugate", help="The spectrum is mirrored, or I and Q are swapped.")
+    ] = False,
     changes: SetOption = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -142,6 +148,8 @@ def import_capture(
             path,
             layout=Layout(sample_format, tuple(datasets or ()), axis, iq_axis),
             audit_burst=audit_burst,
+            part=part,
+            conjugate=conjugate,
             start=start,
             scale=scale,
             overrides=parse_overrides(changes or []),

@@ -13,7 +13,7 @@ from ..config.random_streams import RandomStream
 from ..learning.state import ModelState
 from ..messages.commands import Nominated, Ready, ReadyWithLength, Train, sent_count
 from ..messages.findings import Code, Finding
-from ..schemes.choice import scheme_of
+from ..schemes.choice import in_effect, scheme_of
 from ..schemes.scheme import Encoded
 from ..screening.attacks import ATTACKS, INFORMED, noise
 from ..stages import Memories, Stage
@@ -34,7 +34,7 @@ class Update:
         symbols: Its payload, at unit power if it is honest.
         levels: The grid levels with which it answers an audit.
         boost: What it multiplies its whole payload burst by; 1 if it is honest.
-        exact: The change to the model that the payload stands for, before rounding.
+        exact: The change that it means to make, before top-k, compression and rounding.
         findings: How its attack fell short of the settings. The base station is not told.
     """
 
@@ -51,10 +51,13 @@ class Draft:
     """What a device means to send, before it is told which entries to.
 
     Attributes:
+        meant: The round's whole update, or what an attacker puts in its place.
+        sent: That after any compression, with what top-k has kept back from earlier rounds.
         claimed: What a two-faced one answers audits with.
     """
 
     command: Train
+    meant: RealArray
     sent: RealArray
     claimed: RealArray | None
     buffers: RealArray
@@ -92,9 +95,10 @@ class Learner:
     """
 
     def __init__(self, number: int, trainer: "Trainer | Training", config: Config) -> None:
+        self._scheme = scheme_of(config)
+        config = in_effect(config, self._scheme.traits)
         self._number, self._trainer, self._config = number, trainer, config
         self._attack = Stage.of(config, "attack.kind", ATTACKS)
-        self._scheme = scheme_of(config)
         self.memories: Memories = {}
         self._stamped, self._has_warned = None, False
         if (attack := config.attack).kind == "backdoor" and number in attack.attackers:
@@ -102,6 +106,10 @@ class Learner:
 
             backdoor = Backdoor(cast("Trainer", trainer), attack.target_class)
             self._stamped = backdoor.examples(number, attack.stamped_share)
+
+    def drop_unsent(self) -> None:
+        """Forget what top-k has kept back."""
+        self.memories.pop(_UNSENT, None)
 
     def attacks(self, round_index: int) -> bool:
         """Return whether it misbehaves in this round."""
@@ -155,15 +163,17 @@ class Learner:
         config, index = self._config, command.round
         attack = config.attack.of(self._number, index)
         rng = RandomStream.DEVICE.generator(config.seed, index, self._number)
-        own = self._compressed(trained.change_from(command.model), index, rng)
+        whole = trained.change_from(command.model)
+        own = self._compressed(whole.copy() if self._scheme.compression else whole, index, rng)
         findings: tuple[Finding, ...] = ()
         if attack.kind in INFORMED and not len(honest):
             honest, findings = own[None], (self._uninformed(),)
         sent = self._poisoned(own, honest, index, rng) if attack.attackers else own
+        meant = (sent if attack.attackers else whole).astype(np.float32)
         if unsent := self.memories.get(_UNSENT):
             sent = sent + unsent["error"]
         claimed = own if attack.kind == "two-faced" else None
-        return Draft(command, sent, claimed, trained.buffers, rng, findings)
+        return Draft(command, meant, sent, claimed, trained.buffers, rng, findings)
 
     def nominate(self, draft: Draft) -> Nominated | None:
         """Return its largest entries; None if all are sent."""
@@ -180,12 +190,11 @@ class Learner:
         """Return what to declare and what to send. Entries outside `support` are kept for later."""
         scheme, index, model = self._scheme, draft.command.round, draft.command.model
         attack = self._config.attack.of(self._number, index)
-        exact = draft.sent.astype(np.float32)
         if support is not None:
-            error = exact.copy()
+            error = draft.sent.astype(np.float32)
             error[support] = 0
-            self.memories[_UNSENT], exact = {"error": error}, exact - error
-        codec, base = scheme.codec(len(exact), index, support), scheme.base(model)
+            self.memories[_UNSENT] = {"error": error}
+        codec, base = scheme.codec(len(draft.sent), index, support), scheme.base(model)
 
         def encoded(update: RealArray) -> Encoded:
             place = {"device": self._number, "round": index}
@@ -200,6 +209,6 @@ class Learner:
         )
         if len(symbols) != codec.symbol_count:  # Only the scheme itself knew.
             ready = ReadyWithLength(ready.size, ready.scale, ready.buffers, len(symbols))
-            codec = scheme.codec(len(exact), index, support, len(symbols))
+            codec = scheme.codec(len(draft.sent), index, support, len(symbols))
         boost = 10 ** (attack.excess_power_db / 20)
-        return ready, Update(codec, symbols, levels, boost, exact, draft.findings)
+        return ready, Update(codec, symbols, levels, boost, draft.meant, draft.findings)

@@ -20,8 +20,8 @@ from ..errors import InputError
 from ..messages.commands import sent_count
 from ..schemes.choice import in_effect, scheme_of
 from ..station.build import Station, live_station, sounding_plan
-from ..station.link.exchange import MAX_CAPTURE_BYTES
 from ..station.link.frames import FrameLayout
+from ..station.link.limits import check_payload, check_sounding
 from ..station.link.ris import Surface, open_surface
 from ..station.pool.pool import MOST_PARTS
 from ..station.pool.remote import RemoteRig
@@ -63,18 +63,11 @@ def check_size(config: Config, surface: Surface, weights: int) -> None:
             "payload.part_weights."
         )
     frames = FrameLayout.of(config, wideband=config.sounding.echoes == "always")
-    lengths = {}
+    rx = config.scene.rx_antennas
     if scheme.traits.coherent and config.sounding.source == "pilots":
         bursts = len(sounding_plan(config, surface.panel, drifts=True).patterns)
-        lengths["Lower ris.elements or sounding.configurations"] = bursts * frames.pilots().samples
-    lengths["Lower payload.part_weights"] = frames.payload(sent // parts // 2 + 1, True).samples
-    for advice, samples in lengths.items():
-        size = 8 * config.scene.rx_antennas * samples
-        if size > MAX_CAPTURE_BYTES:
-            raise InputError(
-                f"With scene.rx_antennas = {config.scene.rx_antennas}, a round would capture "
-                f"{size / 2**30:.1f} GiB; the limit is {MAX_CAPTURE_BYTES >> 30} GiB. {advice}."
-            )
+        check_sounding(frames.pilots(), bursts, rx)
+    check_payload(frames.payload(sent // parts // 2 + 1, True), rx)
 
 
 def check_front_end(config: Config, front_end: FrontEndFactory | None) -> None:

@@ -36,16 +36,17 @@ class _Examiner:
 
     @property
     def _examples(self) -> "Examples":
-        from ..learning.examples import Examples
-
-        if self.trainer.task.trusted is None:
+        if (examples := self.trainer.trusted()) is None:
             raise InputError(f"There are no trusted examples. {_HOW}.")
-        return Examples(self.trainer.task.trusted, "Task.trusted", bool(self.trainer.classes))
+        return examples
 
     def update(self) -> RealArray:
         sizes = sorted(self.trainer.sizes)
         examples = self._examples.cycled(sizes[len(sizes) // 2])
-        trained = self.trainer.train(self.model, len(sizes), self.round, False, examples, self.rate)
+        with self.trainer.apart("trusted"):
+            trained = self.trainer.train(
+                self.model, len(sizes), self.round, False, examples, self.rate
+            )
         return trained.change_from(self.model)
 
     def gradient(self, step: RealArray) -> tuple[float, RealArray]:
@@ -103,19 +104,16 @@ def without_trusted(config: Config) -> str:
 
 def check_defence(config: Config, trainer: "Trainer") -> list[str]:
     """Refuse what the task cannot serve, and return what to know about the trusted examples."""
-    from ..learning.examples import Examples
-
     if config.attack.kind == "label-flip" and not trainer.classes:
         raise InputError('attack.kind "label-flip" needs a task whose labels are classes.')
     backdoor_success(config, trainer, trainer.initial())
-    rule, task = rule_in_effect(config), trainer.task
+    rule = rule_in_effect(config)
     if not rule.takes("trusted"):
         return []
-    if task.trusted is None:
+    if (trusted := trainer.trusted()) is None:
         if rule.name == "fltrust":
             raise InputError(f'screening.rule "fltrust" needs trusted examples. {_HOW}.')
         return [without_trusted(config)]
-    trusted = Examples(task.trusted, "Task.trusted", bool(trainer.classes))
     *devices, test = trainer.examples
     trainer.gradient(trainer.initial(), trusted)
     found = {

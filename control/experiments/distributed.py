@@ -17,7 +17,7 @@ from ..network.hub import open_hub
 from ..network.line import Line
 from ..network.protocol import SMALL_BYTES
 from ..network.sockets import endpoint_of
-from ..network.terms import demanded, offered
+from ..network.terms import OWN_TRAINING, demanded, offered
 from ..screening.attacks import INFORMED
 
 if TYPE_CHECKING:
@@ -155,7 +155,9 @@ def run_device(
         names = unused_settings(task, settings.learning) if task else []
         unused = tuple(f"learning.{name}" for name in names)
         data = data_digest(trainer.examples[:1])
-        line.offer(offered(settings, trainer.outline, unused), data, _bytes(model))
+        terms = offered(settings, trainer.outline, unused)
+        terms |= {OWN_TRAINING: "yes"} if trainer.task.train else {}
+        line.offer(terms, data, _bytes(model))
         _log.info(
             "Device %d holds %d examples, and waits for the station at %s.%s",
             *(number, trainer.sizes[number], line.endpoint),

@@ -22,6 +22,8 @@ from ..learning.trainer import Trainer
 from ..messages.findings import Code, RoundLog
 from ..messages.records import Round, ServerState, Truth
 from ..network.hub import Member
+from ..network.terms import OWN_TRAINING
+from ..schemes.choice import in_effect
 from ..screening.reputation import Reputation
 from ..station.build import Station
 from ..station.context import RoundContext
@@ -72,6 +74,7 @@ class Experiment:
             index, state = previous.result.round + 1, previous.after
             if isinstance(self.front_end, SoftwareChannel):
                 self.front_end.resume(previous.radios)
+        norm = trainer.gradient_norm(state.model)
         begin = partial(
             begin_round,
             self.station.parts,
@@ -79,12 +82,12 @@ class Experiment:
             index,
             log=log,
             trusted=live_trusted(trainer, config, state.model, index),
-            gradient_norm=trainer.gradient_norm(state.model),
         )
         if isinstance(self.front_end, RemoteRig):
             members = self.front_end.assemble(log)
             holdings = _holdings(members, previous.inputs if previous else {}, log)
-            context = begin(sorted(members))
+            own_way = any(OWN_TRAINING in one.hello.terms for one in members.values())
+            context = begin(sorted(members), gradient_norm=None if own_way else norm)
             if context.ready:  # The trusted examples train for as long as a usual device does.
                 trainer.sizes = tuple(min(x.size, _MOST_TRUSTED) for x in context.ready.values())
             return Trained(state, context, None, holdings)
@@ -94,7 +97,7 @@ class Experiment:
             device.learner.memories = dict(truth.memories.get(number, {})) if truth else {}
         if truth and truth.ideal_model:
             twin = Twin(truth.ideal_model, truth.ideal_memories)
-        return Trained(state, begin(range(config.scene.devices)), twin)
+        return Trained(state, begin(range(config.scene.devices), gradient_norm=norm), twin)
 
     def play(self, trained: Trained) -> tuple[Round, Exception | None]:
         """Finish a round and score it. Also return what made it fail, if the radios or RIS did."""
@@ -103,6 +106,7 @@ class Experiment:
         received, recovery, model = outcome.received, outcome.recovery, outcome.after.model
         with context.log.timed("score"):
             truth = self._truth(trained, outcome)
+            context.log.note(*self.trainer.new_findings())
             result = score(outcome, context.state.model, truth, self.trainer.scores(model))
             success = backdoor_success(self.config, self.trainer, model)
         changes = {
@@ -150,7 +154,8 @@ class Experiment:
         if isinstance(self.front_end, RemoteRig):
             return self._revealed(self.front_end, outcome)
         context, optimiser = trained.context, self.station.parts.optimiser
-        twin = ideal_after(self.trainer, self.config, optimiser, trained.twin, context)
+        config = in_effect(self.config, self.station.parts.scheme.traits)
+        twin = ideal_after(self.trainer, config, optimiser, trained.twin, context)
         senders = outcome.received.uplink.declared.devices if outcome.received else ()
         sent = [update for k in senders if (update := self.devices[k].update)]
         context.log.note(*(finding for one in sent for finding in one.findings))

@@ -33,7 +33,8 @@ def ideal_round(
 ) -> Twin:
     """Return the twin after a round in which these devices take part."""
     rate = config.learning.rate(index, config.rounds)
-    trained = {k: trainer.train(twin.model, k, index, rate=rate) for k in devices}
+    with trainer.apart("twin"):
+        trained = {k: trainer.train(twin.model, k, index, rate=rate) for k in devices}
     # As on the air, a device whose training diverged misses the round.
     if not (sound := {k: one for k, one in trained.items() if one.finite}):
         return twin

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from ..config import Config
 from ..config.keys import FIELDS
 from ..config.roles import idle_settings, is_changed, own_stages, value_of
-from ..schemes.choice import scheme_of, unused_by
+from ..schemes.choice import in_effect, scheme_of, unused_by
 from ..schemes.scheme import Scheme
 from ..stages import Stage
 
@@ -42,7 +42,9 @@ def simplifications(config: Config) -> list[str]:
 def idle_under_scheme(config: Config, scheme: Scheme) -> dict[str, str]:
     """Return the changed settings that the scheme has no use for, with the cause."""
     unused, cause = unused_by(scheme), f"payload.scheme is {json.dumps(config.payload.scheme)}"
-    keys = (key for key in FIELDS if key.startswith(unused))
+    keys = [key for key in FIELDS if key.startswith(unused)]
+    if in_effect(config, scheme.traits).attack.kind != config.attack.kind:
+        keys += ["attack.kind", "attack.strength", "attack.noise"]
     return {key: cause for key in keys if is_changed(config, key)}
 
 
@@ -60,7 +62,7 @@ def without_effect(
         unused = unused_settings(task, config.learning)
         causes = {f"learning.{name}": "the run has its own task" for name in unused}
     if task and task.train:
-        from ..learning.trainer import parameters_of
+        from ..learning.own_training import parameters_of
 
         for parameter in sorted(_TO_TRAINING.keys() - parameters_of(task.train)):
             why = f"Task.train has no parameter `{parameter}`"

@@ -12,7 +12,6 @@ from ..config import Config
 from ..config.inputs import input_digests
 from ..config.roles import own_stages, sentences, value_of
 from ..errors import InputError, RunError, StageError
-from ..learning.examples import Examples
 from ..learning.state import ModelState
 from ..learning.task import Task, data_digest
 from ..learning.trainer import Trainer
@@ -33,9 +32,8 @@ _log = logging.getLogger(__name__)
 
 
 def _data_digest(trainer: Trainer, own: bool) -> str:
-    trusted = trainer.task.trusted if own else None
-    more = [] if trusted is None else [Examples(trusted, "Task.trusted", bool(trainer.classes))]
-    return data_digest([*trainer.examples, *more])
+    trusted = trainer.trusted() if own else None
+    return data_digest([*trainer.examples, *([trusted] if trusted else [])])
 
 
 def _check_devices_memory(config: Config, last: Round | None) -> None:

@@ -33,6 +33,7 @@ from .scoring import score, truth_of
 
 _UNUSED = ("attack.", "audit.", "learning.", "record.", "screening.", "payload.content")
 _FINEST_BITS = 14
+_WIDEST = 1e30  # What single precision holds, with room for sums.
 _WHOLE_WEIGHT = 2**40  # Weights travel as whole numbers of examples.
 _log = logging.getLogger(__name__)
 
@@ -62,28 +63,45 @@ class _Given:
         return ModelState(self.vectors[device].astype(np.float32), state.buffers)
 
 
-def _numbers(name: str, given: Any, kinds: str) -> NDArray[Any]:
-    def plain(one: Any) -> Any:
-        return one.detach().cpu() if hasattr(one, "detach") else one
-
-    try:
-        array = np.asarray(
-            [plain(x) for x in given] if isinstance(given, list | tuple) else plain(given)
+def _plain(name: str, given: Any) -> Any:
+    """Return nested lists, arrays and tensors of any precision in a form that NumPy takes."""
+    if isinstance(given, list | tuple):
+        return given if all(type(x) is float for x in given) else [_plain(name, x) for x in given]
+    if np.ma.is_masked(given) or hasattr(given, "get_mask"):
+        raise InputError(
+            f"{name} has masked entries, but the air adds every entry of every device. Fill them."
         )
+    if not hasattr(given, "detach"):
+        return given
+    tensor = given.detach().cpu().to_dense().resolve_conj().resolve_neg()
+    return (tensor.cdouble() if tensor.is_complex() else tensor.double()).numpy()
+
+
+def _numbers(name: str, given: Any, kinds: str) -> NDArray[Any]:
+    """Return real or complex numbers in double precision."""
+    try:
+        array = np.asarray(_plain(name, given))
+    except InputError:
+        raise
     except (TypeError, ValueError, RuntimeError):
         array = np.array(None)
     if array.dtype.kind not in kinds:
         raise InputError(f"{name} must be numbers, of one shape for all devices.")
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinity.")
+    with np.errstate(over="ignore"):
+        array = np.asarray(array, complex if array.dtype.kind == "c" else float, order="C")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds values that are too large for double precision.")
     return array
 
 
-def _sizes(weights: ArrayLike | None, count: int) -> tuple[int, ...]:
-    shares = np.ones(count) if weights is None else _numbers("weights", weights, "biuf") * 1.0
+def _shares(weights: ArrayLike | None, count: int) -> RealArray:
+    """Return the weights, scaled so that the largest is `_WHOLE_WEIGHT`."""
+    shares = np.ones(count) if weights is None else _numbers("weights", weights, "biuf")
     if shares.shape != (count,) or shares.min() < 0 or not shares.any():
         raise InputError(f"weights must be {count} numbers that are not negative, and not all 0.")
-    return tuple(np.ceil(shares.astype(float) / shares.max() * _WHOLE_WEIGHT).astype(int).tolist())
+    return np.asarray(shares / shares.max() * _WHOLE_WEIGHT)
 
 
 class OpenUplink:
@@ -116,17 +134,17 @@ class OpenUplink:
                 f"vectors has the shape {array.shape}, but needs a row for each of "
                 f"scene.devices = {count}."
             )
-        kind = complex if array.dtype.kind == "c" else float
-        rows = np.ascontiguousarray(array, kind).reshape(count, -1).view(float)
-        self._given.sizes = sizes = _sizes(weights, count)
-        # A power of two brings any magnitude into single precision without rounding.
-        exponent = 0 if self._own_unit else int(np.frexp(np.abs(rows).max())[1])
+        shares = _shares(weights, count)
+        self._given.sizes = sizes = tuple(np.ceil(shares).astype(int).tolist())
+        # Each vector makes up for the rounding of its weight, and is 0 if that is.
+        rows = array.reshape(count, -1).view(float) * (shares / np.maximum(sizes, 1))[:, None]
+        exponent = self._exponent(float(np.abs(rows).max()))
         self._given.vectors, size = np.ldexp(rows, -exponent), rows.shape[1]
         check_size(config, station.ris, size)
-        if size != len(self._carried.model.weights):
-            for device in devices:
-                assert device.learner is not None
-                device.learner.memories = {}
+        for learner in (device.learner for device in devices if device.learner):
+            learner.drop_unsent()
+            if size != len(self._carried.model.weights):
+                learner.memories = {}
         self._index += 1
         before = replace(self._carried, model=ModelState(np.zeros(size, "f4"), np.zeros(0)))
         log, sending = RoundLog(), [k for k in range(count) if sizes[k]]
@@ -144,15 +162,27 @@ class OpenUplink:
                 "Mean %d is without %s. %s", self._index, named(missing), " ".join(warnings)
             )
         value = np.ldexp(outcome.after.model.weights.astype(float), exponent)
+        value *= sum(sizes[k] for k in included) / shares[list(included)].sum()
         changes = {"warnings": warnings, "air_time_s": station.sync.air.air_s}
-        shaped = value.view(kind).reshape(array.shape[1:])
+        shaped = value.view(array.dtype).reshape(array.shape[1:])
         return Mean(shaped, included, result.model_copy(update=changes))
+
+    def _exponent(self, largest: float) -> int:
+        """Return the power of two that brings any magnitude into single precision exactly."""
+        if not self._own_unit:
+            return int(np.frexp(largest)[1])
+        if largest and not 1 / _WIDEST <= largest <= _WIDEST:
+            raise InputError(
+                f"The vectors reach {largest:.3g}. With payload.sign_step or a scheme of your own "
+                f"they keep their unit, so that must be from {1 / _WIDEST:g} to {_WIDEST:g}."
+            )
+        return 0
 
 
 def _without_learning(config: Config) -> Config:
     """Any vectors may differ in any way, so nobody is screened. Nor need they be coarse."""
     payload: dict[str, Any] = {"content": "update"}
-    if config.payload.scheme != "digital" and "bits" not in config.payload.model_fields_set:
+    if "bits" not in config.payload.model_fields_set:
         payload["bits"] = _FINEST_BITS
     changes = {
         "attack": AttackSettings(),
@@ -186,8 +216,8 @@ def open_uplink(
         _log.warning(warning)
     played, given = _without_learning(settings), _Given()
     learners = [Learner(number, given, played) for number in range(played.scene.devices)]
-    payload = played.payload  # These see or keep values, which must then stay in the user's unit.
-    own_unit = payload.keep < 1 or payload.sign_step is not None or ":" in payload.scheme
+    payload = played.payload  # These see the values, which must then stay in the user's unit.
+    own_unit = payload.sign_step is not None or ":" in payload.scheme
     with assemble(played, learners, front_end) as parts:
         uplink = OpenUplink(parts, given, own_unit)
         try:

@@ -40,10 +40,10 @@ class Backdoor:
         self._trainer, self._target = trainer, target
         *self._devices, self._test = trainer.examples
         with seeded_globals(generator(0, Stream.CHECK)):
-            inputs, _ = next(self._test.batches([torch.arange(self._test.size)[:_BATCH]]))
+            inputs, labels = next(self._test.batches([torch.arange(self._test.size)[:_BATCH]]))
         if not isinstance(inputs, Tensor):
             raise _refusal(f"stamps tensors, but a batch of inputs is a {type(inputs).__name__}")
-        if not trainer.classes:
+        if not trainer.classes or labels.ndim > 1:
             raise _refusal("needs a task whose labels are classes")
         value = (inputs.abs() if inputs.is_complex() else inputs).max()
         self._stamp = partial(_stamped, value, target)

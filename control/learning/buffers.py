@@ -7,16 +7,14 @@ found by watching a few steps. The vector holds, in this order:
 2. If training makes, resizes or drops buffers, a flag that is 0 until the model has trained.
 3. The frozen parameters that the model changes by itself, such as a moving average of others.
 
-Every other buffer is put back as it was before each use of the model. Stored runs hold these
-vectors, so the order cannot change.
+All else is put back as it was before each use of the model: other buffers, frozen parameters,
+attributes, hooks and layers. Stored runs hold these vectors, so the order cannot change.
 """
 
-import copy
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -24,6 +22,8 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from .reaching import reachable
+from .snapshot import Snapshot
 from .tensors import (
     count_numbers,
     from_numbers,
@@ -94,22 +94,17 @@ class _Slot:
 
 
 class _Snapshot:
-    """A model's buffers and frozen parameters, their values, and its modules' attributes."""
+    """A whole model, and the values of its buffers and frozen parameters by name."""
 
     def __init__(self, model: nn.Module) -> None:
         self.buffers, self.frozen = _buffers(model), _frozen(model)
-        self.values = {name: t.detach().clone() for name, t in (self.buffers | self.frozen).items()}
-        self._attributes = [(module, _copied(vars(module))) for module in model.modules()]
+        trainable = {id(p) for p in model.parameters() if p.requires_grad}
+        self.whole = Snapshot(reachable(model), without_values=trainable)
+        self.values = {name: self._values(t) for name, t in (self.buffers | self.frozen).items()}
 
-    def keep_frozen(self, names: Iterable[str]) -> None:
-        """Forget the other frozen parameters, which may be most of a large model."""
-        self.frozen = {name: self.frozen[name] for name in names}
-        self.values = {name: self.values[name] for name in self.buffers | self.frozen}
-
-    def restore_attributes(self) -> None:
-        for module, attributes in self._attributes:
-            vars(module).clear()
-            vars(module).update(_copied(attributes))
+    def _values(self, tensor: Tensor) -> Tensor:
+        kept = self.whole.values_of(tensor)
+        return tensor.detach().clone() if kept is None else kept
 
 
 class Buffers:
@@ -139,8 +134,8 @@ class Buffers:
             for name in fresh.frozen
             if _changed_in_place(fresh.values[name], trained.values.get(name))
         ]
-        for snapshot in (fresh, trained):
-            snapshot.keep_frozen(slot.names[0] for slot in self._moving)
+        if not self._flagged:  # Then it is never gone back to, and it may be large.
+            self._trained = fresh
         parts = [slot.start for slot in self._slots] + [np.zeros(int(self._flagged))]
         self._buffers_end = sum(map(len, parts))
         self.initial: Vector = np.concatenate(parts + [slot.start for slot in self._moving])
@@ -151,11 +146,9 @@ class Buffers:
 
     @torch.no_grad()
     def write(self, vector: Vector) -> None:
-        """Give the model the vector's values, and undo what else its last use did to buffers."""
+        """Give the model the vector's values, and undo all else that its last use did to it."""
         base = self._base(vector)
-        shapes = {name: tensor.shape for name, tensor in _buffers(self._model).items()}
-        if shapes != {name: base.values[name].shape for name in base.buffers}:
-            base.restore_attributes()  # They may say how long a cache is, or that it exists.
+        base.whole.restore()
         wanted = {name: base.values[name] for name in base.buffers}
         for slot, place in self._places(vector):
             if base is self._trained or not slot.late:
@@ -191,6 +184,15 @@ class Buffers:
             if name not in self._told and not (name in before and same(tensor, before[name])):
                 self._tell(name, "changes in training, but not in a way that can be averaged")
         return vector
+
+    def frozen_but_changed(self) -> list[str]:
+        """Return the names of frozen parameters that have changed, and are not in the vector."""
+        now, sent = dict(self._model.named_parameters()), {slot.names[0] for slot in self._moving}
+        return [
+            name
+            for name in self._fresh.frozen
+            if name in now and name not in sent and _moved(self._fresh.values[name], now[name])
+        ]
 
     def made_finite(self, vector: Vector, received: Vector) -> Vector:
         """Return the vector with the received values in place of infinity and NaN."""
@@ -228,13 +230,6 @@ def _frozen(model: nn.Module) -> dict[str, Tensor]:
     return {name: p for name, p in model.named_parameters() if not (p.requires_grad or is_lazy(p))}
 
 
-def _copied(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        key: copy.copy(value) if isinstance(value, dict | list | set) else value
-        for key, value in attributes.items()
-    }
-
-
 def _sharing(names: Iterable[str], fresh: _Snapshot, trained: _Snapshot) -> list[tuple[str, ...]]:
     """Group the names that are of one tensor both before training and after it."""
     groups: dict[tuple[int, int], list[str]] = {}
@@ -249,6 +244,14 @@ def _is_writable(tensor: Tensor) -> bool:
 
 def _is_finite(tensor: Tensor) -> bool:
     return bool(to_numbers(tensor).isfinite().all())
+
+
+def _moved(before: Tensor, after: Tensor) -> bool:
+    """A layer that folds a change in and out again leaves rounding errors, which do not count."""
+    if not (is_dense(before) and before.is_floating_point() and same_form(before, after)):
+        return not same(before, after)
+    slack = 8 * torch.finfo(before.dtype).eps
+    return not (torch.equal(before, after) or torch.allclose(before, after, slack, slack, True))
 
 
 def _changed_in_place(before: Tensor, after: Tensor | None) -> bool:

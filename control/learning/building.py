@@ -4,6 +4,8 @@ import copy
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import update_wrapper
+from types import CellType, FunctionType
 from typing import Any
 
 import torch
@@ -11,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import UninitializedBuffer, is_lazy
 
 from ..errors import InputError
+from .reaching import reachable
 from .task import Task
 from .tensors import is_dense, to_numbers
 
@@ -24,7 +27,7 @@ def build(task: Task) -> nn.Module:
     # A copy keeps a pretrained model of the caller's unchanged. torch cannot copy a model that
     # stores computed tensors, as the older weight_norm does.
     with suppress(RuntimeError, TypeError):
-        model = copy.deepcopy(model, _awkward_copies(model))
+        model = _copy_of(model)
     # A copy of a TorchScript model would send its gradients to the original.
     for parameter in model.parameters():
         if not is_lazy(parameter) and parameter.grad_fn:
@@ -59,6 +62,42 @@ def _awkward_copies(model: nn.Module) -> dict[int, Any]:
         for buffer in model.buffers()
         if is_lazy(buffer) or buffer.layout != torch.strided
     }
+
+
+def _content(cell: CellType) -> object:
+    with suppress(ValueError):
+        return cell.cell_contents
+    return None
+
+
+def _copy_of(model: nn.Module) -> nn.Module:
+    """Return a deep copy, with what `deepcopy` leaves out or leaves tied to the original.
+
+    That is the attributes and hooks of parameters, and functions that refer to the model's parts.
+    """
+    things, memo = reachable(model), _awkward_copies(model)
+    parts = {id(thing) for thing in things if not isinstance(thing, FunctionType)}
+    unfilled: list[tuple[CellType, object]] = []
+    for function in (one for one in things if isinstance(one, FunctionType) and one.__closure__):
+        cells = list(function.__closure__ or ())
+        for place, cell in enumerate(cells):
+            if id(content := _content(cell)) in parts:
+                cells[place] = CellType()
+                unfilled.append((cells[place], content))
+        code, names, defaults = function.__code__, function.__globals__, function.__defaults__
+        memo[id(function)] = made = FunctionType(code, names, None, defaults, tuple(cells))
+        made.__kwdefaults__ = function.__kwdefaults__
+        update_wrapper(made, function)
+    copied = copy.deepcopy(model, memo)
+    for cell, content in unfilled:
+        cell.cell_contents = copy.deepcopy(content, memo)
+    for parameter in (one for one in model.parameters() if id(one) in memo and not is_lazy(one)):
+        vars(memo[id(parameter)]).update(copy.deepcopy(vars(parameter), memo))
+        for hook in (parameter._backward_hooks or {}).values():
+            memo[id(parameter)].register_hook(copy.deepcopy(hook, memo))
+        for hook in (parameter._post_accumulate_grad_hooks or {}).values():
+            memo[id(parameter)].register_post_accumulate_grad_hook(copy.deepcopy(hook, memo))
+    return copied
 
 
 @contextmanager

@@ -1,18 +1,39 @@
 """One view of a user's data, whether it came as a torch Dataset or as a pair of tensors."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset, TensorDataset, default_collate
+from torch.utils.data import Dataset, IterableDataset, Subset, TensorDataset, default_collate
 
 from ..errors import InputError
+from .labels import as_labels
 
 _GATHERED_VALUES = 1 << 17
+_TARGETS = ("labels", "label", "targets", "target", "y")
 
 Data: TypeAlias = Dataset[Any] | tuple[Tensor, Tensor]
+Collate: TypeAlias = Callable[[list[Any]], Any]
+Change: TypeAlias = Callable[[Any, Tensor], tuple[Any, Tensor]]
+
+
+@dataclass(frozen=True)
+class Keywords:
+    """The inputs of a batch that came as a dict, which had its targets under `key`."""
+
+    inputs: dict[str, Any]
+    key: str
+    batch: Mapping[str, Any]
+
+    def joined(self, targets: Tensor) -> Mapping[str, Any]:
+        """Return the batch in the user's own type, with these inputs and targets."""
+        batch = self.batch if isinstance(self.batch, MutableMapping) else {}
+        batch.update({**self.inputs, self.key: targets})
+        return batch
 
 
 class Examples:
@@ -20,12 +41,19 @@ class Examples:
 
     Args:
         name: Says whose they are in errors.
-        classes: Each label is a class number. Otherwise it is any target, and stays as it is.
+        classes: The targets are class labels. Otherwise they are any, and stay as they are.
+        collate: Makes a batch of some items, in place of torch's default.
+
+    Attributes:
+        dataset: Gives the items one by one.
+        tensors: The inputs and the targets, if batches are just rows of them.
     """
 
-    def __init__(self, data: Data, name: str, classes: bool = True) -> None:
-        self.name, self._classes = name, classes
-        self._source: Any = data
+    def __init__(
+        self, data: Data, name: str, classes: bool = True, collate: Collate | None = None
+    ) -> None:
+        self.name, self._classes, self._collate = name, classes, collate
+        self.dataset: Any = data
         parts: Any = data.tensors if type(data) is TensorDataset else data
         self.tensors: tuple[Tensor, Tensor] | None = None
         if _is_pair(parts) and all(_is_array(part) for part in parts):
@@ -36,8 +64,9 @@ class Examples:
                     f"{tuple(labels.shape)}; expected one label for each input."
                 )
             self.size = len(inputs)
-            if self.size:
+            if self.size and collate is None:
                 self.tensors = inputs, self._targets(labels)
+            self.dataset = TensorDataset(*(self.tensors or (inputs, labels)))
             if inputs.is_floating_point() and not inputs.sum(dtype=torch.float64).isfinite():
                 raise InputError(f"{name} has NaN or infinite inputs.")
         elif isinstance(data, IterableDataset | str) or not (
@@ -55,17 +84,8 @@ class Examples:
     def batches(self, groups: Sequence[Tensor]) -> Iterator[tuple[Any, Tensor]]:
         """Yield (inputs, labels) for each group of indices. Class numbers are int64."""
         if self.tensors is None:
-            return (self._collate(group.tolist()) for group in groups)
+            return (self.collated(self._items(group.tolist())) for group in groups)
         return _gathered(self.tensors, groups)
-
-    def check_labels(self, labels: Tensor, classes: int) -> None:
-        """Refuse labels for which the model has no output."""
-        for label in map(int, labels.aminmax()):
-            if not 0 <= label < classes:
-                raise InputError(
-                    f"{self.name} has the label {label}, but the model gives {classes} scores, "
-                    f"so labels must be 0 to {classes - 1}."
-                )
 
     def cycled(self, size: int) -> "Examples":
         """Return this many examples, going round these as often as it takes."""
@@ -84,36 +104,40 @@ class Examples:
         rows = self.tensors[0].reshape(self.size, -1).contiguous().view(torch.uint8).numpy()
         return [hash(row.tobytes()) for row in rows]
 
-    def _collate(self, indices: list[int]) -> tuple[Any, Tensor]:
+    def _items(self, indices: list[int]) -> list[Any]:
+        with self._batching():
+            return [self.dataset[index] for index in indices]
+
+    @contextmanager
+    def _batching(self) -> Iterator[None]:
         try:
-            items = [self._source[index] for index in indices]
-            batch = default_collate(items)
+            yield
         except Exception as error:
             raise InputError(f"Cannot make a batch from {self.name}: {error!r}") from error
-        if not all(map(_is_pair, items)):
-            raise InputError(f"Each item of {self.name} must be a pair (input, label).")
+
+    def collated(self, items: list[Any]) -> tuple[Any, Tensor]:
+        """Return some of `dataset`'s items as a batch of (inputs, targets)."""
+        with self._batching():
+            batch = (self._collate or default_collate)(items)
+        if isinstance(batch, Mapping) and (key := next((k for k in _TARGETS if k in batch), None)):
+            inputs = {name: value for name, value in batch.items() if name != key}
+            return Keywords(inputs, key, batch), self._targets(batch[key])
+        if not (_is_pair(batch) and (self._collate or all(map(_is_pair, items)))):
+            what = f"Each item of {self.name}" if self._collate is None else "Task.collate's batch"
+            raise InputError(
+                f"{what} must be a pair (input, label), or a dict with one of the keys "
+                f"{', '.join(_TARGETS)}. Task.collate can make such a batch from any items."
+            )
         return batch[0], self._targets(batch[1])
 
     def _targets(self, labels: Any) -> Tensor:
-        if self._classes and are_class_numbers(labels):
-            return torch.flatten(labels.long())
         if self._classes:
-            raise InputError(
-                f"Each label of {self.name} must be one whole number: the class, from 0. "
-                "For other targets, give the task a loss that takes them, such as mse_loss."
-            )
+            return as_labels(labels, self.name)
         if not isinstance(labels, Tensor):
             raise InputError(f"Each target of {self.name} must be a number or a tensor.")
         if not labels.isfinite().all():
             raise InputError(f"{self.name} has NaN or infinite targets.")
         return labels
-
-
-def are_class_numbers(labels: Any) -> bool:
-    """Return whether a batch has one whole number for each example."""
-    if not isinstance(labels, Tensor) or labels.numel() != len(labels) or labels.is_complex():
-        return False
-    return bool((labels.long() == labels).all())
 
 
 class View(Examples):
@@ -123,10 +147,15 @@ class View(Examples):
         self,
         whole: Examples,
         rows: Tensor,
-        change: Callable[[Any, Tensor], tuple[Any, Tensor]] = lambda *batch: batch,
+        change: Change = lambda *batch: batch,
     ) -> None:
         self.name, self.size, self.tensors = whole.name, len(rows), None
         self._whole, self._rows, self._change = whole, rows, change
+        self.dataset = Subset(whole.dataset, rows.tolist())
+
+    def collated(self, items: list[Any]) -> tuple[Any, Tensor]:
+        """See `Examples.collated`."""
+        return self._change(*self._whole.collated(items))
 
     def batches(self, groups: Sequence[Tensor]) -> Iterator[tuple[Any, Tensor]]:
         """See `Examples.batches`."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..config.learning import Learning
+from ..errors import InputError
 
 
 class Stepping(Protocol):
@@ -78,3 +79,17 @@ def torch_optimiser(
     if settings.proximal:
         optimiser.register_step_pre_hook(_Proximal(trained, settings.proximal))
     return optimiser
+
+
+def check_gradients(parameters: list[Tensor], settings: Learning) -> None:
+    """Refuse a model whose gradients, after a step, the optimiser cannot use."""
+    gradients = [one.grad for one in parameters if one.grad is not None]
+    if not gradients:
+        raise InputError("Task.loss gives no gradient to any parameter of Task.model.")
+    needs_dense = settings.weight_decay or settings.optimizer != "sgd"
+    if needs_dense and any(one.is_sparse for one in gradients):
+        setting = "weight_decay" if settings.optimizer == "sgd" else "optimizer"
+        raise InputError(
+            f"Task.model has sparse gradients, which do not go with this learning.{setting}. "
+            "Make the embedding with sparse=False, or give the task its own train."
+        )

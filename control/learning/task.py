@@ -17,7 +17,7 @@ from ..config import Config, load_config
 from ..config.learning import Learning
 from ..errors import InputError
 from .datasets import Images, load_images, load_test_images
-from .examples import Data, Examples
+from .examples import Collate, Data, Examples
 from .mlp import Mlp
 from .partition import balanced_split, device_sizes, dirichlet_split
 from .seeding import Stream, generator, seeded_globals
@@ -40,7 +40,8 @@ class Task:
 
     A data set is a map-style torch Dataset of (input, target), or a pair of tensors (inputs,
     targets). The task classifies if each target is a class number, counted from 0, and the model
-    gives scores of shape (batch, classes). Any other, such as a regression, needs its own loss.
+    gives scores of shape (batch, classes). With cross entropy, labels may also be soft, ignored or
+    one for each word. Any other task, such as a regression, needs its own loss.
 
     Attributes:
         model: Takes no argument and returns the model. It is called with torch seeded from the
@@ -50,10 +51,12 @@ class Task:
         loss: Maps (outputs, targets) to the number that training minimises.
         metric: Maps (outputs, targets) to a mean over the batch, which is reported for the test
             set. Unset: the accuracy, or the loss if there are no classes.
-        train: `train(model, loader)` trains the model in place, for one device and round. It also
-            gets those of `optimizer`, `loss`, `epochs`, `round` and `number` that it has a
-            parameter for.
+        train: `train(model, loader)` trains the model in place, or returns trained weights, for
+            one device and round. It also gets those of `optimizer`, `loss`, `epochs`, `round` and
+            `number` that it has a parameter for.
         trusted: A few examples that the base station holds, for a rule that consults them.
+        collate: Makes a batch from a list of items, as a DataLoader's `collate_fn` does. It returns
+            (inputs, targets), or a dict of the model's keyword arguments and "labels".
     """
 
     model: Callable[[], nn.Module]
@@ -63,6 +66,7 @@ class Task:
     metric: Callable[[Tensor, Tensor], Tensor | float] | None = None
     train: Callable[..., object] | None = field(default=None, kw_only=True)
     trusted: Data | None = field(default=None, kw_only=True)
+    collate: Collate | None = field(default=None, kw_only=True)
     _origin: "_Origin | None" = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
@@ -75,7 +79,8 @@ class Task:
             raise InputError(
                 "Task.loss must be a function of (scores, labels), such as nn.CrossEntropyLoss()."
             )
-        for name, arguments in (("metric", "outputs, targets"), ("train", "model, loader")):
+        functions = {"metric": "outputs, targets", "train": "model, loader", "collate": "items"}
+        for name, arguments in functions.items():
             given = getattr(self, name)
             if given is not None and (isinstance(given, type) or not callable(given)):
                 raise InputError(f"Task.{name} must be a function of ({arguments}).")
@@ -95,9 +100,10 @@ class Task:
         *,
         metric: Callable[[Tensor, Tensor], Tensor | float] | None = None,
         trusted: Data | None = None,
+        collate: Collate | None = None,
     ) -> Self:
         """Return the task of a station whose devices are on their own computers."""
-        return cls(model, [test], test, loss, metric, trusted=trusted)
+        return cls(model, [test], test, loss, metric, trusted=trusted, collate=collate)
 
     @classmethod
     def for_device(
@@ -107,9 +113,10 @@ class Task:
         loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy,
         *,
         train: Callable[..., object] | None = None,
+        collate: Collate | None = None,
     ) -> Self:
         """Return the task of one device on its own computer."""
-        return cls(model, [data], data, loss, train=train)
+        return cls(model, [data], data, loss, train=train, collate=collate)
 
 
 @dataclass(frozen=True)
@@ -131,16 +138,15 @@ def unused_settings(task: Task, settings: Learning) -> list[str]:
 
 
 def needs_classes(task: Task) -> bool:
-    """Return whether the loss is one that takes nothing but class numbers here."""
+    """Return whether the loss is one that takes nothing but class labels."""
     return task.loss is cross_entropy or isinstance(task.loss, nn.CrossEntropyLoss | nn.NLLLoss)
 
 
 def examples_of(task: Task, classes: bool = True) -> list[Examples]:
     """Return each device's examples, and last the test set."""
     named = {f"Task.devices[{index}]": data for index, data in enumerate(task.devices)}
-    return [
-        Examples(data, name, classes) for name, data in (*named.items(), ("Task.test", task.test))
-    ]
+    named["Task.test"] = task.test
+    return [Examples(data, name, classes, task.collate) for name, data in named.items()]
 
 
 def image_task(settings: Learning, devices: int, seed: int) -> Task:

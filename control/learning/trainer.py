@@ -1,12 +1,11 @@
 """Local training and evaluation, as pure functions of a model's state."""
 
 import copy
-import inspect
+import logging
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,37 +13,29 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import cross_entropy
-from torch.nn.parameter import is_lazy
+from torch.utils.data import DataLoader
 
 from ..config.learning import Learning
 from ..errors import InputError
+from ..messages.findings import Code, Finding
 from .buffers import Buffers
 from .building import blamed, build, frozen_sum, layers
-from .examples import Examples, View, are_class_numbers
+from .examples import Examples, View
+from .feeding import Feed, no_broadcasting
+from .loading import batched, loader_of
 from .mlp import Mlp
 from .optimisers import PlainSgd, Stepping, torch_optimiser
-from .placing import checked_device, moved, placed
+from .own_training import TrainingState, parameters_of, take_answer
+from .placing import checked_device, placed
+from .rehearsal import built_in_steps, stand_in_steps
 from .seeding import Stream, generator, seeded_globals
 from .state import ModelState, Scores
 from .task import Task, examples_of, needs_classes
-from .tensors import count_numbers, from_numbers, is_dense, to_numbers
+from .weights import Weights
 
 _TEST_BATCH = 256
 _PAIRS = 12  # Batch norm needs two examples at a time.
-
-
-@dataclass(frozen=True)
-class _Loader:
-    """Like a DataLoader: each pass over it gives a device's batches in a new order."""
-
-    one_pass: Callable[[], Iterator[tuple[Any, Tensor]]]
-    batches: int
-
-    def __iter__(self) -> Iterator[tuple[Any, Tensor]]:
-        return self.one_pass()
-
-    def __len__(self) -> int:
-        return self.batches
+_log = logging.getLogger(__name__)
 
 
 class Trainer:
@@ -58,37 +49,30 @@ class Trainer:
     """
 
     def __init__(self, task: Task, settings: Learning, seed: int) -> None:
-        self.task, self._loss, self._settings, self._seed = task, task.loss, settings, seed
-        self._device: torch.device | None = None
-        *self._devices, self._test = examples_of(task, needs_classes(task))
-        self.sizes = tuple(examples.size for examples in self._devices)
+        self.task, self._settings, self._seed = task, settings, seed
+        self._told: set[Code] = set()
+        self._unread: list[Finding] = []
+        examples = examples_of(task, needs_classes(task))
         with seeded_globals(generator(seed, Stream.INITIAL)):
             self._model = build(task)
             frozen = frozen_sum(self._model)
-            inexact = (
-                p for p in self._model.parameters() if p.is_floating_point() or p.is_complex()
-            )
-            self._dtype = next((p.dtype.to_real() for p in inexact), torch.float32)
-            self._wake()
-            self.classes = self._count_classes()
-            if self.classes and not needs_classes(task):
-                *self._devices, self._test = examples_of(task)
-            parameters = self._model.parameters()
-            self._trainable = [p for p in parameters if p.requires_grad and not is_lazy(p)]
-            if not self._trainable:
-                raise InputError("Task.model has no trainable parameters.")
-            if not all(map(is_dense, self._trainable)):
-                raise InputError("Task.model has sparse or expanded parameters. Make them dense.")
-            self._start = _flatten(self._trainable)
-            if np.isnan(self._start).any():
-                raise InputError("Task.model starts with NaN in its trainable parameters.")
-            # No step moves an infinite weight, as in a learned bias that is also a mask.
-            finite = np.isfinite(self._start)
-            self._moving = slice(None) if finite.all() else finite
-            self._buffers = Buffers(self._model, self._rehearse())
-            self._initial = ModelState(self._start[self._moving], self._buffers.initial)
-        self.examples = (*self._devices, self._test)
-        self._device = checked_device(settings.device)
+            self._feed = feed = Feed(self._model, task, examples, settings.batch_size, seed)
+            if feed.classes and not needs_classes(task):
+                examples = examples_of(task)
+            *self._devices, self._test = examples
+            self._model.train()  # It rests in this mode, in which no layer has folded its weights.
+            self._weights = weights = Weights(self._model)
+            steps = built_in_steps if task.train is None else stand_in_steps
+            rehearsal = steps(feed, weights.parameters, self._devices, settings)
+            self._buffers = Buffers(self._model, rehearsal)
+        feed.device = checked_device(settings.device)
+        self.examples, self.sizes = tuple(examples), tuple(one.size for one in self._devices)
+        self.classes = feed.classes.count if feed.classes else 0
+        self._initial = ModelState(weights.initial, self._buffers.initial)
+        self._kept = None
+        if task.train is not None:
+            self._write(self._initial)
+            self._kept = TrainingState(task, self._model)
         self.outline = {
             "the number of weights": f"{self._initial.weights.size:,}",
             "the number of buffer values": f"{self._initial.buffers.size:,}",
@@ -99,6 +83,12 @@ class Trainer:
     def initial(self) -> ModelState:
         """Return the state that every device starts from."""
         return ModelState(self._initial.weights.copy(), self._initial.buffers.copy())
+
+    def trusted(self) -> Examples | None:
+        """Return the examples that the base station trusts, if it has any."""
+        if self.task.trusted is None:
+            return None
+        return Examples(self.task.trusted, "Task.trusted", bool(self.classes), self.task.collate)
 
     def train(
         self,
@@ -117,91 +107,100 @@ class Trainer:
         rng = generator(self._seed, Stream.TRAIN, device, round_index)
         own, rate = examples or self._devices[device], rate or self._settings.learning_rate
 
-        def one_pass() -> Iterator[tuple[Any, Tensor]]:
-            batches = self._batches(own, self._groups(torch.from_numpy(rng.permutation(own.size))))
-            return ((x, self.classes - 1 - y) for x, y in batches) if flip_labels else batches
+        def draw() -> list[Tensor]:
+            return batched(torch.from_numpy(rng.permutation(own.size)), self._settings.batch_size)
 
         with self._loaded(state, rng):
-            with placed(self._model.train(), self._device):
-                if self.task.train is None:
-                    self._fit(one_pass, rate)
-                else:
-                    loader = _Loader(one_pass, len(self._groups(torch.arange(own.size))))
-                    self._fit_own(self.task.train, loader, rate, round=round_index, number=device)
-            for parameter in self._trainable:
-                parameter.grad = None
-            weights = _flatten(self._trainable)[self._moving]
-            buffers = self._buffers.read(state.buffers)
-            if not np.isfinite(buffers).all() and self._still_works(weights, own):
-                buffers = self._buffers.made_finite(buffers, state.buffers)
-            return ModelState(weights, buffers)
+            if self.task.train is None:
+                self._fit(lambda: self._feed.batches(own, draw(), flip_labels), rate, own.name)
+            else:
+                prepare = partial(self._feed.prepared, own, flip_labels)
+                loader = loader_of(own, self._settings.batch_size, draw, prepare)
+                self._fit_own(self.task.train, loader, rate, round=round_index, number=device)
+        weights, buffers = self._weights.read(), self._buffers.read(state.buffers)
+        self._tell(*(Code.PARAMETER_ADDED(name=name) for name in self._weights.added()))
+        self._tell(*(Code.FROZEN_CHANGED(name=name) for name in self._buffers.frozen_but_changed()))
+        if not np.isfinite(buffers).all() and np.isfinite(weights).all() and self._works_on(own):
+            buffers = self._buffers.made_finite(buffers, state.buffers)
+        return ModelState(weights, buffers)
 
-    def _tested(
-        self, state: ModelState, test: Examples, measure: Callable[[Tensor, Tensor], list[float]]
-    ) -> list[float]:
-        """Return the means over a test set of what `measure` sums over each batch."""
-        groups = list(torch.arange(test.size).split(_TEST_BATCH))
-        with (
-            self._loaded(state, generator(self._seed, Stream.TEST)),
-            placed(self._model.eval(), self._device),
-            torch.no_grad(),
-        ):
-            sums = [measure(self._model(x), y) for x, y in self._batches(test, groups)]
-        return [sum(column) / test.size for column in zip(*sums, strict=True)]
+    @contextmanager
+    def apart(self, name: str) -> Iterator[None]:
+        """Within this, a task's own `train` keeps a state of that name, and not the devices'."""
+        if self._kept is None:
+            yield
+            return
+        self._tell(*self._kept.findings())
+        with self._kept.version(name):
+            yield
+
+    def new_findings(self) -> list[Finding]:
+        """Return what training has shown since the last call. Each finding comes once."""
+        found, self._unread = self._unread, []
+        return found
 
     def accuracy(self, state: ModelState, test: Examples | None = None) -> float:
         """Return the share of the test set that `state` classifies correctly, from 0 to 1."""
-        return self._tested(state, test or self._test, lambda *batch: [_correct(*batch)])[0]
+        assert self._feed.classes is not None
+        correct, counted = self._tested(state, test or self._test, self._feed.classes.correct)
+        return correct / counted if counted else math.nan
 
     def scores(self, state: ModelState) -> Scores:
         """Return how well `state` does on the test set."""
-        metric = self.task.metric or (None if self.classes else self._loss)
+        classes = self._feed.classes
+        metric = self.task.metric or (None if classes else self.task.loss)
 
-        def measure(outputs: Tensor, targets: Tensor) -> list[float]:
-            correct = _correct(outputs, targets) if self.classes else math.nan
+        def measure(outputs: Any, targets: Tensor) -> list[float]:
+            counts = classes.correct(outputs, targets) if classes else [0, 0]
             if metric is None:
-                return [correct, correct]
-            with blamed("Task.metric fails"), _no_broadcasting():
+                return [*counts, 0]
+            with blamed("Task.metric fails"), no_broadcasting():
                 value = torch.as_tensor(metric(outputs, targets))
             if value.numel() != 1:
                 raise InputError(
                     f"Task.metric gives the shape {tuple(value.shape)}, but must give one number: "
                     "a mean over the batch."
                 )
-            return [correct, value.item() * len(targets)]
+            return [*counts, value.item() * len(targets)]
 
-        found = self._tested(state, self._test, measure)
+        correct, counted, total = self._tested(state, self._test, measure)
+        accuracy = correct / counted if counted else math.nan
+        found = accuracy, accuracy if metric is None else total / self._test.size
         return Scores(*(one if math.isfinite(one) else None for one in found))
 
     def gradient(self, state: ModelState, examples: Examples) -> tuple[float, NDArray[np.float64]]:
-        """Return the mean loss of `state` on some examples, in training mode, and its gradient."""
-        loss, total = 0.0, np.zeros(len(self._start))
+        """Return the mean loss of `state` on some examples, and its gradient.
+
+        The model is in training mode, unless only the task's own `train` knows its outputs there.
+        """
+        loss, total = 0.0, np.zeros(len(state.weights))
         groups = torch.arange(examples.size).tensor_split(-(-examples.size // _TEST_BATCH))
         with (
-            self._loaded(state, generator(self._seed, Stream.TEST)),
+            self._loaded(state, generator(self._seed, Stream.TEST), self._has_training_loss),
             blamed(f"Training fails on {examples.name}"),
-            placed(self._model, self._device),
+            no_broadcasting(),
             torch.enable_grad(),
         ):
-            for inputs, labels in self._batches(examples, list(groups)):
-                part = self._loss(self._model.train()(inputs), labels) * len(labels) / examples.size
-                total += _flatten(
-                    torch.autograd.grad(part, self._trainable, materialize_grads=True)
-                )
+            for inputs, labels in self._feed.batches(examples, groups):
+                self._model.zero_grad()
+                part = self._feed.loss(inputs, labels) * len(labels) / examples.size
+                part.backward()  # Reentrant checkpoints do not allow autograd.grad.
+                total += self._weights.gradient()
                 loss += part.item()
-        return loss, total[self._moving]
+        return loss, total
 
-    def gradient_norm(self, state: ModelState) -> float:
-        """Return about how long one example's gradient is, which is 1 for a classifier's.
+    def gradient_norm(self, state: ModelState) -> float | None:
+        """Return about how long one example's gradient is, or None if that says nothing of a step.
 
-        Any other loss has the targets' unit, so it is measured on a few test examples.
+        It says nothing where the task has its own `train`. A classifier's is 1. Any other loss has
+        the targets' unit, so it is measured on a few test examples. So is a classifier's own loss,
+        or a mean over words, which may be much flatter.
         """
-        if self.classes:
-            return 1.0
-        rows = torch.linspace(0, self._test.size - 1, 2 * _PAIRS).long().split(2)
-        gradients = (self.gradient(state, View(self._test, pair))[1] for pair in rows)
-        norm = math.sqrt(2 * sum(float(one @ one) for one in gradients) / _PAIRS)
-        return norm if 0 < norm < math.inf else 1.0
+        if self.task.train is not None:
+            return None
+        if (classes := self._feed.classes) is None:
+            return self._measured_norm(state)
+        return 1.0 if needs_classes(self.task) and classes.axes == 2 else self._first_norm
 
     def state_dict(self, state: ModelState) -> dict[str, Tensor]:
         """Return `state` for `load_state_dict`, frozen parameters included."""
@@ -211,132 +210,102 @@ class Trainer:
             entries[name] = entry.clone() if isinstance(entry, Tensor) else copy.deepcopy(entry)
         return entries
 
-    def _has_written_gradient(self) -> bool:
-        whole = len(self._trainable) == len(list(self._model.parameters()))
-        plain = self._settings.is_plain_sgd and self._device is None
-        return whole and plain and self._loss is cross_entropy and self._dtype == torch.float32
-
-    def _groups(self, order: Tensor) -> list[Tensor]:
-        """Cut indices into batches. A last batch of one joins its neighbour, for batch norm."""
-        groups = list(order.split(self._settings.batch_size))
-        if len(groups[-1]) == 1 < len(groups[0]):
-            groups[-2:] = [torch.cat(groups[-2:])]
-        return groups
-
-    def _batches(self, examples: Examples, groups: list[Tensor]) -> Iterator[tuple[Any, Tensor]]:
-        for inputs, labels in examples.batches(groups):
-            if examples.tensors is None and self.classes:
-                examples.check_labels(labels, self.classes)
-            batch = self._cast(inputs), self._cast(labels)
-            yield batch if self._device is None else moved(batch, self._device)
-
-    def _cast(self, inputs: Any) -> Any:
-        if isinstance(inputs, Tensor) and inputs.dtype != self._dtype:
-            return inputs.to(self._dtype) if inputs.is_floating_point() else inputs
-        return inputs
-
-    def _fit(self, one_pass: Callable[[], Iterable[tuple[Any, Tensor]]], rate: float) -> None:
-        settings, optimiser = self._settings, None
+    def _fit(
+        self, one_pass: Callable[[], Iterable[tuple[Any, Tensor]]], rate: float, name: str
+    ) -> None:
+        settings, parameters = self._settings, self._weights.parameters
+        optimiser: Stepping = PlainSgd(parameters, rate)
         if not settings.is_plain_sgd:
-            optimiser = torch_optimiser(self._trainable, settings, rate)
+            optimiser = torch_optimiser(parameters, settings, rate)
         for _ in range(settings.epochs):
-            if isinstance(self._model, Mlp) and self._has_written_gradient():
+            if isinstance(self._model, Mlp) and self._has_written_gradient:
                 self._model.descend(one_pass(), rate)
             else:
-                self._descend(one_pass(), optimiser or PlainSgd(self._trainable, rate))
+                with blamed(f"Training fails on {name}"):
+                    self._feed.descend(one_pass(), optimiser)
+
+    @cached_property
+    def _has_written_gradient(self) -> bool:
+        """Whether `Mlp.descend` does what autograd would."""
+        labels = (one.tensors[1] if one.tensors else None for one in self._devices)
+        return (
+            len(self._weights.parameters) == len(list(self._model.parameters()))
+            and all(one is not None and one.ndim == 1 and one.min() >= 0 for one in labels)
+            and self._settings.is_plain_sgd
+            and self.task.loss is cross_entropy
+            and (self._feed.device, self._feed.dtype) == (None, torch.float32)
+        )
 
     def _fit_own(
-        self, train: Callable[..., object], loader: _Loader, rate: float, **place: int
+        self, train: Callable[..., object], loader: DataLoader[Any], rate: float, **place: int
     ) -> None:
-        offered = {"loss": self._loss, "epochs": self._settings.epochs, **place}
+        offered = {"loss": self.task.loss, "epochs": self._settings.epochs, **place}
         wanted = parameters_of(train)
         named: dict[str, object] = {key: offered[key] for key in wanted & offered.keys()}
         if "optimizer" in wanted:
-            named["optimizer"] = torch_optimiser(self._trainable, self._settings, rate)
+            named["optimizer"] = torch_optimiser(self._weights.parameters, self._settings, rate)
+        assert self._kept is not None
+        self._kept.resume()
+        before = self._weights.read()
         with blamed("Task.train fails"), torch.enable_grad():
             answer = train(self._model, loader, **named)
-        if isinstance(answer, torch.nn.Module) and answer is not self._model:
-            raise InputError("Task.train returned another model. Train the one that it is given.")
+            self._model.train()  # A layer may have folded its weights for a validation.
+        in_place = not np.array_equal(before, self._weights.read())
+        self._tell(*take_answer(answer, self._model, in_place))
 
-    def _descend(self, batches: Iterable[tuple[Any, Tensor]], optimiser: Stepping) -> None:
-        for inputs, labels in batches:
-            optimiser.zero_grad()
-            with torch.enable_grad():
-                self._loss(self._model(inputs), labels).backward()
-            optimiser.step()
+    def _tell(self, *findings: Finding) -> None:
+        for finding in findings:
+            if finding.code not in self._told:
+                self._told.add(finding.code)
+                self._unread.append(finding)
+                _log.warning(finding.text)
 
-    def _first_inputs(self, examples: Examples) -> Any:
-        count = max(2, min(examples.size, self._settings.batch_size))
-        with seeded_globals(generator(self._seed, Stream.CHECK)):
-            return self._cast(next(examples.batches([torch.arange(count) % examples.size]))[0])
+    def _works_on(self, examples: Examples) -> bool:
+        """Return whether the model, as training has left it, gives outputs without NaN."""
+        feed = self._feed
+        with seeded_globals(generator(self._seed, Stream.CHECK)), placed(self._model, feed.device):
+            outputs = feed.evaluated(feed.first_batch(examples)[0])
+        outputs = feed.classes.scores(outputs).softmax(1) if feed.classes else outputs
+        return not outputs.isnan().any()
 
-    @torch.no_grad()
-    def _wake(self) -> None:
-        """Show the model a real batch, from which lazy layers take their sizes and first values."""
-        inputs = self._first_inputs(self._devices[0])
-        with suppress(Exception):
-            self._model.eval()(inputs)
-            if not any(map(is_lazy, (*self._model.parameters(), *self._model.buffers()))):
-                return
-        # Some of it exists only once the model has been in training mode.
-        with blamed(f"Task.model fails on a batch from {self._devices[0].name}"):
-            self._model.train()(self._first_inputs(self._devices[0]))
+    def _tested(
+        self, state: ModelState, test: Examples, measure: Callable[[Any, Tensor], list[float]]
+    ) -> list[float]:
+        """Return the sums over a test set of what `measure` gives for each batch."""
+        feed, groups = self._feed, torch.arange(test.size).split(_TEST_BATCH)
+        with (
+            self._loaded(state, generator(self._seed, Stream.TEST), training=False),
+            torch.no_grad(),
+            blamed(f"Task.model fails on a batch from {test.name}"),
+        ):
+            sums = [measure(feed.outputs(x), y) for x, y in feed.batches(test, groups)]
+        return [sum(column) for column in zip(*sums, strict=True)]
 
-    @torch.no_grad()
-    def _still_works(self, weights: NDArray[np.float32], examples: Examples) -> bool:
-        if not np.isfinite(weights).all():
-            return False
-        outputs = self._model.eval()(self._first_inputs(examples))
-        return not (outputs.softmax(1) if self.classes else outputs).isnan().any()
+    @cached_property
+    def _first_norm(self) -> float:
+        return min(self._measured_norm(self._initial), 1.0)
 
-    def _count_classes(self) -> int:
-        inputs, _ = next(self._test.batches([torch.zeros(2, dtype=torch.long)]))
-        with blamed(f"Task.model fails on a batch from {self._test.name}"), torch.no_grad():
-            scores = self._model.eval()(self._cast(inputs))
-        scored = isinstance(scores, Tensor) and scores.shape[:-1] == (2,) and scores.shape[1] > 1
-        if not (needs_classes(self.task) or (scored and self._has_class_numbers())):
-            return 0
-        if not scored:
-            found = tuple(scores.shape) if isinstance(scores, Tensor) else type(scores).__name__
-            raise InputError(
-                "Task.model must return scores of shape (batch, classes), with at least two "
-                f"classes. For a batch of 2 it returned {found}."
-            )
-        return int(scores.shape[1])
+    def _measured_norm(self, state: ModelState) -> float:
+        rows = torch.linspace(0, self._test.size - 1, 2 * _PAIRS).long().split(2)
+        gradients = (self.gradient(state, View(self._test, pair))[1] for pair in rows)
+        norm = math.sqrt(2 * sum(float(one @ one) for one in gradients) / _PAIRS)
+        return norm if 0 < norm < math.inf else 1.0
 
-    def _has_class_numbers(self) -> bool:
-        """With a metric, floating-point targets are values even if they happen to be whole."""
-        for one in (*self._devices, self._test):
-            first = torch.arange(min(one.size, self._settings.batch_size))
-            with seeded_globals(generator(self._seed, Stream.CHECK)):
-                targets = (one.tensors or next(one.batches([first])))[1]
-            if not are_class_numbers(targets) or (self.task.metric and targets.is_floating_point()):
-                return False
-        return True
-
-    def _rehearse(self) -> Iterator[None]:
-        """Take a step on each device's data, so that a bad task fails before any radio work.
-
-        It pauses after each step, and takes at least two, to show what training does to buffers.
-        """
-        for examples in (*self._devices, self._test):
-            if examples.tensors is not None and self.classes:
-                examples.check_labels(examples.tensors[1], self.classes)
-        self._model.train()
-        for examples in self._devices * (2 if len(self._devices) == 1 else 1):
-            group = self._groups(torch.arange(examples.size))[0]
-            optimiser = PlainSgd(self._trainable, self._settings.learning_rate)
-            with (
-                blamed(f"Training fails on a batch of {len(group)} from {examples.name}"),
-                _no_broadcasting(),
-            ):
-                self._descend(self._batches(examples, [group]), optimiser)
-            yield
-        if all(parameter.grad is None for parameter in self._trainable):
-            raise InputError("Task.loss gives no gradient to any parameter of Task.model.")
+    @cached_property
+    def _has_training_loss(self) -> bool:
+        """Whether the task's loss takes the outputs of training mode, which may have more heads."""
+        if self.task.train is None:
+            return True
+        with self._loaded(self._initial, generator(self._seed, Stream.CHECK)), suppress(Exception):
+            self._feed.loss(*self._feed.first_batch(self._test))
+            return True
+        return False
 
     @contextmanager
-    def _loaded(self, state: ModelState, rng: np.random.Generator) -> Iterator[None]:
+    def _loaded(
+        self, state: ModelState, rng: np.random.Generator, training: bool = True
+    ) -> Iterator[None]:
+        """Have the model hold a state, on its device, with nothing left of its last use."""
         # Threads change the order of sums, and so the built-in model's last bits.
         threads = torch.get_num_threads()
         pinned = threads > 1 and isinstance(self._model, Mlp)
@@ -344,13 +313,14 @@ class Trainer:
             torch.set_num_threads(1)
         try:
             self._write(state)
-            with seeded_globals(rng):
+            with seeded_globals(rng), placed(self._model, self._feed.device):
+                if not training:
+                    self._model.eval()
                 yield
         finally:
             if pinned:
                 torch.set_num_threads(threads)
 
-    @torch.no_grad()
     def _write(self, state: ModelState) -> None:
         fits = state.weights.shape == self._initial.weights.shape
         if not (fits and self._buffers.fits(state.buffers)):
@@ -359,36 +329,5 @@ class Trainer:
                 f"values, but the model has {self._initial.weights.size:,} and "
                 f"{self._initial.buffers.size:,}. It comes from another model."
             )
-        # The weights come last, since a buffer may be a view of one.
         self._buffers.write(state.buffers)
-        rest = self._start.copy()
-        rest[self._moving] = state.weights
-        for parameter in self._trainable:
-            count = count_numbers(parameter)
-            parameter.copy_(from_numbers(rest[:count], parameter))
-            rest = rest[count:]
-
-
-def parameters_of(train: Callable[..., object]) -> set[str]:
-    """Return the names of a training function's parameters after the model and the loader."""
-    with suppress(TypeError, ValueError):
-        return {*list(inspect.signature(train).parameters)[2:]} - {*getattr(train, "keywords", ())}
-    return set()
-
-
-def _correct(scores: Tensor, labels: Tensor) -> float:
-    return float((scores.argmax(1) == labels).sum())
-
-
-@contextmanager
-def _no_broadcasting() -> Iterator[None]:
-    """Refuse outputs and targets of unlike shapes, for which torch's losses only warn."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "Using a target size")
-        yield
-
-
-def _flatten(parameters: Iterable[Tensor]) -> NDArray[np.float32]:
-    return (
-        torch.cat([to_numbers(parameter, torch.float32) for parameter in parameters]).cpu().numpy()
-    )
+        self._weights.write(state.weights)  # They come last, since a buffer may be a view of one.

@@ -41,6 +41,27 @@ class Code(Enum):
         "not learn from all the data."
     )
 
+    # A user's model and training
+    NOT_TRAINED = (
+        "Task.train left the model's trainable parameters as they were, and returned none."
+    )
+    RETURNED_UNUSED = (
+        "Task.train trained the model and also returned other weights, which are not used. To use "
+        "them, load them into the model."
+    )
+    FROZEN_CHANGED = (
+        "Training changed {name}, which is frozen in Task.model(). Only trainable parameters are "
+        "sent, so that change lasts for one device's round. To learn it, leave it trainable there."
+    )
+    PARAMETER_ADDED = (
+        "Training added the parameter {name}, which is not sent. To learn it, add it in "
+        "Task.model()."
+    )
+    SHARED_STATE = (
+        "Task.train keeps an iterator ({kind}), which cannot be copied. The error-free twin and "
+        "any trusted examples draw from it too, so learning.compare_ideal may change the run."
+    )
+
     # The radios and the RIS
     RETRY = "{what} failed: {why}."
     UNHEARD = "Device {device} could not be heard, and missed the round."
@@ -84,6 +105,13 @@ class Code(Enum):
     )
     FAST_STOOD_IN = "{stage} raised Infeasible, so fast designed {what}."
     ALL_TRUNCATED = "Every device's channel is below payload.cutoff."
+    NOBODY_SENT = (
+        "On {share:.1%} of the subcarriers every device is below payload.cutoff, so that share of "
+        "the step is missing."
+    )
+    NO_SIC_CONSTRAINTS = (
+        "With multipath the design has no SIC constraints, so it does not go by {settings}."
+    )
     GAINS_AVERAGED = (
         "The channel has multipath, so the `gains` that payload.scheme read are a mean over "
         "unlike subcarriers. `symbol_gains` has each symbol's own."
@@ -94,7 +122,20 @@ class Code(Enum):
         "Over twice the usual number of examples is declared by {devices}. That cannot be "
         "checked; it gives {share:.0%} of the weight, and more leeway in screening."
     )
+    NEARLY_BLIND = (
+        "Screening by length and direction is nearly blind: the updates are far shorter than the "
+        "SGD noise that it allows for at this learning rate, so one of {times:,.0f} times the "
+        "usual length would pass."
+    )
     AUDIT_CUT_SHORT = "The audit was cut short by {limit}."
+    AUDIT_WIDENED = (
+        "The payload could not be checked against a sample of {sampled} devices, so all "
+        "{all} were audited."
+    )
+    UNCHECKED = (
+        "The payload could not be checked against what {devices} sent in the audit, as other "
+        "devices were not decoded."
+    )
     UNANSWERED = "{devices} did not answer {their} audit."
     NOT_RECOVERED = "{devices} {were} not recovered."
     UNAUDITED = "{devices} {look} suspicious, but the round was not audited."

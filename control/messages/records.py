@@ -326,7 +326,8 @@ class Round:
         trusted: What the trusted examples answered the rule; None if they were not asked.
         codec: The mapping of its payload, if it had one.
         has_iq: False if `record.iq` left the captures out of its file.
-        gradient_norm: What screening took the norm of one example's gradient to be.
+        gradient_norm: What screening took the norm of one example's gradient to be. None if
+            the devices trained in their own way.
     """
 
     config: Config
@@ -344,7 +345,7 @@ class Round:
     radios: dict[str, Any] = field(default_factory=dict)
     stage_s: dict[str, float] = field(default_factory=dict)
     trusted: dict[str, Any] | None = None
-    gradient_norm: float = 1.0
+    gradient_norm: float | None = 1.0
     codec: Codec | None = None
     has_iq: bool = True
     traits: SchemeTraits = SchemeTraits()

@@ -32,6 +32,9 @@ _STATION_ONLY = (
 )
 # What holds for a device that is too old to name these terms.
 _UNLESS_NAMED = {"the release": "unknown", "learning.proximal": "0.0"}
+OWN_TRAINING = "its own training"
+"""A term that only a device has. Screening then does not go by the learning settings."""
+
 _MOST_NAMED = 4
 
 

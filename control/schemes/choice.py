@@ -89,6 +89,9 @@ def in_effect(config: Config, traits: SchemeTraits) -> Config:
         changes["screening"] = ScreeningSettings(rule="none")
     if traits.inverting:
         changes["receiver"] = changes["receiver"].model_copy(update={"combiner": "designed"})
+    if traits.orthogonal:  # There is no payload beside the coded update, to differ or be strong.
+        kind = "none" if config.attack.kind == "two-faced" else config.attack.kind
+        changes["attack"] = config.attack.model_copy(update={"kind": kind, "excess_power_db": 0.0})
     if not traits.coherent:
         changes["sounding"], changes["receiver"] = (
             SoundingSettings(echoes="never"),
@@ -107,7 +110,10 @@ def unused_by(scheme: Scheme) -> tuple[str, ...]:
             "design.sic",
             "design.min_sinr_db",
             "design.on_infeasible",
+            "design.order",
         ]
+    if traits.orthogonal:
+        keys += ["attack.excess_power_db", "payload.piece_s"]
     if not traits.separable:
         keys += ["screening."]
     if not traits.coherent:

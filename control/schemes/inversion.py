@@ -119,8 +119,13 @@ def active_subcarriers(uplink: Uplink) -> BoolArray:
     return np.asarray(sends & (uplink.declared.amplitudes > 0)[:, None])
 
 
+def weight_present(uplink: Uplink, symbols: int) -> RealArray:
+    """Return the share of the devices' weight that sent each of a frame's first symbols."""
+    weights = uplink.declared.sizes * (uplink.declared.amplitudes > 0)
+    return np.resize(weights @ active_subcarriers(uplink) / weights.sum(), symbols)
+
+
 def made_up_for(total: ComplexArray, uplink: Uplink) -> ComplexArray:
     """Scale each subcarrier's sum up by the weight of the devices that were silent on it."""
-    weights = uplink.declared.sizes * (uplink.declared.amplitudes > 0)
-    present = weights @ active_subcarriers(uplink) / weights.sum()
-    return np.asarray(total * np.resize((present > 0) / np.maximum(present, 1e-30), len(total)))
+    present = weight_present(uplink, len(total))
+    return np.asarray(total * ((present > 0) / np.maximum(present, 1e-30)))

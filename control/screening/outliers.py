@@ -103,8 +103,14 @@ def scale_ratios(lengths: RealArray, sgd: SgdNoise, rules: ScreeningSettings) ->
     """
     if len(lengths) < MIN_DEVICES:
         return np.ones(len(lengths))
-    ratios = _length_ratios(lengths, sgd, rules.norm_ratio)
+    ratios = _length_ratios(lengths, sgd.beside(lengths), rules.norm_ratio)
     return np.where(_over_usual(lengths, sgd) < thresholds.IDLE, 1.0, ratios)
+
+
+def least_caught(lengths: RealArray, sgd: SgdNoise, rules: ScreeningSettings) -> float:
+    """Return how many times the usual length an update may be, just by the noise allowed for."""
+    walks = np.median(sgd.beside(lengths).walk / np.maximum(lengths, 1e-60))
+    return float(rules.norm_ratio * thresholds.LONGER_WALKS * walks)
 
 
 def _tolerances(steps: RealArray, blur: RealArray) -> RealArray:
@@ -143,15 +149,17 @@ def _whitened_cosines(updates: RealArray, lengths: RealArray, energy: RealArray)
 
 
 def _beyond_classes(
-    cosines: RealArray, even: RealArray, blur: RealArray, steps: RealArray
+    cosines: RealArray, even: RealArray, blur: RealArray, sgd: SgdNoise
 ) -> BoolArray:
     """Return which of three updates differs from the others by more than its classes explain.
 
     Two devices may hold like classes by chance, and would then outvote the third.
     """
     walks_apart = np.sqrt(2 - 2 * cosines) / np.hypot.outer(blur, blur)
+    steps = sgd.steps
     alike = (
-        _majority(_majority(walks_apart)) < thresholds.EVEN_APART
+        not sgd.is_relative
+        and _majority(_majority(walks_apart)) < thresholds.EVEN_APART
         and 1 / np.median(blur) < thresholds.EVEN_LENGTH
     )
     opposed = (cosines.sum(axis=1) - 1) / 2 < (
@@ -188,7 +196,8 @@ def compare(
     np.fill_diagonal(cosines, 1)
     apart = np.sqrt(2 - 2 * cosines)
     radii = _majority(apart)
-    blur = sgd.walk / lengths
+    usual, sgd = max(float(_majority(radii)), 1e-6), sgd.beside(lengths)
+    blur = sgd.blur(lengths, usual)
 
     drifts = np.maximum(1 - radii**2 / 2, 0) * np.maximum(
         1 - (thresholds.WALKS_APART * blur) ** 2, 0
@@ -200,7 +209,6 @@ def compare(
     broad = _length_ratios(lengths * flatness, sgd, rules.norm_ratio, drifts)
     norms = np.where(norms > 1, np.maximum(norms, broad), norms)
 
-    usual = max(float(_majority(radii)), 1e-6)
     ratios = radii / usual
     unexplained = _majority(apart / _tolerances(sgd.steps, blur)) > 1
     even = _whitened_cosines(updates, lengths, energy)
@@ -210,7 +218,7 @@ def compare(
     if len(updates) == MIN_DEVICES:
         glaring = ratios > thresholds.GLARING_DISTANCE * rules.distance_ratio
         glaring |= mirrored | (norms > thresholds.GLARING_NORM)
-        unexplained &= glaring | _beyond_classes(cosines, even, blur, sgd.steps)
+        unexplained &= glaring | _beyond_classes(cosines, even, blur, sgd)
     ratios = np.where(mirrored, apart.max(axis=1) / usual, ratios)
     # An honest update that is next to nothing is no small copy of the others'.
     idle = (_over_usual(lengths, sgd) < thresholds.IDLE) & (radii > thresholds.AGREEMENT)

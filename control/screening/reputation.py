@@ -18,6 +18,7 @@ class Reputation:
         unanswered: How many audits in a row it has not answered.
         contrary: The evidence, from its updates, that it opposes the updates' momentum.
         hint: The same from payloads in which it cannot be told apart. It only draws an audit.
+        size: The number of examples that it last declared; 0 before it has sent.
     """
 
     flags: int = 0
@@ -30,6 +31,7 @@ class Reputation:
     unanswered: int = 0
     contrary: float = 0.0
     hint: float = 0.0
+    size: int = 0
 
     def suspended(self, round_index: int) -> bool:
         """Return whether the device sits this round out."""

@@ -1,10 +1,10 @@
 """What a device's local training explains of its update, by settings that the base station sets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...dsp.arrays import IntArray, RealArray
+from ...dsp.arrays import BoolArray, IntArray, RealArray
 from ..config.learning import Learning
 from . import thresholds
 
@@ -18,10 +18,35 @@ class SgdNoise:
         walk: The length of its random walk if one example's gradient has a norm of 1, as a wrong
             guess's has at the last layer under cross-entropy. Large models walk a few times as
             far, while a small one's whole update may be no longer.
+        is_relative: The optimiser and its rate are unknown, so the walks say only how the devices
+            differ. Their scale must come from the updates.
     """
 
     steps: RealArray
     walk: RealArray
+    is_relative: bool = False
+
+    def beside(self, lengths: RealArray) -> "SgdNoise":
+        """Return the noise of updates of these lengths. It takes a majority to move the scale."""
+        if not self.is_relative:
+            return self
+        scale = thresholds.USUAL_WALK * float(np.median(lengths / self.walk))
+        return replace(self, walk=self.walk * max(scale, 1e-60))
+
+    def blur(self, lengths: RealArray, usual_distance: float) -> RealArray:
+        """Return each update's walk over its length.
+
+        Where that is unknown, all the usual distance between directions is put down to noise.
+        """
+        blur = self.walk / lengths
+        return np.asarray(
+            blur / np.median(blur) * usual_distance / 2**0.5 if self.is_relative else blur
+        )
+
+    def has_direction(self, lengths: RealArray) -> BoolArray:
+        """Return which updates are long enough to point somewhere, in spite of their noise."""
+        walks = thresholds.LEAST_RELATIVE_WALKS if self.is_relative else thresholds.LEAST_WALKS
+        return np.asarray(lengths > walks * self.beside(lengths).walk)
 
     def for_gradients(self, norm: float) -> "SgdNoise":
         """Return the noise of SGD if one example's gradient has this norm."""
@@ -61,16 +86,20 @@ class LocalTraining:
     Attributes:
         rate: The learning rate that the schedule gives it.
         weights: The model's size.
-        gradient_norm: Of one example, as far as the base station's test set tells.
+        gradient_norm: Of one example, as far as the base station's test set tells. None if the
+            devices train in their own way, of which only the batches are known.
     """
 
     settings: Learning
     rate: float
     weights: int
-    gradient_norm: float = 1.0
+    gradient_norm: float | None = 1.0
 
     def noise(self, sizes: IntArray) -> SgdNoise:
         """Return what that training explains, for devices with so many examples."""
+        if self.gradient_norm is None:
+            batches = Learning(batch_size=self.settings.batch_size)
+            return replace(SgdNoise.of(sizes, batches), is_relative=True)
         noise = SgdNoise.of(sizes, self.settings, self.rate, self.weights)
         return (
             noise.for_gradients(self.gradient_norm) if self.settings.optimizer == "sgd" else noise

@@ -45,12 +45,14 @@ DUAL_RIDGE = 0.01  # Keeps two copies of one update from making each other's dua
 # Fitted: lengths
 
 ADAM_WALK = 0.15  # Adam's walk over that of pure noise, as SGD's is in the built-in model.
+USUAL_WALK = 0.7  # With a task's own training, the walk is taken as this share of the usual length.
 GROWTH = 0.65  # A length usually grows as this power of the steps: 0.5 for a walk, 1 for a drift.
 LEAST_DRIFT_GROWTH = 0.8  # The same power for a drift that slows as it goes.
 SHORTER_WALKS = 0.4  # By so many walks chance widens the range of honest lengths at its low end.
 LONGER_WALKS = 1.5  # The same at its high end.
 IDLE = 0.005  # Below this share of the usual length, a device has nothing left to learn.
 ROUNDING_ENERGIES = 3.0  # An update with less than so many times its rounding's energy is nothing.
+BLIND = 10.0  # If the noise allowed for hides so many times the usual length, that is said.
 LARGE_SIZE = 2.0  # A declared size over so many times the median is named.
 
 # Fitted: directions
@@ -88,6 +90,7 @@ FIRST_SPREAD = 0.2
 LEEWAY = 0.2  # An honest update may oppose the momentum by this share of the usual cosine.
 LEAST_COSINE = 0.05  # While the usual cosine is lower, nobody opposes.
 LEAST_WALKS = 2.0  # An update that is shorter may point anywhere.
+LEAST_RELATIVE_WALKS = 0.7  # The same with a task's own training: half of the usual length.
 FULL_SAY = 0.75  # Devices with fewer steps than this quantile have had less say in the momentum.
 
 # Fitted: the rule "recommended"

@@ -13,6 +13,7 @@ from ...dsp.channel.sounding import Plan, plan_sounding
 from ...firmware_ris import Panel
 from ..config import Config
 from ..config.random_streams import RandomStream
+from ..config.roles import is_changed
 from ..messages.commands import Devices
 from ..messages.records import Round, SchemeTraits, Uplink
 from ..schemes.choice import in_effect
@@ -26,7 +27,7 @@ from .design.designer import Designer, LiveDesigner, RecordedDesigner, designs_b
 from .integrity.aggregation import Aggregator, RuleAggregator, SumAggregator
 from .integrity.audit import Auditor, sample_size
 from .integrity.detectors.consistency import two_faced
-from .integrity.detectors.declarations import false_scale, large_sizes
+from .integrity.detectors.declarations import blindness, false_scale, large_sizes
 from .integrity.detectors.momentum import contrary_payloads, contrary_updates
 from .integrity.detectors.peers import outliers
 from .integrity.detectors.power import power_over_audit, power_over_estimate
@@ -74,6 +75,7 @@ SYNCHRONISERS: dict[str, tuple[type[Synchroniser], type[Synchroniser]]] = {
 ON_PAYLOAD = (
     false_scale,
     large_sizes,
+    blindness,
     power_over_estimate,
     contrary_payloads,
     outliers,
@@ -83,6 +85,7 @@ ON_AUDIT = unanswered_audits, two_faced, power_over_audit, outliers, contrary_up
 ON_CODED_UPDATES = large_sizes, unanswered_audits, outliers, contrary_updates
 
 _PREDICTING_PROBES = 4
+_SIC_SETTINGS = "design.sic", "design.min_sinr_db", "design.order", "design.on_infeasible"
 
 # Under the paper's error model, gives some devices' estimate in place of sounding.
 ErrorModel = Callable[[Sequence[int]], list[Estimate]]
@@ -274,7 +277,8 @@ def _access(
         simultaneous=mode != "sequential",
         follows_pilots=_follows_pilots(config),
     )
-    precoder = Precoder(designer, predictor, basis, config.design)
+    changed = [key for key in _SIC_SETTINGS if traits.audited and is_changed(config, key)]
+    precoder = Precoder(designer, predictor, basis, config.design, ", ".join(changed))
     if traits.orthogonal:
         return TimeDivision(precoder, scene.rx_antennas)
     receiver = CoherentReceiver(
@@ -313,6 +317,7 @@ def _auditor(config: Config) -> Auditor:
     return Auditor(
         settings=settings,
         size=sample_size(config),
+        widens=_accuses(config),
         min_sinr_db=design.min_sinr_db,
         needing_rule=None if rule in AVERAGING else rule,
         needs_feasible=design.sic and not (by_stage or design.on_infeasible == "audit"),

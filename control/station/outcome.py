@@ -151,7 +151,8 @@ def concluded(
             included=row in aggregate.rows,
             evidence=one.evidence,
         )
-        reputations[device] = keeper.after(reputations[device], one, context.index)
+        declared = replace(reputations[device], size=int(received.uplink.declared.sizes[row]))
+        reputations[device] = keeper.after(declared, one, context.index)
     result = RoundResult(
         round=context.index,
         status="done" if aggregate.rows else "skipped",

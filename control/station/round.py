@@ -62,7 +62,7 @@ def begin_round(
     available: Sequence[int],
     log: RoundLog,
     trusted: Trusted | None = None,
-    gradient_norm: float = 1.0,
+    gradient_norm: float | None = 1.0,
 ) -> RoundContext:
     """Have devices train. That comes first, so that the CSI is fresh when it is used."""
     rate = parts.learning.rate(index, parts.rounds)

@@ -223,7 +223,7 @@ def read_round(path: Path, captures: bool = True) -> Round:
             radios=about["radios"],
             stage_s=about["stage_s"],
             trusted=read_memories(file, "trusted") or None,
-            gradient_norm=float(about.get("gradient_norm", 1)),
+            gradient_norm=None if (norm := about.get("gradient_norm", 1)) is None else float(norm),
             codec=codec,
             has_iq=has_iq,
             traits=reader.scheme.traits,

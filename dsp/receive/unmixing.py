@@ -72,7 +72,7 @@ class Unmixing:
         return mean + apart, scores / (scores.std() + 1e-30)
 
     def shortfalls(self, rows: list[int], duals: ComplexArray, claimed: RealArray) -> RealArray:
-        """Return a lower bound on how far each of some streams is from what it claims to be.
+        """Return bounds on how far each of some streams is from what it claims to be; (2, rows).
 
         Args:
             duals: A vector e for each of `rows`, along which the other streams have little.
@@ -81,11 +81,11 @@ class Unmixing:
         others = ~np.isin(np.arange(self.equations.shape[1]), rows)
         rest, freedom = self._without(others), len(self.equations) - 2
         if freedom < 1:
-            return np.zeros(len(rows))
+            return np.array([np.zeros(len(rows)), np.full(len(rows), np.inf)])
         own = self.equations[:, rows]
         left, own = rest @ (self.sums(duals) - own @ claimed), rest @ own
         seen = np.sum(own**2, axis=0) + _UNSEEN
         change = np.sum(own * left, axis=0) / seen
         spread = np.sum((left - own * change) ** 2, axis=0) / freedom
         doubt = stdtrit(freedom, _CONFIDENCE) * np.sqrt(spread / seen)
-        return np.asarray(np.maximum(np.abs(change) - doubt, 0))
+        return np.array([np.maximum(np.abs(change) - doubt, 0), np.abs(change) + doubt])

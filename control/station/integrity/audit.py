@@ -10,13 +10,15 @@ from ...config import Config
 from ...config.random_streams import RandomStream
 from ...config.uplink import AuditSettings
 from ...messages.findings import Code
+from ...messages.wording import named
 from ...screening.rules import AVERAGING
 from ..context import RoundContext
-from ..link.exchange import MAX_CAPTURE_BYTES
+from ..link.limits import MAX_CAPTURE_BYTES
 from ..radio.harq import HarqResult, Recovery
 from ..radio.interface import AirInterface, AuditPlan
 from ..receiver.coherent import Reception
 from ..receiver.output import ReceiverOutput
+from .detectors.consistency import unchecked
 from .sample import Sample, in_groups
 from .verdict import Verdict
 
@@ -32,6 +34,7 @@ class Auditor:
 
     Attributes:
         size: See `sample_size`.
+        widens: It asks the rest too if the payload cannot be checked against a sample.
         needing_rule: The name of the rule, if that needs each update.
         needs_feasible: A round whose design misses the SIC constraints is not audited.
         by_stage: Such a round was designed for a combiner at each stage of SIC.
@@ -42,6 +45,7 @@ class Auditor:
     settings: AuditSettings
     size: int | None
     min_sinr_db: float
+    widens: bool
     needing_rule: str | None
     needs_feasible: bool
     by_stage: bool
@@ -59,13 +63,33 @@ class Auditor:
         wanted = self._plan(reason, received, verdict, context) if reason else None
         if (plan := radio.audit_plan(wanted)) is None:
             return None
-        (left, limit), results = self._budget(received), list[HarqResult]()
+        (budget, limit), results = self._budget(received), list[HarqResult]()
         last, fixed = received.uplink.parts[-1], received.fixed
-        with context.log.timed("audit"):
-            for group in plan.groups:
+        senders = last.declared.devices.tolist()
+
+        def ask(groups: list[list[int]]) -> list[int]:
+            """Decode more groups, and return the devices whose payloads are still unchecked."""
+            for group in groups:
                 sinrs = stage_sinrs(received.frame.only(group), fixed)
+                left = budget - sum(result.symbols for result in results)
                 results.append(radio.harq(last, sinrs, fixed, left, "An audit burst"))
-                left -= results[-1].symbols
+            decoded = (pair for result in results for pair in result.decoded.items())
+            if not self.widens or sum(len(one.decoded) for one in results) == len(senders):
+                return []
+            symbols = {device: received.codec.symbols(levels) for device, levels in decoded}
+            return unchecked(received, symbols, context.base)
+
+        with context.log.timed("audit"):
+            doubtful, asked = ask(plan.groups), {k for group in plan.groups for k in group}
+            if doubtful and (rest := [k for k in senders if k not in asked]):
+                wider = plan._replace(groups=in_groups(received, rest, self.min_sinr_db))
+                groups = (radio.audit_plan(wider) or plan).groups
+                doubtful = ask([group for group in groups if asked.isdisjoint(group)])
+        sampled = sum(map(len, (wanted or plan).groups))
+        if sampled < len(senders) == sum(len(one.bits_per_symbol) for one in results):
+            context.log.note(Code.AUDIT_WIDENED(sampled=sampled, all=len(senders)))
+        if doubtful:
+            context.log.note(Code.UNCHECKED(devices=named(sorted(doubtful))))
         if any(result.cut_short for result in results):
             context.log.note(Code.AUDIT_CUT_SHORT(limit=limit))
         if plan.reason == "needed":

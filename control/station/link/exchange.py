@@ -14,7 +14,6 @@ from ....hil.settings import Radios
 from ...messages.commands import Devices, LoadBeacon, LoadFrame, LoadPilots, Send
 from .retry import MOST_DOUBLINGS, MOST_GAIN_STEPS, GainMovedError, retry
 
-MAX_CAPTURE_BYTES = 2 << 30
 """The limit on the sounding, and on each part of the payload and of the audit."""
 
 MARGIN = 32

@@ -23,7 +23,7 @@ from ...messages.findings import Code, RoundLog
 from ...messages.records import Round, ServerState
 from ...schemes.scheme import Scheme
 from ...stages import Memories
-from ..link.exchange import MAX_CAPTURE_BYTES
+from ..link.limits import MAX_CAPTURE_BYTES
 from .selection import Selection
 from .sparsification import elect
 

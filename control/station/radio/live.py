@@ -20,6 +20,7 @@ from ...messages.records import Declarations, FrameCapture, Probes, SentDesign, 
 from ...messages.stored import Spool
 from ..context import RoundContext
 from ..link.frames import FrameLayout
+from ..link.limits import check_payload, check_sounding
 from ..link.retry import MOST_HOLD_UPS, Attempts, HeldUpError, retry
 from ..link.ris import Surface
 from ..sync.synchroniser import Synchroniser
@@ -110,6 +111,7 @@ class LiveRadio:
         self, devices: Sequence[int], needed: SoundingSchedule, whole: SoundingSchedule
     ) -> Sounding | None:
         frame, place = self._frames.pilots(devices), (self._index, self._attempts.number)
+        check_sounding(frame, len(whole.patterns), self._equipment.sounder.rx)
         sound = partial(self._equipment.sounder.sound, frame, devices, needed, whole, place)
         try:
             return self._sync.air.at_one_gain(partial(sound, self._log))
@@ -172,6 +174,7 @@ class LiveRadio:
         if phases is Phases.ALIGN:
             sync.align(dict(zip(devices, design.a, strict=True)), combiner)
         frame = self._frames.payload(self._codec.part_symbols(part), sync.drifts, devices)
+        check_payload(frame, self._equipment.sounder.rx)
         rows = zip(devices, design.a, declared.amplitudes.tolist(), strict=True)
         bursts = {k: LoadPayload(frame, precoder, level, part) for k, precoder, level in rows}
         capture = sync.send_payload(bursts, combiner)

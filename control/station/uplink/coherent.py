@@ -8,17 +8,37 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from ...messages.findings import Code
 from ...messages.records import Declarations, Uplink
+from ...schemes.inversion import weight_present
 from ...schemes.scheme import Scheme
 from ..context import RoundContext
 from ..csi.estimator import Csi
 from ..notes import Notes, SkippedError
 from ..radio.interface import AirInterface, RisSetting
-from ..receiver.coherent import CoherentReceiver
+from ..receiver.coherent import CoherentReceiver, Reception
 from .access import Delivery, MultipleAccess
 from .power_control import for_weighted_mean
 from .precoding import Aimed, Configured, Precoder
+
+
+def _with_gaps_filled(received: Reception, context: RoundContext) -> Reception:
+    """With whole models, take a device that was silent on a subcarrier to have changed nothing.
+
+    To scale the others up, as for updates, would raise noise that is large beside the change, and
+    would leave a hole in the model where nobody sent.
+    """
+    uplink, codec = received.uplink, context.codec
+    parts = enumerate(uplink.parts)
+    present = np.concatenate([weight_present(one, codec.part_symbols(n)) for n, one in parts])
+    if not present.all():
+        context.log.note_once(Code.NOBODY_SENT(share=np.mean(present == 0)))
+    if not isinstance(context.base, np.ndarray):
+        return received
+    unchanged = codec.unrounded(context.base) / uplink.declared.unit
+    return replace(received, total=present * received.total + (1 - present) * unchanged)
 
 
 @dataclass(frozen=True)
@@ -51,7 +71,10 @@ class CoherentAccess(MultipleAccess):
 
         uplink, notes = self._in_parts(radio, send, notes, context)
         with context.log.timed("aggregate"):
-            return Delivery(self.receiver.receive(uplink, context.codec), notes)
+            received = self.receiver.receive(uplink, context.codec)
+        if self.scheme.traits.inverting:
+            received = _with_gaps_filled(received, context)
+        return Delivery(received, notes)
 
     def repeat(
         self, radio: AirInterface, first: Delivery, rows: list[int], context: RoundContext

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ....dsp.arrays import ComplexArray
 from ....optimizer.scoring import channel_matrices
 from ...config.uplink import DesignSettings
+from ...messages.findings import Code
 from ...messages.records import Forecast, Probes, SentDesign
 from ..context import RoundContext
 from ..csi.estimator import Csi
@@ -39,12 +40,17 @@ class Aimed(NamedTuple):
 
 @dataclass(frozen=True)
 class Precoder:
-    """Puts the designer's answers on the air. Each method also returns the notes, with its own."""
+    """Puts the designer's answers on the air. Each method also returns the notes, with its own.
+
+    Attributes:
+        sic_settings: Names those that the user has changed, and that multipath switches off.
+    """
 
     designer: Designer
     predictor: Predictor
     basis: Basis
     settings: DesignSettings
+    sic_settings: str = ""
 
     def probes(self, radio: AirInterface) -> bool:
         """Return whether probes come before the next payload."""
@@ -54,6 +60,8 @@ class Precoder:
         self, radio: AirInterface, csi: Csi, notes: Notes, context: RoundContext
     ) -> tuple[Configured, Notes]:
         """Design the phases, and set the RIS."""
+        if radio.wideband and not context.state.known.echoes and self.sic_settings:
+            notes = notes.with_findings(Code.NO_SIC_CONSTRAINTS(settings=self.sic_settings))
         with context.log.timed("design"):
             phases, notes = self.designer.design_phases(
                 csi, notes, context.index, self.probes(radio)

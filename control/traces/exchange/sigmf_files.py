@@ -23,6 +23,7 @@ META, DATA = ".sigmf-meta", ".sigmf-data"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _EXTENSION = {"name": "airfl", "version": "1.0.0", "optional": True}
 _MAX_META_BYTES = 64 << 20
+_RATE_TOLERANCE = 50e-6  # As far as two radios' crystals may be apart anyway.
 
 # A stretch of samples (antennas, n), with the fields of its capture and of its annotation.
 Segment = tuple[ComplexArray, Mapping[str, Any], Mapping[str, Any]]
@@ -72,6 +73,8 @@ def _members(path: Path) -> Iterator[tuple[str, int, Callable[[], bytes]]]:
 def _unpack(path: Path) -> tuple[Any, bytes]:
     found: dict[str, bytes] = {}
     for name, size, read in _members(path):
+        if Path(name).name.startswith("._"):  # A Mac keeps a file's attributes in such a twin.
+            continue
         _check_bytes(name, size)
         if (suffix := Path(name).suffix) in found:
             raise TraceError("it holds several recordings. Unpack it, and name those to import")
@@ -120,7 +123,7 @@ def _positive(about: Mapping[str, Any], key: str) -> float | None:
 
 
 def read_sigmf(path: Path, rate_hz: float) -> Recording:
-    """Read a recording, which must be at `rate_hz` if it states a rate."""
+    """Read a recording, which must be near `rate_hz` if it states a rate."""
     try:
         meta, data = _load(path) if path.suffix in (META, DATA) else _unpack(path)
         about = meta["global"]
@@ -132,7 +135,7 @@ def read_sigmf(path: Path, rate_hz: float) -> Recording:
     except SigMFError as error:
         raise TraceError(f"its core:datatype is not one of SigMF's ({error})") from None
     stated_hz = _positive(about, "core:sample_rate")
-    if stated_hz and not np.isclose(stated_hz, rate_hz, rtol=1e-6):
+    if stated_hz and not np.isclose(stated_hz, rate_hz, rtol=_RATE_TOLERANCE):
         raise TraceError(
             f"its sample rate is {stated_hz:,.0f} S/s, but the round's is {rate_hz:,.0f} S/s. "
             "Resample it first"
@@ -152,6 +155,7 @@ def read_sigmf(path: Path, rate_hz: float) -> Recording:
     return Recording(
         iq,
         f"SigMF {datatype}, {antennas}",
+        sample_rate_hz=stated_hz,
         scale=_positive(about, "airfl:scale"),
         round=about.get("airfl:round"),
     )

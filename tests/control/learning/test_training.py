@@ -156,7 +156,7 @@ def test_a_users_training_function_replaces_the_loop():
         ({"test": (line(9)[0], line(9)[1] / 0)}, {}, "NaN or infinite targets"),
         ({"metric": lambda x, y: x - y}, {}, "one number"),
         ({"train": lambda model, loader: 1 / 0}, {}, "Task.train fails: division"),
-        ({"train": lambda model, loader: nn.Linear(5, 1)}, {}, "another model"),
+        ({"train": lambda model, loader: nn.LSTM(5, 1)}, {}, "another model"),
         ({}, {"attack.kind": "label-flip"}, "labels are classes"),
         ({}, {"learning.device": "abacus"}, 'learning.device is "abacus"'),
     ],

@@ -82,7 +82,6 @@ def hashes(result):
         TWO | FREE,
         TWO | MULTIPATH,
         {"payload.part_weights": 1000},
-        {"payload.keep": 0.3},
     ],
 )
 def test_a_weighted_coherent_scheme_gives_the_weighted_mean(small, changes):

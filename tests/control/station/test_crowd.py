@@ -52,7 +52,9 @@ def test_a_sample_soon_finds_the_attackers_in_a_crowd(small, tmp_path, capsys, k
     result = run(config, tmp_path, resume=True)
     assert {k for one in result.rounds for k in those(one, "flagged")} == {5, 17}
     assert all(any(reason in one.devices[k].reasons for one in result.rounds) for k in (5, 17))
-    assert [len(those(one, "exact")) for one in result.rounds] == [9] * 3
+    widened = ["all 24 were audited" in " ".join(one.warnings) for one in result.rounds]
+    assert [len(those(one, "exact")) for one in result.rounds] == [24 if x else 9 for x in widened]
+    assert not all(widened)
     caught = [one for one in result.rounds if those(one, "flagged")]
     assert {(one.step_from, one.step_nmse < 0.01) for one in caught} == {("repeat", True)}
     assert replay(tmp_path).rounds == result.rounds
@@ -78,7 +80,8 @@ def test_without_the_papers_f_all_are_still_decoded_in_groups(small, tmp_path):
 
 def test_a_secret_sample_does_not_follow_from_the_seed_and_yet_replays(small, tmp_path):
     def asked(secret, folder=None):
-        result = run(small(CROWD | {"rounds": 1, "audit.secret": secret}), folder)
+        changes = {"rounds": 1, "audit.secret": secret, "screening.rule": "none"}
+        result = run(small(CROWD | changes), folder)
         assert folder is None or replay(folder).rounds == result.rounds
         return those(result.rounds[0], "recovered")
 

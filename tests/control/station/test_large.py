@@ -3,8 +3,10 @@
 import h5py
 import numpy as np
 import pytest
+import torch
+from torch import nn
 
-from airfl.control import InputError, load_config, open_uplink, replay, run
+from airfl.control import InputError, Task, load_config, open_uplink, replay, run
 
 PARTS = {"payload.part_weights": 1000}
 FREE = {"impairments.enabled": True, "radios.mode": "free-running", "scene.rx_antennas": 2}
@@ -55,15 +57,30 @@ def test_too_many_parts_are_refused(small):
         run(small(PARTS | {"learning.hidden_units": 2000}))
 
 
-def test_top_k_sends_the_largest_entries_and_later_makes_up_for_the_rest(rng):
+def test_top_k_sends_the_largest_entries_and_one_mean_leaves_nothing_to_the_next(rng):
     changes = {"payload.keep": 0.25, "scene.snr_db": 50, "scene.blockage_db": 0, "ris.elements": 0}
     shared = rng.permutation(400) - 199.5
     vectors = shared * [[1.0], [2.0], [3.0]]
     with open_uplink(load_config("demo", changes)) as uplink:
-        means = [uplink.mean(vectors if n == 0 else 0 * vectors) for n in range(4)]
-    assert np.array_equal(means[0].value != 0, np.abs(shared) > 150)
-    assert means[0].result.payload_symbols == 50
-    assert sum(one.value for one in means) == pytest.approx(2 * shared, abs=5)
+        first, second = uplink.mean(vectors), uplink.mean(0 * vectors)
+    assert np.array_equal(first.value != 0, np.abs(shared) > 150)
+    assert first.result.payload_symbols == 50
+    assert first.result.step_nmse == pytest.approx(0.75**3, rel=0.01)
+    assert np.abs(second.value).max() < 1e-20
+
+
+def test_in_a_run_top_k_later_makes_up_for_the_rest(rng):
+    shared = torch.from_numpy(rng.permutation(400) - 199.5).float().view(2, 200) / 1000
+
+    def train(model, loader, round):
+        model.weight.data += shared * (round == 1) + 1e-6
+
+    data = torch.ones(4, 200), torch.tensor([0, 1, 0, 1])
+    start = nn.Linear(200, 2, bias=False)
+    changes = {"payload.keep": 0.25, "scene.snr_db": 50, "scene.blockage_db": 0, "ris.elements": 0}
+    config = load_config("demo", changes | {"rounds": 4, "payload.bits": 12})
+    result = run(config, task=Task(lambda: start, [data] * 3, data, train=train))
+    assert torch.allclose(result.state_dict["weight"], start.weight + shared, atol=0.003)
 
 
 @pytest.mark.parametrize("antennas", [1, 4])

@@ -73,7 +73,7 @@ def test_a_sample_is_checked_against_the_payload_though_the_others_are_unknown(o
     unmixing, _, own, symbols = one_negated
     rows = [2, 7, 11, 30]
     duals = own[rows] / np.sum(symbols[rows] * own[rows].conj(), axis=1).real[:, None]
-    found = unmixing.shortfalls(rows, duals, (symbols[rows] @ duals.conj().T).real)
+    found, _ = unmixing.shortfalls(rows, duals, (symbols[rows] @ duals.conj().T).real)
     assert 1.5 < found[1] < 2
     assert not found[[0, 2, 3]].any()
 

@@ -11,11 +11,13 @@ from ....screening import thresholds
 from ...receiver.coherent import Reception
 from ..verdict import Observation, Verdict, in_db
 
+_NEGATED = 4.0  # A negated payload differs from the update by so many times its power.
+
 
 def _sampled_mismatches(
     reception: Reception, decoded: Mapping[int, ComplexArray]
-) -> dict[int, float]:
-    """Return a lower bound on the `mismatch` of each decoded device, though others are unknown.
+) -> dict[int, list[float]]:
+    """Return the least and the most `mismatch` of each decoded device, though others are unknown.
 
     It looks for the part of each update that is the device's alone. Updates are most alike in a
     few parameters, so the others count for more.
@@ -33,14 +35,20 @@ def _sampled_mismatches(
         own = np.diag(claimed) + 1e-30
         unmixing = reception.unmixing(span, frame)
         found.append(unmixing.shortfalls(rows, duals[:, span] / own[:, None], claimed / own) ** 2)
-    return dict(zip(decoded, np.mean(found, axis=0).tolist(), strict=True))
+    return dict(zip(decoded, np.mean(found, axis=0).T.tolist(), strict=True))
+
+
+def _are_bounded_only(reception: Reception, decoded: Mapping[int, ComplexArray]) -> bool:
+    """Return whether the others' payloads can be neither subtracted nor nulled."""
+    return 0 < len(decoded) < len(reception.frame.streams) > reception.frame.gains.shape[-2]
 
 
 def _rebuilt(reception: Reception, decoded: Mapping[int, ComplexArray]) -> Rebuilt:
     """Set the payload beside what was decoded of it, be that all or a sample."""
-    amplitudes, rx = reception.uplink.declared.amplitudes, reception.frame.gains.shape[-2]
-    if len(decoded) < len(amplitudes) > rx:
-        return Rebuilt(None, _sampled_mismatches(reception, decoded))
+    amplitudes = reception.uplink.declared.amplitudes
+    if _are_bounded_only(reception, decoded):
+        bounds = _sampled_mismatches(reception, decoded)
+        return Rebuilt(None, {device: least for device, (least, _) in bounds.items()})
     parts = [
         rebuild(frame, amplitudes, {device: own[span] for device, own in decoded.items()})
         for span, frame in reception.frames()
@@ -75,3 +83,19 @@ def two_faced(verdict: Verdict, seen: Observation) -> Verdict:
         judged[row] = one.charged("two-faced", mismatch > _mismatch_limit(one.update, unit, usual))
     disagrees = (rebuilt.residual or 0) > thresholds.RESIDUAL
     return replace(verdict.revised(judged), sum_disagrees=disagrees)
+
+
+def unchecked(
+    reception: Reception, decoded: Mapping[int, ComplexArray], base: RealArray | float
+) -> list[int]:
+    """Return the decoded devices that are not flagged, and yet may have negated their payloads."""
+    if not _are_bounded_only(reception, decoded):
+        return []
+    declared, codec, found = reception.uplink.declared, reception.codec, []
+    for device, (least, most) in _sampled_mismatches(reception, decoded).items():
+        scale = float(declared.scales[declared.devices.tolist().index(device)])
+        update = codec.vector(decoded[device]) * scale - base
+        limit = _mismatch_limit(update, codec.values * scale**2, usual=0)
+        if least <= limit and most > _NEGATED * limit / thresholds.MISMATCH:
+            found.append(device)
+    return found

@@ -20,7 +20,7 @@ def contrary_updates(verdict: Verdict, seen: Observation) -> Verdict:
     opposing = momentum.opposing(cosines, cosines[[not one.suspect for one in known]], sgd)
     # An update that is hardly longer than its own noise may point anywhere.
     lengths = np.array([np.linalg.norm(one.update) for one in known])
-    opposing = np.where(lengths > thresholds.LEAST_WALKS * sgd.walk, opposing, opposing.clip(max=0))
+    opposing = np.where(sgd.has_direction(lengths), opposing, opposing.clip(max=0))
     after = with_more(np.array([reputations[row].contrary for row in rows]), opposing)
     judged = {}
     for row, one, cosine, evidence in zip(rows, known, cosines, after, strict=True):
