@@ -12,12 +12,15 @@ import argparse
 import logging
 import sys
 from collections import Counter
+from dataclasses import replace
+from functools import partial
 from unittest.mock import patch
 
+import torch
 from attacks import DIRICHLET, DOPPLER, images, recurrent
 from torch import nn
 
-from airfl.control import load_config, run
+from airfl.control import builtin_task, load_config, run
 from airfl.control.screening import thresholds
 
 FACTORS = 0.5, 2.0
@@ -29,6 +32,14 @@ FLIP = {"attack.kind": "sign-flip"}
 LATE = {"rounds": 12, "attack.first_round": 9, "learning.learning_rate": 0.1}
 CROWD = {"audit.devices": 6, "scene.rx_antennas": 8, "learning.batch_size": 5}
 RULE = {"screening.rule": "recommended", "attack.devices": [0, 1]}
+
+
+def own_training(optimiser, rate, model, loader):
+    stepper = optimiser(model.parameters(), rate)
+    for inputs, labels in loader:
+        stepper.zero_grad()
+        nn.functional.cross_entropy(model(inputs), labels).backward()
+        stepper.step()
 
 
 def cases(seed):
@@ -45,6 +56,10 @@ def cases(seed):
         yield images(three, {"attack.kind": kind, "attack.strength": strength, "rounds": 2}, seed)
     yield images(three, FLIP | {"audit.every": 0, "audit.on_suspicion": False, "rounds": 2}, seed)
     yield images(three, LATE | FLIP, seed)
+    for optimiser, rate in ((torch.optim.SGD, 0.3), (torch.optim.Adam, 3e-3)):
+        changes, _ = images([160] * 5, DIRICHLET | {"attack.kind": "noise"}, seed)
+        task = builtin_task(load_config("demo", changes | SMALL))
+        yield changes, replace(task, train=partial(own_training, optimiser, rate))
     yield images([60] * 12, CROWD | FLIP, seed)
     yield images([160] * 7, DIRICHLET | RULE | {"attack.kind": "alie", "attack.noise": 0.5}, seed)
 

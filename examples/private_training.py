@@ -1,4 +1,4 @@
-"""Train with differential privacy (DP-SGD), and print the epsilon. It needs `pip install opacus`."""
+"""Train with differential privacy, and print the epsilon. It needs `pip install opacus`."""
 
 from collections import defaultdict
 from dataclasses import replace

@@ -17,7 +17,10 @@ def draw(batch, senders, sending_antennas, receiving_antennas, gain_db):
 
 
 def save(path, direct, to_ris, from_ris, tau):
-    """Each link's axes are (batch, receiver, its antenna, sender, its antenna, tap, time)."""
+    """Each link's axes are (batch, receiver, its antenna, sender, its antenna, tap, time).
+
+    A TDL's links share their delays. A ray tracer's go in delays_d_s, delays_r_s and delays_g_s.
+    """
 
     def by_sender(a):
         return a[:, 0, ..., 0].swapaxes(1, 2)  # (round, sender, receiving, sending, tap)

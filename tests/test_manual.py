@@ -33,6 +33,16 @@ def test_the_scheme_example_learns_and_replays(tmp_path, monkeypatch):
     assert found["again"].rounds == found["result"].rounds
 
 
+@pytest.mark.filterwarnings("ignore:Secure RNG", "ignore:Full backward hook")
+def test_the_private_example_learns_and_accounts_for_each_step_once(capsys):
+    pytest.importorskip("opacus")
+    found = example("private_training")
+    assert found["result"].accuracy > 0.6
+    assert f"epsilon = {found['epsilon']:.2f}" in capsys.readouterr().out
+    steps = [sum(n for *_, n in one.accountant.history) for one in found["engines"].values()]
+    assert steps == [4 * 2000 // 100] * 3
+
+
 def test_the_design_example_finds_a_feasible_1_bit_pattern():
     design = example("own_channels")["design"]
     assert design.sinr.min() >= 0.414

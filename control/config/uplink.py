@@ -303,7 +303,9 @@ class AuditSettings(Table):
         description="Draw audits and samples apart from the seed. Unset: only on real radios.",
     )
     on_suspicion: bool = setting(
-        default=True, description="Also audit after a suspicious payload or a suspension."
+        none_of("audit.every", 1),
+        default=True,
+        description="Also audit after a suspicious payload or a suspension.",
     )
     budget_payloads: float = setting(
         _AUDITING,

@@ -36,6 +36,7 @@ class Update:
         boost: What it multiplies its whole payload burst by; 1 if it is honest.
         exact: The change that it means to make, before top-k, compression and rounding.
         findings: How its attack fell short of the settings. The base station is not told.
+        claimed: The other change that a two-faced one codes in an audit.
     """
 
     codec: Codec
@@ -44,6 +45,7 @@ class Update:
     boost: float = 1.0
     exact: RealArray | None = None
     findings: tuple[Finding, ...] = ()
+    claimed: RealArray | None = None
 
 
 @dataclass(frozen=True)
@@ -202,8 +204,8 @@ class Learner:
 
         symbols, scale, levels = encoded(draft.sent)
         if draft.claimed is not None and len(levels):
-            _, claimed, levels = encoded(draft.claimed)
-            symbols, scale = symbols * np.float32(scale / claimed), claimed
+            _, declared, levels = encoded(draft.claimed)
+            symbols, scale = symbols * np.float32(scale / declared), declared
         ready = Ready(
             self._trainer.sizes[self._number], scale * attack.declared_scale, draft.buffers
         )
@@ -211,4 +213,6 @@ class Learner:
             ready = ReadyWithLength(ready.size, ready.scale, ready.buffers, len(symbols))
             codec = scheme.codec(len(draft.sent), index, support, len(symbols))
         boost = 10 ** (attack.excess_power_db / 20)
-        return ready, Update(codec, symbols, levels, boost, draft.meant, draft.findings)
+        return ready, Update(
+            codec, symbols, levels, boost, draft.meant, draft.findings, draft.claimed
+        )

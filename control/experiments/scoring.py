@@ -20,13 +20,16 @@ def truth_of(devices: Sequence[Device], outcome: RoundOutcome) -> Truth:
     """Return what the devices in this process have sent and remember."""
     senders = outcome.received.uplink.declared.devices if outcome.received else ()
     sent = [update for k in senders if (update := devices[k].update)]
+    # A step that is built from an audit has what a two-faced device coded there.
+    decoded = outcome.result.step_from == "decoded"
+    updates = [one.claimed if decoded and one.claimed is not None else one.exact for one in sent]
     learners = {k: one.learner for k, one in enumerate(devices) if one.learner}
     return Truth(
         ideal_model=None,
         ideal_scores=Scores(),
         symbols=np.array([one.symbols for one in sent]) if sent else None,
         levels=np.array([one.levels for one in sent]) if sent else None,
-        updates=np.array([one.exact for one in sent]) if sent else None,
+        updates=np.array(updates, np.float32) if sent else None,
         memories={k: dict(one.memories) for k, one in learners.items() if one.memories},
         channel={},
     )

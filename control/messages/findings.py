@@ -109,8 +109,9 @@ class Code(Enum):
         "On {share:.1%} of the subcarriers every device is below payload.cutoff, so that share of "
         "the step is missing."
     )
-    NO_SIC_CONSTRAINTS = (
-        "With multipath the design has no SIC constraints, so it does not go by {settings}."
+    FLAT_ONLY = (
+        "With multipath each subcarrier has its own precoders, without the SIC constraints, and "
+        "the design does not go by {settings}."
     )
     GAINS_AVERAGED = (
         "The channel has multipath, so the `gains` that payload.scheme read are a mean over "

@@ -113,7 +113,7 @@ def unused_by(scheme: Scheme) -> tuple[str, ...]:
             "design.order",
         ]
     if traits.orthogonal:
-        keys += ["attack.excess_power_db", "payload.piece_s"]
+        keys += ["attack.excess_power_db", "payload.block_symbols", "payload.piece_s"]
     if not traits.separable:
         keys += ["screening."]
     if not traits.coherent:

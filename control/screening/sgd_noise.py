@@ -36,11 +36,13 @@ class SgdNoise:
     def blur(self, lengths: RealArray, usual_distance: float) -> RealArray:
         """Return each update's walk over its length.
 
-        Where that is unknown, all the usual distance between directions is put down to noise.
+        Where that is unknown, it is taken from the usual distance between directions.
         """
         blur = self.walk / lengths
         return np.asarray(
-            blur / np.median(blur) * usual_distance / 2**0.5 if self.is_relative else blur
+            blur / np.median(blur) * usual_distance * thresholds.USUAL_BLUR
+            if self.is_relative
+            else blur
         )
 
     def has_direction(self, lengths: RealArray) -> BoolArray:

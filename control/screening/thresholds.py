@@ -45,7 +45,7 @@ DUAL_RIDGE = 0.01  # Keeps two copies of one update from making each other's dua
 # Fitted: lengths
 
 ADAM_WALK = 0.15  # Adam's walk over that of pure noise, as SGD's is in the built-in model.
-USUAL_WALK = 0.7  # With a task's own training, the walk is taken as this share of the usual length.
+USUAL_WALK = 0.35  # With a task's own training, a walk is this share of the usual length.
 GROWTH = 0.65  # A length usually grows as this power of the steps: 0.5 for a walk, 1 for a drift.
 LEAST_DRIFT_GROWTH = 0.8  # The same power for a drift that slows as it goes.
 SHORTER_WALKS = 0.4  # By so many walks chance widens the range of honest lengths at its low end.
@@ -57,6 +57,7 @@ LARGE_SIZE = 2.0  # A declared size over so many times the median is named.
 
 # Fitted: directions
 
+USUAL_BLUR = 0.35  # With a task's own training: a walk over its length, for a usual distance of 1.
 AGREEMENT = 0.8  # Directions this close (a cosine of 0.68) agree, however close the others are.
 WALKS_APART = 3.2  # Two honest updates may be so many walks apart.
 MIRRORED = -0.6  # Two updates whose whitened cosine is lower are mirror images.
@@ -90,7 +91,7 @@ FIRST_SPREAD = 0.2
 LEEWAY = 0.2  # An honest update may oppose the momentum by this share of the usual cosine.
 LEAST_COSINE = 0.05  # While the usual cosine is lower, nobody opposes.
 LEAST_WALKS = 2.0  # An update that is shorter may point anywhere.
-LEAST_RELATIVE_WALKS = 0.7  # The same with a task's own training: half of the usual length.
+LEAST_RELATIVE_WALKS = 1.4  # The same with a task's own training: half of the usual length.
 FULL_SAY = 0.75  # Devices with fewer steps than this quantile have had less say in the momentum.
 
 # Fitted: the rule "recommended"

@@ -85,7 +85,6 @@ ON_AUDIT = unanswered_audits, two_faced, power_over_audit, outliers, contrary_up
 ON_CODED_UPDATES = large_sizes, unanswered_audits, outliers, contrary_updates
 
 _PREDICTING_PROBES = 4
-_SIC_SETTINGS = "design.sic", "design.min_sinr_db", "design.order", "design.on_infeasible"
 
 # Under the paper's error model, gives some devices' estimate in place of sounding.
 ErrorModel = Callable[[Sequence[int]], list[Estimate]]
@@ -277,8 +276,7 @@ def _access(
         simultaneous=mode != "sequential",
         follows_pilots=_follows_pilots(config),
     )
-    changed = [key for key in _SIC_SETTINGS if traits.audited and is_changed(config, key)]
-    precoder = Precoder(designer, predictor, basis, config.design, ", ".join(changed))
+    precoder = Precoder(designer, predictor, basis, config.design, _flat_only(config, traits))
     if traits.orthogonal:
         return TimeDivision(precoder, scene.rx_antennas)
     receiver = CoherentReceiver(
@@ -292,6 +290,13 @@ def _access(
     weighted = partial(for_weighted_mean, rules=config.screening if _accuses(config) else None)
     power_control = weighted if traits.weighted else at_full_power
     return CoherentAccess(stages.scheme, power_control, precoder, receiver)
+
+
+def _flat_only(config: Config, traits: SchemeTraits) -> str:
+    """Name the changed settings that a design for multipath does not go by."""
+    keys = ["sic", "min_sinr_db", "order", "on_infeasible"] * traits.audited
+    keys += ["time_budget_s"] * (config.design.method == "fast")
+    return ", ".join(f"design.{key}" for key in keys if is_changed(config, f"design.{key}"))
 
 
 def _screening(config: Config, traits: SchemeTraits) -> Screening:

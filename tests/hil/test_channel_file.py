@@ -132,6 +132,8 @@ def test_a_sweep_knows_the_file_by_its_contents(tmp_path, rng):
         ({"delays_s": np.zeros(2)}, r"delays_s\) is \(3, 2, 1, 2\)"),
         ({"delays_s": np.zeros((2, 2))}, "a list of 1 to 128"),
         ({"delays_s": [-1e-9]}, "negative"),
+        ({"H_d": np.ones((3, 2, 1, 2)), "delays_d_s": [0, -1]}, "gain in H_d for a path whose"),
+        ({"delays_r_s": np.zeros((2, 5))}, r"delays_r_s of shape \(2, 5\).*for each device"),
     ],
 )
 def test_bad_arrays_are_named_with_their_fault(tmp_path, rng, change, message):
@@ -197,3 +199,26 @@ def test_the_example_maps_sionnas_channels_onto_sionnas_own_result(
     channel = opened(tmp_path / "tdl.npz", reflection)
     channel.start(2, 0)
     assert error_db(response(channel, 1), (direct[:, 1, 0] + past).T) < -60
+
+
+@pytest.mark.parametrize("kind", ["npz", "h5", "v5", "v7.3"])
+def test_each_link_may_have_its_own_delays_with_absent_paths(
+    tmp_path, rng, kind, response, error_db
+):
+    counts = {"H_d": 2, "H_r": 4, "G": 5}
+    arrays = {name: links(rng, (2,), (taps,))[name] for name, taps in counts.items()}
+    shapes = {"delays_d_s": (2, 3, 2), "delays_r_s": (3, 4), "delays_g_s": (2, 5)}
+    delays = {name: rng.integers(0, 4, shape) / 2e7 for name, shape in shapes.items()}
+    delays["delays_d_s"][1, 1, 0], arrays["H_d"][1, 1, ..., 0] = -1, 0
+    delays["delays_g_s"][:, 4], arrays["G"][..., 4] = -1, 0
+
+    def on_subcarriers(taps, delays_s):
+        return taps @ np.exp(-2j * np.pi * np.outer(delays_s, CARRIERS * 2e7 / 64))
+
+    direct = on_subcarriers(arrays["H_d"][1, 1, :, 0], delays["delays_d_s"][1, 1])
+    to_ris = on_subcarriers(arrays["H_r"][1, 1, :, 0], delays["delays_r_s"][1])
+    from_ris = on_subcarriers(arrays["G"][1].conj(), delays["delays_g_s"][1])
+    channel = opened(write(tmp_path / "h.bin", kind, arrays | delays), np.ones(4))
+    channel.start(2, 0)
+    expected = direct + np.einsum("mrn,mn->rn", from_ris, to_ris)
+    assert error_db(response(channel, 1), expected.T) < -50

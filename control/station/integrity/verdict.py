@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -56,7 +57,11 @@ class Assessment:
 
     def clearer_than(self, ratio: float) -> bool:
         """Return whether the estimate's signal-to-error ratio is at least `ratio`."""
-        return float(self.update @ self.update) >= (1 + ratio) * self.noise
+        return self._energy >= (1 + ratio) * self.noise
+
+    @cached_property
+    def _energy(self) -> float:
+        return float(np.einsum("i,i", self.update, self.update, dtype=float))
 
     @property
     def can_accuse(self) -> bool:
@@ -69,7 +74,7 @@ class Assessment:
         return self._is_its_own(thresholds.BIAS_TO_USE)
 
     def _is_its_own(self, most_bias: float) -> bool:
-        length = float(np.linalg.norm(self.update))
+        length = self._energy**0.5
         return self.clearer_than(thresholds.SINR_TO_ACCUSE) and self.bias <= most_bias * length
 
     def measured(self, **evidence: float) -> "Assessment":

@@ -43,14 +43,14 @@ class Precoder:
     """Puts the designer's answers on the air. Each method also returns the notes, with its own.
 
     Attributes:
-        sic_settings: Names those that the user has changed, and that multipath switches off.
+        flat_only: Names the settings that the user has changed, and that multipath switches off.
     """
 
     designer: Designer
     predictor: Predictor
     basis: Basis
     settings: DesignSettings
-    sic_settings: str = ""
+    flat_only: str = ""
 
     def probes(self, radio: AirInterface) -> bool:
         """Return whether probes come before the next payload."""
@@ -60,8 +60,9 @@ class Precoder:
         self, radio: AirInterface, csi: Csi, notes: Notes, context: RoundContext
     ) -> tuple[Configured, Notes]:
         """Design the phases, and set the RIS."""
-        if radio.wideband and not context.state.known.echoes and self.sic_settings:
-            notes = notes.with_findings(Code.NO_SIC_CONSTRAINTS(settings=self.sic_settings))
+        just_found = notes.history.echoes and not context.state.known.echoes
+        if self.flat_only and radio.wideband and (just_found or context.index == 1):
+            notes = notes.with_findings(Code.FLAT_ONLY(settings=self.flat_only))
         with context.log.timed("design"):
             phases, notes = self.designer.design_phases(
                 csi, notes, context.index, self.probes(radio)

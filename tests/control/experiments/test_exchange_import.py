@@ -3,6 +3,7 @@ import json
 import pickle
 import shutil
 import tarfile
+import zipfile
 from dataclasses import replace
 
 import h5py
@@ -437,3 +438,45 @@ def test_the_command_shows_the_replay_beside_the_recording(folder, iq, tmp_path)
     text = CliRunner().invoke(app, [*given, str(tmp_path / "b.h5")]).stdout
     assert "raw sc16, 4 antennas one after another" in text
     assert "(recorded)" in text
+
+
+def test_a_part_is_imported_as_the_part_that_it_is(tmp_path):
+    run(load_config("demo", SMALL | {"payload.part_weights": 1200}), tmp_path)
+    source = tmp_path / "round-0001.h5"
+    export_round(source, tmp_path / "out")
+    third = [tmp_path / "out" / "payload-part-003.sigmf-meta"]
+    for part in (None, 2):
+        with pytest.raises(InputError, match=r"holds part 3 of the payload.*--part 3"):
+            import_into(source, third, part=part)
+    with pytest.raises(InputError, match="parts 1 to 3"):
+        import_into(source, third, part=4)
+    assert [path.name for path in tmp_path.glob("*.h5")] == [source.name]
+    done = import_into(source, third, part=3, scale=2.0)
+    old, new = (read_round(path).uplink.parts for path in (source, done.path))
+    gains = [
+        np.abs(b.payload.iq).sum() / np.abs(a.payload.iq).sum()
+        for a, b in zip(old, new, strict=True)
+    ]
+    assert [gain == pytest.approx(1) for gain in gains] == [True, True, False]
+
+
+def test_a_mirrored_spectrum_is_named_and_can_be_turned_back(source, tmp_path):
+    iq = read_round(source).uplink.payload.iq
+    np.save(tmp_path / "swapped.npy", (iq.imag + 1j * iq.real).astype(np.complex64))
+    with pytest.raises(InputError, match=r"spectrum is mirrored.*--conjugate"):
+        import_into(source, [tmp_path / "swapped.npy"], tmp_path / "new.h5")
+    done = import_into(source, [tmp_path / "swapped.npy"], tmp_path / "new.h5", conjugate=True)
+    assert done.replayed.rounds[0].step_nmse < 0.05
+
+
+def test_a_macs_zip_at_a_plutos_nearest_rate_is_taken_with_a_warning(source, tmp_path):
+    iq = read_round(source).uplink.payload.iq
+    about = {"core:datatype": "cf32_le", "core:num_channels": 4, "core:sample_rate": 999_998}
+    files = {"meta": json.dumps({"global": about}), "data": iq.T.astype("<c8").tobytes()}
+    with zipfile.ZipFile(tmp_path / "take.sigmf.zip", "w") as archive:
+        for end, content in files.items():
+            archive.writestr(f"take/take.sigmf-{end}", content)
+            archive.writestr(f"__MACOSX/take/._take.sigmf-{end}", b"\0\5\26\7")
+    done = import_into(source, [tmp_path / "take.sigmf.zip"], tmp_path / "new.h5")
+    assert done.record["warnings"] == ["The capture is at 999,998 S/s, the round at 1,000,000 S/s."]
+    assert done.replayed.rounds[0].step_nmse < 0.05

@@ -110,3 +110,45 @@ def test_it_names_the_settings_that_it_ignores(caplog):
     config = load_config("demo", CLEAR | {"learning.momentum": 0.9})
     with caplog.at_level(logging.WARNING), open_uplink(config):
         assert "learning.momentum" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("units", "weights"),
+    [([1e300, 1e-9, 1e-9], [0, 1, 2]), ([1e20, 1, 1], [1e-20, 1, 2]), ([1, 1, 1], [1e-300] * 3)],
+)
+def test_weights_of_any_disparity_are_taken_as_they_are(uplink, rng, units, weights):
+    vectors = rng.normal(size=(3, 500)) * np.array(units)[:, None]
+    assert nmse(uplink.mean(vectors, weights).value, np.average(vectors, 0, weights)) < 1e-3
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float8_e4m3fn, torch.int8])
+def test_tensors_of_any_precision_are_numbers(uplink, rng, dtype):
+    rows = torch.from_numpy(rng.normal(0, 9, (3, 500))).to(dtype)
+    assert nmse(uplink.mean(list(rows)).value, rows.double().numpy().mean(axis=0)) < 1e-3
+
+
+def test_masked_entries_are_refused_but_a_mask_of_nothing_is_not(uplink):
+    vectors = np.ma.masked_less(np.arange(1.0, 301).reshape(3, 100), 2)
+    for masked in (vectors, list(vectors)):
+        with pytest.raises(InputError, match="masked entries"):
+            uplink.mean(masked)
+    vectors.mask = False
+    assert nmse(uplink.mean(vectors).value, vectors.data.mean(axis=0)) < 1e-3
+
+
+def test_a_digital_mean_has_14_bits(rng):
+    vectors = rng.uniform(size=(3, 500))
+    with open_uplink(load_config("demo", CLEAR | {"payload.scheme": "digital"})) as digital:
+        assert nmse(digital.mean(vectors).value, vectors.mean(axis=0)) < 1e-4
+
+
+@pytest.mark.parametrize("part_weights", [1000, 500_000])
+def test_an_own_scheme_keeps_the_unit_as_far_as_single_precision_goes(rng, part_weights):
+    changes = {"payload.scheme": lambda update, rng: update, "payload.part_weights": part_weights}
+    vectors = rng.normal(size=(3, 1500))
+    with open_uplink(load_config("demo", CLEAR | changes)) as own:
+        for unit in (1e-29, 1e29):
+            assert nmse(own.mean(unit * vectors).value, unit * vectors.mean(axis=0)) < 1e-3
+        for unit in (1e-45, 1e45):
+            with pytest.raises(InputError, match="keep their unit"):
+                own.mean(unit * vectors)

@@ -56,7 +56,8 @@ def test_a_sample_soon_finds_the_attackers_in_a_crowd(small, tmp_path, capsys, k
     assert [len(those(one, "exact")) for one in result.rounds] == [24 if x else 9 for x in widened]
     assert not all(widened)
     caught = [one for one in result.rounds if those(one, "flagged")]
-    assert {(one.step_from, one.step_nmse < 0.01) for one in caught} == {("repeat", True)}
+    assert all(one.step_nmse < 0.01 for one in caught)
+    assert caught[-1].step_from == "repeat"
     assert replay(tmp_path).rounds == result.rounds
     print_run(result)
     assert "recovered 9/9" in capsys.readouterr().out
