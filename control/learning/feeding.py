@@ -1,16 +1,16 @@
 """How a task's batches go into its model, and its outputs into the loss."""
 
-import inspect
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from ..errors import InputError
 from .building import blamed
 from .examples import Examples, Keywords
 from .labels import Classes, are_class_numbers, ignored_by
@@ -18,6 +18,20 @@ from .optimisers import Stepping
 from .placing import moved
 from .seeding import Stream, generator, seeded_globals
 from .task import Task, needs_classes
+
+_Call: TypeAlias = Callable[[nn.Module, Any], Any]
+
+
+def _whole(model: nn.Module, inputs: Any) -> Any:
+    return model(inputs)
+
+
+def _by_name(model: nn.Module, inputs: Any) -> Any:
+    return model(**inputs)
+
+
+def _in_order(model: nn.Module, inputs: Any) -> Any:
+    return model(*(inputs.values() if isinstance(inputs, Mapping) else inputs))
 
 
 class Feed:
@@ -39,6 +53,7 @@ class Feed:
         inexact = (p for p in model.parameters() if p.is_floating_point() or p.is_complex())
         self.dtype = next((p.dtype.to_real() for p in inexact), torch.float32)
         self.device: torch.device | None = None
+        self._call = self._find_call(self.first_batch(examples[0])[0])
         self._wake(examples[0])
         self.classes = self._find_classes(examples)
         for one in examples:
@@ -69,19 +84,18 @@ class Feed:
         return self._cast(inputs), self._cast(targets)
 
     def outputs(self, inputs: Any) -> Any:
-        """Call the model. A batch that is a dict gives keyword arguments, if the model has them."""
-        if not isinstance(inputs, Keywords):
-            return self._model(inputs)
-        try:
-            inspect.signature(self._model.forward).bind(**inputs.inputs)
-        except TypeError:
-            return self._model(inputs.inputs)
-        return self._model(**inputs.inputs)
+        """Call the model on a batch's inputs."""
+        return self._call(self._model, inputs.inputs if isinstance(inputs, Keywords) else inputs)
 
     def loss(self, inputs: Any, targets: Tensor) -> Tensor:
         """Return the task's loss on a batch."""
         outputs = self.outputs(inputs)
         if self.classes and self._has_torchs_loss:
+            if isinstance(outputs, tuple | list) and self._task.train is None:
+                raise InputError(
+                    "Task.model gives several outputs in training, and cross entropy takes one. "
+                    "Give the task a loss or a train that uses them."
+                )
             outputs = self.classes.scores(outputs)
         return self._task.loss(outputs, targets)
 
@@ -108,6 +122,21 @@ class Feed:
 
     def _as_labels(self, targets: Tensor) -> Tensor:
         return targets if self._has_torchs_loss else targets.long().flatten()
+
+    @torch.no_grad()
+    def _find_call(self, inputs: Any) -> _Call:
+        """Return the first way of passing several inputs that the model takes."""
+        calls: list[_Call] = [_whole]
+        if isinstance(inputs, Keywords):
+            calls, inputs = [_by_name, _whole, _in_order], inputs.inputs
+        elif isinstance(inputs, Mapping | tuple | list):
+            calls += [_by_name, _in_order]
+        for call in calls if calls[1:] else ():
+            with suppress(Exception):
+                self._model.eval()
+                call(self._model, inputs)
+                return call
+        return calls[0]
 
     @torch.no_grad()
     def _wake(self, examples: Examples) -> None:

@@ -1,5 +1,6 @@
 """Class labels as cross entropy takes them: one each, one for each word, soft or ignored."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +38,15 @@ def as_labels(labels: Any, name: str) -> Tensor:
     )
 
 
+def _main_head(outputs: Any) -> Any:
+    """Return the scores among a model's outputs: its logits, or the first of some alike heads."""
+    if isinstance(outputs, Mapping):
+        return outputs.get("logits", outputs)
+    if type(outputs) in (tuple, list) and len({getattr(one, "shape", 0) for one in outputs}) == 1:
+        return outputs[0]
+    return getattr(outputs, "logits", outputs)
+
+
 def ignored_by(loss: object) -> int:
     """Return the label that a loss leaves out, which is -100 unless it says otherwise."""
     named = getattr(loss, "keywords", {}).get("ignore_index", -100)
@@ -61,7 +71,7 @@ class Classes:
     @classmethod
     def of(cls, outputs: Any, labels: Tensor, ignored: int) -> "Classes":
         """Return the classes of a model that gives these outputs for a batch, or refuse it."""
-        scores = getattr(outputs, "logits", outputs)
+        scores = _main_head(outputs)
         if isinstance(scores, Tensor) and scores.ndim > 1:
             for axis in (1, -1):
                 shape = scores.movedim(axis, 1).shape
@@ -81,7 +91,7 @@ class Classes:
 
     def scores(self, outputs: Any) -> Any:
         """Return a model's scores as torch's losses take them."""
-        scores = getattr(outputs, "logits", outputs)
+        scores = _main_head(outputs)
         return scores if self.axis == 1 else scores.movedim(self.axis, 1)
 
     def check(self, labels: Tensor, name: str) -> None:
@@ -99,6 +109,8 @@ class Classes:
                 raise InputError(
                     f"{name} has the label {label}, but the model gives {self.count} scores, "
                     f"so labels must be 0 to {self.count - 1}."
+                    + " To ignore it, use -100 or the loss's ignore_index."
+                    * (label < 0)
                 )
 
     def flipped(self, labels: Tensor) -> Tensor:

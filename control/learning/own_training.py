@@ -26,7 +26,7 @@ def parameters_of(train: Callable[..., object]) -> set[str]:
 
 
 def _as_weights(answer: object, model: nn.Module) -> Mapping[str, Any] | None:
-    """Return the weights, by name, that a model, a state_dict or a list of arrays stands for."""
+    """Return the named weights that a model, a state_dict, arrays or a vector stand for."""
     entries = model.state_dict()
     if isinstance(answer, nn.Module):
         if {*map(id, answer.parameters())} & {*map(id, model.parameters())}:
@@ -37,8 +37,13 @@ def _as_weights(answer: object, model: nn.Module) -> Mapping[str, Any] | None:
     if isinstance(answer, Mapping):
         named = [one for name, one in answer.items() if name in entries]
         return answer if any(isinstance(one, Tensor | np.ndarray) for one in named) else None
+    trainable = {name: one for name, one in model.named_parameters() if one.requires_grad}
+    counts = [one.numel() for one in trainable.values()]
+    if isinstance(answer, Tensor | np.ndarray) and answer.shape == (sum(counts),):
+        parts = zip(trainable.items(), torch.as_tensor(answer).split(counts), strict=True)
+        return {name: values.view(one.shape) for (name, one), values in parts}
     if isinstance(answer, list | tuple):
-        for own in (entries, dict(model.named_parameters())):
+        for own in (entries, dict(model.named_parameters()), trainable):
             shapes = [getattr(one, "shape", None) for one in own.values()]
             if [getattr(one, "shape", ()) for one in answer] == shapes:
                 return dict(zip(own, answer, strict=True))

@@ -2,6 +2,7 @@
 
 import sys
 import sysconfig
+import weakref
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
@@ -12,7 +13,7 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import Dataset
 
-_ATOMS = (type(None), int, float, complex, str, bytes)
+_ATOMS = (type(None), int, float, complex, str, bytes, *weakref.ProxyTypes)
 _PLAIN_BASES = {"builtins", "abc", "typing", "types", "argparse", "collections", "collections.abc"}
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
@@ -104,7 +105,7 @@ def reachable(root: object, through_code: bool = False, skip: Collection[int] = 
     waiting: list[Iterable[object]] = [[root]]
     while waiting:
         for thing in waiting.pop():
-            if isinstance(thing, _ATOMS) or id(thing) in found or id(thing) in skip:
+            if issubclass(type(thing), _ATOMS) or id(thing) in found or id(thing) in skip:
                 continue
             found[id(thing)] = thing
             waiting += [_held(thing), _named_by_code(thing) if through_code else ()]

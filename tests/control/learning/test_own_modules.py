@@ -225,6 +225,7 @@ def returning(form):
         lambda model: model,
         lambda model: model.state_dict(),
         lambda model: (model.state_dict(), 0.7),
+        lambda model: nn.utils.parameters_to_vector(model.parameters()),
         lambda model: ([x.numpy() for x in model.state_dict().values()], 48, {"loss": 0.7}),
     ],
 )
@@ -338,6 +339,25 @@ def test_ragged_dict_items_with_a_label_for_each_word_are_scored_without_the_pad
     assert federated(given, learning__learning_rate=4.0).accuracy == 1
 
 
+class TwoInputs(nn.Sequential):
+    def forward(self, inputs, gain):
+        return {"logits": super().forward(inputs * gain)}
+
+
+@pytest.mark.parametrize(
+    "item",
+    [
+        lambda x, y: ((x, torch.ones(1)), y),
+        lambda x, y: ({"gain": torch.ones(1), "inputs": x}, y),
+        lambda x, y: {"gain": torch.ones(1), "label": y, "inputs": x},
+        lambda x, y: {"image": x, "weight": torch.ones(1), "label": y},
+    ],
+)
+def test_several_inputs_reach_the_model_as_it_takes_them(item):
+    given = task(lambda: TwoInputs(*net()), lambda seed: list(map(item, *points(seed))))
+    assert trained(given) == pytest.approx(trained(task()))
+
+
 def test_built_in_training_is_not_tried_on_a_model_that_only_its_own_can_train():
     class Auxiliary(nn.Sequential):
         def forward(self, inputs):
@@ -348,6 +368,8 @@ def test_built_in_training_is_not_tried_on_a_model_that_only_its_own_can_train()
         sgd(model, loader, loss=lambda heads, labels: cross_entropy(heads[0], labels))
 
     given = task(lambda: Auxiliary(*net()), train=train, trusted=points(7))
+    with pytest.raises(InputError, match="several outputs in training"):
+        federated(replace(given, train=None))
     assert federated(given, screening__rule="recommended").accuracy > 0.8
 
 
