@@ -223,6 +223,30 @@ def test_devices_apart_send_parts_of_a_support_or_in_turn(lab_for, bed, changes)
         assert played.step_nmse < 0.05
 
 
+def test_devices_apart_may_have_their_own_scheme_and_training(lab_for, bed, tmp_path):
+    class Analog:
+        coherent = weighted = True
+
+        def encode(self, update, rng):
+            scale = np.sqrt(np.mean(update**2))
+            return update / scale + 0j, scale
+
+        def decode(self, received):
+            return received.sum.real * received.unit
+
+    def train(model, loader):
+        for parameter in model.parameters():
+            parameter.data += torch.randn(parameter.shape)
+
+    changes = {"scene.devices": 2, "network.scoring": True, "payload.scheme": Analog()}
+    config, _ = lab_for(**changes)
+    bed.start(config, 0, Task.for_device(model, blobs(0), train=train))
+    bed.start(config, 1)
+    (played,) = run(config, tmp_path, task=STATION).rounds
+    assert played.step_nmse < 0.05
+    assert read_round(tmp_path / "round-0001.h5").gradient_norm is None
+
+
 def test_open_uplink_runs_on_virtual_plutos_and_mutes_them(lab_for, rng):
     config, lab = lab_for()
     vectors = rng.normal(size=(3, 1000))
