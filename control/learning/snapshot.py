@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from operator import is_
+from operator import eq, is_
 from types import CellType, FunctionType
 from typing import Any, NamedTuple
 
@@ -67,7 +67,9 @@ def _items(thing: list[Any] | set[Any] | deque[Any]) -> _Place:
 
 def _same_bytes(now: Tensor, before: Tensor) -> bool:
     plain = (one.resolve_conj().resolve_neg().reshape(-1).contiguous() for one in (now, before))
-    return torch.equal(*(one.view(torch.uint8) for one in plain))
+    first, second = (one.view(torch.uint8).cpu().numpy() for one in plain)
+    word = np.uint8 if len(first) % 8 else np.uint64  # The second is several times as fast.
+    return np.array_equal(first.view(word), second.view(word))
 
 
 def _same_memory(now: Tensor, before: Tensor) -> bool:
@@ -99,7 +101,9 @@ def _spelt(state: object) -> str:
 
 
 def _places(thing: Any, values: bool, variables: bool) -> Iterator[_Place]:
-    if isinstance(thing, dict):
+    if isinstance(thing, dict) and not thing:  # A module has a dozen of these, for its hooks.
+        yield _Place(id(thing), thing.__len__, lambda _: thing.clear(), eq)
+    elif isinstance(thing, dict):
         yield _entries(id(thing), lambda: thing)
     elif isinstance(thing, list | set | deque):
         yield _items(thing)

@@ -1,7 +1,7 @@
 """Every number by which screening judges, but for those that are settings.
 
 The first group follows from stated error rates. The rest were fitted to the attacks and the honest
-runs of benchmarks/attacks.py. benchmarks/thresholds.py moves each of them up and down, and counts
+runs of benchmarks/attacks.py. benchmarks/thresholds.py halves and doubles each of them, and counts
 the false flags and the missed attackers, so run it after a change.
 
 A *walk* is how far SGD's noise moves a device in one round; see `SgdNoise`. Distances are between
