@@ -9,7 +9,7 @@ import scipy.fft
 
 from airfl.control import load_config
 from airfl.control.experiments.experiment import open_experiment
-from airfl.control.experiments.rig import pilots_link
+from airfl.control.experiments.rig import pilots_only
 from airfl.control.schemes.choice import scheme_of
 from airfl.control.station.build import recorded_parts
 from airfl.control.station.stages import NamedStages
@@ -51,14 +51,14 @@ def mse_db(changes):
 def link_on(changes):
     config = load_config("demo", AT_20_DB | {"scene.rx_antennas": 4} | changes)
     channel = SoftwareChannel(config.scene, config.impairments, config.radios, 0, list, 0)
-    return channel, pilots_link(channel, config.radios, 2)
+    return channel, pilots_only(channel, config, config.radios.mode)
 
 
 def worst_alignment(changes):
     """Return the largest true arrival error 50 ms after the loop was closed, in samples."""
     (channel, link), errors = link_on(changes), []
     for index in range(1, 21):
-        link.open(index, 0, range(3))
+        link.acquire(index, 0, range(3))
         due = channel.now() + 50_000
         for t, clock in link.clocks.items():
             errors.append(channel.arrival(t, due - clock.moved(due).offset) - due)
@@ -94,7 +94,7 @@ def frequency_over_bound(snr_db):
     channel, link = link_on({"scene.snr_db": snr_db})
     frame, ratios = Frame.of_pilots(3, PROBE_SECTIONS), []
     for index in range(1, 101):
-        link.open(index, 0, range(3))
+        link.acquire(index, 0, range(3))
         truth = channel.truth()
         for t, seen in link.probe(dict.fromkeys(range(3), np.array([1, 0])))[0].items():
             snr = np.sum(np.abs(truth["H_d"][t, :, 0]) ** 2) / (OCCUPANCY * truth["noise"])
