@@ -277,6 +277,13 @@ class ReceiverSettings(Table):
         default="mmse",
         description="A fresh MMSE combiner at each stage, or the design's one f.",
     )
+    unbiased: bool = setting(
+        none_of("payload.scheme", "sign", "digital"),
+        transmitted=False,
+        resumable=True,
+        default=True,
+        description="Scale the step so that noise makes it neither too short nor too long.",
+    )
 
 
 class AuditSettings(Table):

@@ -7,8 +7,17 @@ from ...dsp.channel.sounding import pilot_burst
 from ...dsp.coding import Encoder, Message
 from ...dsp.sync.multiuser import signature
 from ...dsp.sync.offsets import beacon
-from ...dsp.waveform.frame import Frame, beamformed, modulate
-from ..messages.commands import Load, LoadBeacon, LoadPayload, LoadPilots, LoadProbe
+from ...dsp.waveform.frame import WIDTH, Frame, beamformed, modulate
+from ..messages.commands import (
+    Load,
+    LoadBackedOff,
+    LoadBeacon,
+    LoadLongBeacon,
+    LoadPayload,
+    LoadPilots,
+    LoadProbe,
+    LoadRetransmission,
+)
 from .update import Update
 
 
@@ -22,9 +31,12 @@ class Modulator:
 
     def samples(self, command: Load) -> ComplexArray:
         """Return a burst, shape (tx, n)."""
+        if isinstance(command, LoadBackedOff):
+            return self.samples(command.load) * np.float32(10 ** (-command.back_off_db / 20))
         if isinstance(command, LoadBeacon):
+            factor = command.factor if isinstance(command, LoadLongBeacon) else 1
             beam = np.eye(self._antennas, dtype=np.float32)[command.antenna]
-            return np.outer(beam, signature(self._number) if command.signature else beacon())
+            return np.outer(beam, signature(self._number) if command.signature else beacon(factor))
         if isinstance(command, LoadPilots):
             if command.frame not in self._pilots:
                 self._pilots[command.frame] = pilot_burst(
@@ -38,6 +50,9 @@ class Modulator:
         assert update is not None, "a payload or an audit comes only after training"
         if isinstance(command, LoadPayload):
             symbols = update.symbols[update.codec.span(command.part)]
+            if isinstance(command, LoadRetransmission):
+                places = (WIDTH * command.rows[:, None] + np.arange(WIDTH)).ravel()
+                symbols = symbols.take(places, mode="clip") * (places < len(symbols))
             beam, data = command.beam, np.float32(command.amplitude) * symbols
             return np.float32(update.boost) * beamformed(frame, self._number, beam, data)
         if (key := (command.message, command.part)) not in self._encoders:

@@ -90,6 +90,10 @@ class Fleet:
         answers = {n: self._devices[n].obey(one) for n, one in others.items()}
         return answers | self._train(training) if training else answers
 
+    def knows_extensions(self, device: int) -> bool:
+        """See `Devices.knows_extensions`."""
+        return True
+
     def _train(self, commands: Mapping[int, Train]) -> dict[int, Answer]:
         """Train all before any commits, so that attackers can know the honest updates."""
         learners = {n: one for n in commands if (one := self._devices[n].learner) is not None}

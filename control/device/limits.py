@@ -7,11 +7,20 @@ from dataclasses import is_dataclass
 
 import numpy as np
 
-from ...dsp.sync.offsets import Clock
-from ...dsp.waveform.frame import Frame
+from ...dsp.sync.offsets import LONGEST_BEACON, Clock
+from ...dsp.waveform.frame import WIDTH, Frame
 from ..config import Config
 from ..learning.state import ModelState
-from ..messages.commands import Command, Keep, Send, Train, sent_count
+from ..messages.commands import (
+    Command,
+    Keep,
+    LoadBackedOff,
+    LoadLongBeacon,
+    LoadRetransmission,
+    Send,
+    Train,
+    sent_count,
+)
 
 LONGEST_BURST = 1 << 26
 """In samples, over all antennas."""
@@ -61,6 +70,15 @@ def check(command: Command, config: Config, model: ModelState) -> None:
         if command.clock is not None:
             _check_clock(command.clock, config)
         return
+    if isinstance(command, LoadBackedOff):
+        _require(command.back_off_db >= 0, "more than the power that its gain gives")
+        command = command.load
+    if isinstance(command, LoadLongBeacon):
+        _require(1 <= command.factor <= LONGEST_BEACON, "a beacon of that length")
+    if isinstance(command, LoadRetransmission):
+        rows = command.rows
+        fits = rows.ndim == 1 and 0 < WIDTH * rows.size <= command.frame.capacity
+        _require(fits and 0 <= rows.min() <= rows.max() < LONGEST_BURST, "to send those symbols")
     if isinstance(command, Keep):
         size, mask = len(model.weights), command.mask
         named = np.unpackbits(mask, count=size).sum() if mask.ndim == 1 else None

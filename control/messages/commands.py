@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
-from ...dsp.arrays import Bits, ComplexArray, RealArray
+from ...dsp.arrays import Bits, ComplexArray, IntArray, RealArray
 from ...dsp.coding import Message
 from ...dsp.sync.offsets import Clock
 from ...dsp.waveform.frame import Frame
@@ -88,6 +88,28 @@ class LoadRedundancy:
 
 
 @dataclass(frozen=True)
+class LoadLongBeacon(LoadBeacon):
+    """Build a beacon that is so many times as long, for a weak link."""
+
+    factor: int = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class LoadRetransmission(LoadPayload):
+    """Build a burst of just some OFDM symbols of that part, which are numbered from 0."""
+
+    rows: IntArray
+
+
+@dataclass(frozen=True)
+class LoadBackedOff:
+    """Build a burst so far below the power limit, pilots and all, to spare the amplifier."""
+
+    load: LoadPilots | LoadProbe | LoadPayload | LoadRedundancy | LoadRetransmission
+    back_off_db: float
+
+
+@dataclass(frozen=True)
 class Send:
     """Send the burst that is built.
 
@@ -147,8 +169,11 @@ class Done:
 
 
 LoadFrame: TypeAlias = LoadPilots | LoadProbe | LoadPayload | LoadRedundancy
-Load: TypeAlias = LoadBeacon | LoadFrame
-Command: TypeAlias = Train | Keep | Load | Send
+BasicCommand: TypeAlias = Train | Keep | LoadBeacon | LoadFrame | Send
+# A device on its own computer says whether it knows these.
+Extension: TypeAlias = LoadLongBeacon | LoadRetransmission | LoadBackedOff
+Load: TypeAlias = LoadBeacon | LoadFrame | Extension
+Command: TypeAlias = BasicCommand | Extension
 Answer: TypeAlias = Ready | Nominated | Diverged | Done
 
 
@@ -157,6 +182,9 @@ class Devices(Protocol):
 
     def ask(self, commands: Mapping[int, Command]) -> dict[int, Answer]:
         """Give some devices a command each, and return their answers, by number."""
+
+    def knows_extensions(self, device: int) -> bool:
+        """Return whether a device can be given an `Extension`."""
 
 
 def sent_count(payload: PayloadSettings, size: int) -> int:

@@ -77,6 +77,31 @@ class Code(Enum):
     )
     LONGER_LEAD = "Bursts came too late, so they now get {factor} times radios.lead_s."
 
+    # The band, the amplifiers and the SNR
+    PACKETS = (
+        "Interference: other users' packets fill about {share:.1%} of the time. The symbols that "
+        "they hit are sent again."
+    )
+    TONES = "Interference: {tones}, up to {level_db:.0f} dB above the noise, cancelled."
+    STEADY_INTERFERER = (
+        "Interference: a steady signal is {level_db:.0f} dB above the noise. The antennas null it, "
+        "which leaves them less gain for the devices."
+    )
+    NOISY_ANTENNA = (
+        "Antenna {antenna} has {level_db:.0f} dB more noise than the quietest, so it counts for "
+        "less."
+    )
+    DAMAGED_SYMBOLS = "{count} of the payload's OFDM symbols held more than signal and noise, and were sent again."
+    COMPRESSION = (
+        "Device {device}'s amplifier compresses: at full power its distortion is {sdr_db:.0f} dB "
+        "below the signal. {remedy}."
+    )
+    LONGER_PILOTS = "The link is weak, so the pilots are now {factor} times as long."
+    PILOTS_TOO_WEAK = (
+        "Device {device}'s pilots are {short_db:.0f} dB short of a good channel estimate, at "
+        "radios.max_pilot_factor = {factor}."
+    )
+
     # The channel
     MULTIPATH = (
         "Echoes hold {share:.2%} of the channel's power, so from now on each tone has its own "
@@ -142,6 +167,10 @@ class Code(Enum):
     UNAUDITED = "{devices} {look} suspicious, but the round was not audited."
 
     # The step
+    BIAS_LEFT = (
+        "The sum holds only {gain:.1%} of the devices' symbols. receiver.unbiased scales it by at "
+        "most {most:g}, so the step is too short."
+    )
     DECODED_FOR_RULE = (
         "{rule} needs each update, so each was decoded digitally, in {ratio:.1f} times the "
         "payload's symbols. learning.server_optimizer acts on the air's sum, without an audit."

@@ -11,6 +11,8 @@ from ...dsp.channel.estimation import Estimate
 from ...dsp.channel.pilot_aided import Tracked, track
 from ...dsp.channel.prediction import Motion
 from ...dsp.channel.quasi_static import QuasiStaticChannel
+from ...dsp.receive.retransmission import clean_copies, patch, with_erasures
+from ...dsp.sync.detection import FrameError
 from ...dsp.waveform.frame import Frame, antenna_streams
 from ...dsp.waveform.payload import Codec
 from ...firmware_ris import Panel
@@ -18,6 +20,7 @@ from ..config import Config
 from ..learning.state import ModelState, Scores
 from ..screening.reputation import Reputation
 from ..stages import Memories
+from .link import LinkState
 from .results import RoundResult
 from .stored import OnDisk
 
@@ -183,6 +186,9 @@ class FrameCapture:
         pieces: If the oscillators were steered: when each segment began and ended, (segments, 2).
             The capture is those segments, joined.
         part: The part of the update that it carries.
+        erased: Its OFDM symbols of data that other users' packets hit, numbered from 0.
+        resent: The captures in which those were sent again.
+        rows: In such a capture, the first transmission's number for each OFDM symbol of data.
     """
 
     frame: Frame
@@ -190,6 +196,14 @@ class FrameCapture:
     senders: IntArray
     pieces: IntArray | None = None
     part: int = 0
+    erased: IntArray | None = None
+    resent: tuple["FrameCapture", ...] = ()
+    rows: IntArray | None = None
+
+    def delivered(self) -> tuple[IntArray, IntArray]:
+        """Return the symbols that a retransmission has delivered, and where it holds each."""
+        assert self.rows is not None
+        return clean_copies(self.rows, self.rows[:0] if self.erased is None else self.erased)
 
     def streams(self, antennas: int) -> list[int]:
         """Return the senders' streams of pilots, given how many antennas a device has."""
@@ -225,10 +239,22 @@ class Uplink:
         return [self, *(replace(one, estimate=self.estimate) for one in self.later)]
 
     def follow(self, capture: FrameCapture) -> Tracked:
-        """Find a data frame that was sent through these precoders, and follow its channels."""
+        """Find a data frame that was sent through these precoders, and follow its channels.
+
+        What packets hit is replaced by what was sent again, or else is marked as erased.
+        """
         rows = np.isin(self.declared.devices, capture.senders)
         precoders = self.design.a[rows] if capture.frame.wideband else None
-        return track(np.asarray(capture.iq), capture.frame, capture.senders.tolist(), precoders)
+        frame = track(np.asarray(capture.iq), capture.frame, capture.senders.tolist(), precoders)
+        amplitudes = self.declared.amplitudes[np.isin(self.declared.devices, frame.streams)]
+        for resent in capture.resent:
+            again, (symbols, places) = self.follow(resent), resent.delivered()
+            if not set(frame.streams) <= set(again.streams):
+                raise FrameError("a device is missing from the symbols that were sent again")
+            patch(frame, symbols, again.only(frame.streams), places, amplitudes)
+        if capture.erased is None or capture.resent:
+            return frame
+        return with_erasures(frame, capture.erased)
 
     def repeated(self, declared: Declarations, payload: FrameCapture) -> "Uplink":
         """Return the uplink of some of the devices, sent again through the same precoders."""
@@ -293,12 +319,26 @@ class ChannelHistory:
         echoes: The pilots have shown multipath, so it works subcarrier by subcarrier.
         slow, motion: By device, what is slow in its channel, and how the rest moves.
         visited: The last round in which each configuration was sounded.
+        link: The whitening and the back-offs through which those channels were seen.
     """
 
     echoes: bool = False
     slow: dict[int, QuasiStaticChannel] = field(default_factory=dict)
     motion: dict[int, Motion] = field(default_factory=dict)
     visited: IntArray | None = None
+    link: LinkState = field(default_factory=LinkState)
+
+    def under(self, link: LinkState, rx: int) -> "ChannelHistory":
+        """Return the history as it would have been seen through another state of the link."""
+        slow, motion = dict(self.slow), dict(self.motion)
+        for device in slow.keys() | motion.keys():
+            if (change := link.change_since(self.link, device, rx)) is None:
+                continue
+            if device in slow:
+                slow[device] = slow[device].mixed(change)
+            if device in motion:
+                motion[device] = motion[device].scaled(float(np.sum(np.abs(change) ** 2)) / rx)
+        return replace(self, slow=slow, motion=motion, link=link)
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,7 @@ class RoundResult(_Result):
         selected: The devices that were chosen to take part; None without `selection.devices`.
         audit_reason: scheduled, random, returning, suspicious, or needed by the rule.
         audit_symbols: The audit's air time, in the same unit as `payload_symbols`.
+        resent_symbols: What was sent again of the payload, as packets had hit it, in that unit.
         air_time_s: The length of all the round's bursts, from the first beacon to the last audit.
     """
 
@@ -74,6 +75,7 @@ class RoundResult(_Result):
     audit_reason: str | None = None
     payload_symbols: int = 0
     audit_symbols: int = 0
+    resent_symbols: int = 0
     air_time_s: float | None = None
     devices: tuple[DeviceResult, ...]
     warnings: tuple[str, ...] = ()

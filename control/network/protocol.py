@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from ...dsp.arrays import ComplexArray, IntArray, RealArray
-from ..messages.commands import Answer, Command, ReadyWithLength, Send
+from ..messages.commands import Answer, BasicCommand, Extension, ReadyWithLength, Send
 from .wire import WireError, from_bytes, to_bytes
 
 MAGIC, VERSION = b"\xaf", 1
@@ -111,7 +111,9 @@ class Revealed:
     exact: RealArray
 
 
-Instruction: TypeAlias = Command | Unmute | Mark | Transmit | Mute | Describe | Reveal
+Instruction: TypeAlias = (
+    BasicCommand | Unmute | Mark | Transmit | Mute | Describe | Reveal | Extension
+)
 Report: TypeAlias = Answer | Earliest | Late | Fault | Description | Revealed | ReadyWithLength
 
 

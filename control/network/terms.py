@@ -3,12 +3,13 @@
 import json
 import zlib
 from collections.abc import Mapping
+from typing import get_args
 
 from ... import __version__
 from ..config import Config
 from ..config.keys import flattened
 from ..config.roles import role
-from ..messages.commands import ReadyWithLength
+from ..messages.commands import Extension, ReadyWithLength
 from .protocol import ToDevice, ToStation
 from .wire import layout
 
@@ -34,6 +35,8 @@ _STATION_ONLY = (
 _UNLESS_NAMED = {"the release": "unknown", "learning.proximal": "0.0"}
 OWN_TRAINING = "its own training"
 """A term that only a device has. Screening then does not go by the learning settings."""
+EXTENSIONS = "its extensions", f"{zlib.crc32(layout(Extension).encode()):08x}"
+"""Another, with its value. A device without it is sent no `Extension`."""
 
 _MOST_NAMED = 4
 
@@ -47,9 +50,11 @@ def _terms(config: Config, keys: list[str], model: Mapping[str, str]) -> dict[st
     keys = [key for key in values if key.startswith(_SHARED) and not role(key).resumable] + keys
     keys = [key for key in keys if key not in _STATION_ONLY]
     keys += ["radios.lockstep", "radios.buffer_s"] if radios.lockstep else ["radios.lockstep"]
-    # Only a scheme that both ends have sends that answer, so it need not keep older devices out.
-    common = layout(ToStation).replace(f", {layout(ReadyWithLength)}", "")
-    messages = zlib.crc32((common + layout(ToDevice)).encode())
+    # These pass only between ends that both know them, so they need not keep older devices out.
+    common = layout(ToStation) + layout(ToDevice)
+    for optional in (ReadyWithLength, *reversed(get_args(Extension))):
+        common = common.replace(f", {layout(optional)}", "")
+    messages = zlib.crc32(common.encode())
     return {
         "the release": f"{__version__} (messages {messages:08x})",
         **{key: "unset" if values[key] is None else json.dumps(values[key]) for key in keys},
@@ -63,7 +68,7 @@ def _attack(config: Config) -> list[str]:
 
 def offered(config: Config, model: Mapping[str, str], unused: tuple[str, ...]) -> dict[str, str]:
     """Return a device's terms, without the keys that are `unused` as it has its own data."""
-    terms = _terms(config, ["network.scoring", *_attack(config)], model)
+    terms = _terms(config, ["network.scoring", *_attack(config)], model) | dict([EXTENSIONS])
     return {key: value for key, value in terms.items() if key not in unused}
 
 

@@ -39,6 +39,7 @@ from .integrity.screening import (
     soft_assessments,
     undecoded_assessments,
 )
+from .link.band import Band, SensedBand
 from .link.exchange import Exchanger, StationRadio
 from .link.frames import FrameLayout
 from .link.ris import Basis, Surface, live_elements
@@ -117,8 +118,8 @@ def live_station(
     scene, panel, sync = config.scene, ris.panel, synchroniser(config, radio, devices)
     plan = sounding_plan(config, panel, sync.drifts)
     frames = FrameLayout.of(config, _always_wideband(config))
-    sounder, retries = _sounder(config, sync, ris), config.radios.retries
-    equipment = Equipment(sync, ris, sounder, frames, plan.patterns, retries, scratch)
+    sounder, senses = _sounder(config, sync, ris), _senses(config)
+    equipment = Equipment(sync, ris, sounder, frames, plan.patterns, config.radios, scratch, senses)
 
     selection = None
     if count := config.selection.devices:
@@ -138,9 +139,10 @@ def recorded_parts(played: Round, config: Config, stages: NamedStages) -> Parts:
     """Build the parts that take a recorded round through the receiver, with these settings."""
     config, uplink, audit = in_effect(config, stages.scheme.traits), played.uplink, played.audit
     assert uplink is not None
+    link = played.after.known.link
 
     def open_radio(context: RoundContext) -> AbstractContextManager[AirInterface]:
-        return nullcontext(RecordedRadio(uplink, audit, played.repeat, context))
+        return nullcontext(RecordedRadio(uplink, audit, played.repeat, link, context))
 
     measured = uplink.sounding is not None and stages.estimator is not None
     given = None if measured else lambda _devices: _recorded_estimates(uplink)
@@ -192,7 +194,8 @@ def synchroniser(config: Config, radio: StationRadio, devices: Devices) -> Synch
     if_aligned, otherwise = SYNCHRONISERS[radios.mode]
     followed = scene.rx_antennas if _follows_pilots(config) else 0
     segmenting = Segmenting(radios.sample_rate_hz, config.payload.piece_s, followed)
-    air = Exchanger(radio, devices, radios, scene.tx_antennas)
+    band = SensedBand(radios.sample_rate_hz, scene.rx_antennas) if _senses(config) else Band()
+    air = Exchanger(radio, devices, radios, scene.tx_antennas, band)
     kind = if_aligned if radio.rig.aligned else otherwise
     return kind(air, radios, scene.tx_antennas, segmenting)
 
@@ -211,6 +214,12 @@ def sounding_plan(config: Config, panel: Panel, drifts: bool) -> Plan:
         binary=panel.states is not None,
         reference_every=settings.reference_every if drifts and not _tracks(config, panel) else 0,
     )
+
+
+def _senses(config: Config) -> bool:
+    if config.radios.sensing is not None:
+        return config.radios.sensing
+    return config.radios.front_end == "hardware"
 
 
 def _tracks(config: Config, panel: Panel) -> bool:
@@ -286,6 +295,7 @@ def _access(
         follows_pilots=_follows_pilots(config),
         inverting=traits.inverting,
         paper_sic=config.receiver.sic == "paper",
+        unbiased=config.receiver.unbiased,
     )
     weighted = partial(for_weighted_mean, rules=config.screening if _accuses(config) else None)
     power_control = weighted if traits.weighted else at_full_power

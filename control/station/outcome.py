@@ -165,6 +165,9 @@ def concluded(
         audit_reason=recovery.audit.reason if recovery else None,
         payload_symbols=received.codec.symbol_count if received.uplink.payload.iq.size else 0,
         audit_symbols=recovery.symbols if recovery else 0,
+        resent_symbols=sum(
+            one.frame.capacity for part in received.uplink.parts for one in part.payload.resent
+        ),
         devices=tuple(devices),
     )
     memories = keeper.with_momentum(

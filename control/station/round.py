@@ -102,7 +102,11 @@ def _receive(parts: Parts, radio: AirInterface, context: RoundContext) -> Delive
         found = radio.acquire(list(context.ready))
     csi = parts.estimator.estimate(radio, found, context)
     notes = Notes(csi.history, csi.memories, found.findings)
-    return parts.access.deliver(radio, csi, notes, context)
+    delivery = parts.access.deliver(radio, csi, notes, context)
+    uplink = delivery.received.uplink
+    notes = delivery.notes.with_findings(*radio.conclude(uplink, delivery.received.mse_predicted))
+    history = notes.history.under(radio.link, rx=uplink.design.b.shape[-1])
+    return replace(delivery, notes=replace(notes, history=history))
 
 
 def _decide(

@@ -34,12 +34,17 @@ from .memories import read_knowledge, read_memories
 from .storage import Hdf5, TraceError
 
 
+def _with_old_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return a file's settings. One from before `receiver.unbiased` has a step that was not."""
+    return settings | {"receiver": {"unbiased": False} | settings.get("receiver", {})}
+
+
 class Reader:
     """Rebuilds a round, checking every shape so that the receiver meets no surprise."""
 
     def __init__(self, file: Hdf5, captures: bool) -> None:
         self._file, self._captures = file, captures
-        self.config = as_recorded(file.json("config"))
+        self.config = as_recorded(_with_old_defaults(file.json("config")))
         self.panel = Panel.from_dict(file.json("panel"))
         traits = file.json("about").get("scheme")
         self.scheme = recorded_scheme(self.config, traits and SchemeTraits(**traits))
@@ -135,7 +140,22 @@ class Reader:
             iq = self._file.stored(f"{group}/iq", self._scene.rx_antennas)
         else:
             iq = self._iq(group)
-        return FrameCapture(frame, iq, senders, pieces, part)
+        erased, resent = self._data_symbols(f"{group}/erased", frame), list[FrameCapture]()
+        while erased is not None and self._file.has(at := f"{group}/resent-{len(resent) + 1:03d}"):
+            rows = self._data_symbols(f"{at}/rows", frame)
+            if rows is None:
+                raise TraceError(f"/{at}/rows is missing")
+            again = self._capture(at, self._file.json(f"{at}/plan"), WIDTH * len(rows), part)
+            resent.append(replace(again, rows=rows))
+        return FrameCapture(frame, iq, senders, pieces, part, erased, tuple(resent))
+
+    def _data_symbols(self, name: str, frame: Frame) -> IntArray | None:
+        numbers, count = self._optional(name, int, None), frame.capacity // WIDTH
+        if numbers is not None and not (
+            numbers.size and 0 <= numbers.min() <= numbers.max() < count
+        ):
+            raise TraceError(f"/{name} should hold numbers from 0 to {count - 1}")
+        return None if numbers is None else np.asarray(numbers)
 
     def _sounding(self, plan: dict[str, int]) -> Sounding:
         array, elements = self._file.array, self.panel.elements

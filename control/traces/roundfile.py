@@ -14,6 +14,7 @@ import numpy as np
 
 from ... import __version__
 from ..messages.records import (
+    FrameCapture,
     Round,
     Uplink,
 )
@@ -47,6 +48,15 @@ def _arrays(group: str, record: object) -> dict[str, Any]:
     }
 
 
+def _capture(group: str, capture: FrameCapture) -> dict[str, Any]:
+    """Return the datasets of a data frame, and of the retransmissions of what was hit in it."""
+    datasets = _arrays(group, capture)
+    for number, resent in enumerate(capture.resent, 1):
+        inner = f"{group}/resent-{number:03d}"
+        datasets |= _arrays(inner, resent) | {f"{inner}/plan": asdict(resent.frame)}
+    return datasets
+
+
 def _aiming(uplink: Uplink) -> dict[str, Any]:
     """Return the datasets on how one part of a payload was aimed: its probes and its design."""
     design, probes, ahead = uplink.design, uplink.probes, uplink.forecast
@@ -73,7 +83,7 @@ def _repeat(repeat: Uplink) -> Iterator[dict[str, Any]]:
     yield _arrays("repeat/messages", repeat.declared)
     for number, part in enumerate(repeat.parts, 1):
         group = f"repeat/part-{number:03d}" if number > 1 else "repeat"
-        yield _arrays(group, part.payload)
+        yield _capture(group, part.payload)
         if number > 1:
             yield {f"{group}/plan": asdict(part.payload.frame)}
         if part.probes:  # Otherwise it went through the payload's last precoders.
@@ -97,7 +107,7 @@ def _air(played: Round, uplink: Uplink) -> Iterator[dict[str, Any]]:
         "each_seen": uplink.sounding.each_seen if uplink.sounding else None,
         "repeat_unit": repeat.declared.unit if repeat else None,
     }
-    yield first | _arrays("payload", uplink.payload)
+    yield first | _capture("payload", uplink.payload)
     yield _under("estimate/by_tone", uplink.by_tone)
     yield _arrays("messages", uplink.declared) | _arrays("messages", played.codec)
     for group, record in {
@@ -110,7 +120,7 @@ def _air(played: Round, uplink: Uplink) -> Iterator[dict[str, Any]]:
     for number, burst in enumerate(bursts, 1):
         yield _arrays(f"audit/burst-{number:03d}", burst)
     for number, part in enumerate(uplink.later, 2):
-        yield _under(f"part-{number:03d}", _aiming(part) | _arrays("payload", part.payload))
+        yield _under(f"part-{number:03d}", _aiming(part) | _capture("payload", part.payload))
     if repeat:
         yield from _repeat(repeat)
 

@@ -22,7 +22,7 @@ from ..messages.stored import OnDisk
 MAX_DATASET_BYTES = 2 << 30
 MAX_FILE_BYTES = 8 << 30
 _MAX_OBJECTS = 100_000
-_ONE_AT_A_TIME = re.compile(r"(.*payload|audit/.*|repeat.*)/iq")  # In a file with several parts.
+_ONE_AT_A_TIME = re.compile(r"(.*payload.*|audit/.*|repeat.*)/iq")  # In a file with several parts.
 _CHUNK_BYTES = 1 << 22
 
 

@@ -74,6 +74,7 @@ class Tracked:
         error_var: Variance of one entry of `gains`, shape (K,).
         noise: Each antenna's noise power before it was scaled, shape (rx,).
         start: The sample of the capture from which the delays in `gains` count.
+        erased: The OFDM symbols of data that a packet hit, shape (blocks, block_symbols).
     """
 
     frame: Frame
@@ -84,6 +85,7 @@ class Tracked:
     error_var: RealArray
     noise: RealArray
     start: int = 0
+    erased: BoolArray | None = None
 
     def only(self, streams: Sequence[int]) -> "Tracked":
         """Return the channels of some streams, as if the others had been silent."""

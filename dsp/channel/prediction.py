@@ -6,7 +6,7 @@ forecast is the mean of the Wiener predictors of many of them, each weighted by 
 the probes of this round and of earlier ones.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.special
@@ -38,6 +38,10 @@ class Motion:
     noise: float
     gap: float
     walk: float = 0.0
+
+    def scaled(self, power: float) -> "Motion":
+        """Return the motion of a channel that has so many times the power."""
+        return replace(self, changes=self.changes * power, along=self.along * power)
 
 
 def _spread(lags: RealArray) -> RealArray:

@@ -53,6 +53,19 @@ class QuasiStaticChannel:
         """Return each configuration's channel, once d's correlation has fallen to `kept`."""
         return np.asarray(self.panel + self.direct + kept * (self.latest - self.direct))
 
+    def mixed(self, matrix: ComplexArray) -> "QuasiStaticChannel":
+        """Return the channel as it is behind a matrix (rx, rx) over the receive antennas."""
+        power = float(np.sum(np.abs(matrix) ** 2)) / len(matrix)
+        return replace(
+            self,
+            panel=np.einsum("qr,lr...->lq...", matrix, self.panel),
+            error=self.error * power,
+            scatter=self.scatter * power,
+            direct=np.tensordot(matrix, self.direct, 1),
+            latest=np.tensordot(matrix, self.latest, 1),
+            wander=self.wander * power,
+        )
+
     def direct_variance(self, kept: float) -> float:
         """Return the error variance of the direct path in `channels`."""
         return self.wander * (1 - kept**2 + (1 - kept) ** 2 / min(self.rounds, _MOST_VISITS))

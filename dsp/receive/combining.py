@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ... import njit
-from ..arrays import ComplexArray, RealArray
+from ..arrays import BoolArray, ComplexArray, RealArray
 from ..channel.pilot_aided import Tracked
 from ..waveform.frame import serialise
 
@@ -145,3 +145,30 @@ def zero_forced(frame: Tracked, amplitudes: RealArray) -> tuple[ComplexArray, Re
 def designed_sum(frame: Tracked, b: ComplexArray) -> ComplexArray:
     """Return b^H y for each data symbol, as the paper does; b is (rx,) or (WIDTH, rx)."""
     return np.asarray(serialise(frame.weights(b) @ frame.data)[0])
+
+
+def tracked_gain(frame: Tracked, amplitudes: RealArray) -> float:
+    """Return the mean gain of the devices' symbols in the sum of their `soft_estimates`.
+
+    It is below 1, as an MMSE estimate is drawn towards 0.
+    """
+    blocks = slice(None, None, -(-len(frame.gains) // 2))
+    subcarriers = slice(None) if frame.frame.wideband else slice(2, None, 4)
+    gains = frame.gains[blocks, subcarriers] * amplitudes.astype(np.float32)
+    turned = amplitudes[:, None] * frame.turn[blocks]
+    through = (hermitian(turned) @ combiners(gains)[0]) * (gains @ turned).swapaxes(2, 3)
+    return float(through.real.sum(axis=3).mean() / (amplitudes @ amplitudes))
+
+
+def fixed_gain(frame: Tracked, b: ComplexArray, amplitudes: RealArray, sends: BoolArray) -> float:
+    """Return the same for a combiner that was not solved from this frame's pilots.
+
+    Args:
+        b: Shape (rx,), (WIDTH, rx) or (blocks, WIDTH, rx).
+        sends: Where each device sent data; shape (K, WIDTH), or (K, 1) for all alike.
+    """
+    through = (frame.weights(b) @ frame.gains)[:, :, 0] * frame.turn.mean(axis=-1)
+    # The gains are Wiener estimates, which are drawn towards 0 too.
+    power = np.mean(np.abs(frame.gains) ** 2, axis=(0, 1, 2))
+    each = through.real.mean(axis=(0, 1)) * (1 + frame.error_var / (power + 1e-30))
+    return float(amplitudes**2 @ each / (amplitudes**2 @ sends.mean(axis=1)))

@@ -61,7 +61,10 @@ class _Stage:
         turn = frame.turn[:, :, [frame.streams.index(stream)]]
         values = (self.weights[..., row, :] @ frame.data) * turn.conj()
         variance = 1 / self.sinr[:, None, :, row[0]] + 1 / MAX_SINR
-        return serialise(values)[0], np.repeat(variance, frame.frame.block_symbols, axis=1).ravel()
+        variance = np.repeat(variance, frame.frame.block_symbols, axis=1)
+        if frame.erased is not None:
+            variance[frame.erased] = np.inf
+        return serialise(values)[0], variance.ravel()
 
 
 def _effective(sinr: RealArray) -> RealArray:
@@ -94,6 +97,12 @@ class _Burst:
     @property
     def count(self) -> int:
         return self.frame.frame.capacity
+
+    @property
+    def useful(self) -> float:
+        """How many of its symbols were not erased."""
+        erased = self.frame.erased
+        return self.count if erased is None else self.count * (1 - float(erased.mean()))
 
 
 class Canceller:
@@ -151,7 +160,7 @@ class Canceller:
 
     def outlook(self, device: int) -> tuple[float, float | None]:
         """Return the share of its need that a device will have at its stage, and its last SINR."""
-        heard = [(b.count, b.sinrs[device]) for b in self._bursts if device in b.sinrs]
+        heard = [(b.useful, b.sinrs[device]) for b in self._bursts if device in b.sinrs]
         share = sum(count / self.needed(device, sinr) for count, sinr in heard)
         return share, heard[-1][1] if heard else None
 
@@ -174,7 +183,7 @@ class Canceller:
             if present := [device for device in share if device in burst.frame.streams]:
                 stages.append((burst, stage := _Stage.of(burst.frame, present, self._fixed)))
                 for device, sinr in zip(present, _effective(stage.sinr), strict=True):
-                    share[device] += burst.count / self.needed(device, float(sinr))
+                    share[device] += burst.useful / self.needed(device, float(sinr))
         return stages, share
 
     def shares(self) -> dict[int, float]:
@@ -211,6 +220,8 @@ class Canceller:
             column = frame.streams.index(device)
             sent = spread(frame.frame, encoder.symbols(burst.first, burst.count)[None])
             sent = sent * frame.turn[:, :, [column]]
+            if frame.erased is not None:
+                sent *= ~frame.erased[:, None, None]
             frame.data[...] -= frame.gains[..., [column]] * sent
             # The streams that remain disturb this estimate, so it is weighed against the pilots'.
             disturbance = np.mean(np.abs(frame.data[0]) ** 2) / burst.count

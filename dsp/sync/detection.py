@@ -35,6 +35,10 @@ class NoFrameError(FrameError):
     """A capture shows no sign of the frame at all."""
 
 
+class BusyBandError(FrameError):
+    """Other users of the band leave too little of it."""
+
+
 def match(iq: ComplexArray, templates: ComplexArray) -> RealArray:
     """Return how well `iq` matches the templates at each lag; white noise scores 1 on average.
 

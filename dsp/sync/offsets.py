@@ -27,9 +27,11 @@ from .detection import FrameError, find_frame, match, peak, scores
 PROBE_SECTIONS = 16
 MAX_FREQUENCY = 0.125
 
+LONGEST_BEACON = 16
+"""In usual ones. Over a longer chirp, two crystals' sample clocks would drift apart."""
+
 _CHIRP_LENGTH = 1024
-_CHIRP_RATE = 0.6 / _CHIRP_LENGTH
-_CHIRP = np.exp(1j * np.pi * _CHIRP_RATE * (np.arange(_CHIRP_LENGTH) - _CHIRP_LENGTH / 2) ** 2)
+_CHIRP_SPAN = 0.6  # Of the sample rate.
 _BEACON_FRAME = Frame.of_pilots(1, PROBE_SECTIONS)
 _TAIL = 8
 _RUN = 256
@@ -151,13 +153,27 @@ def _same_path(rising: RealArray, falling: RealArray, up: int, down: int) -> int
     return down + shift if abs(shift) > _SLACK else down
 
 
-def beacon() -> ComplexArray:
-    """Return the burst by which a transmitter is first found: two chirps, then pilots."""
-    parts = [_CHIRP, _CHIRP.conj(), modulate(_BEACON_FRAME, 0)]
+def _chirp(length: int) -> ComplexArray:
+    return np.exp(1j * np.pi * (_CHIRP_SPAN / length) * (np.arange(length) - length / 2) ** 2)
+
+
+def beacon_samples(factor: int = 1) -> int:
+    """Return the length of `beacon`."""
+    return factor * (2 * _CHIRP_LENGTH + _BEACON_FRAME.samples)
+
+
+def beacon(factor: int = 1) -> ComplexArray:
+    """Return the burst by which a transmitter is first found: two chirps, then pilots.
+
+    Args:
+        factor: Makes each part so many times as long, for a weak link.
+    """
+    chirp = _chirp(_CHIRP_LENGTH * factor)
+    parts = [chirp, chirp.conj(), modulate(_BEACON_FRAME.lengthened(factor), 0)]
     return np.concatenate(parts).astype(np.complex64)
 
 
-def find_beacon(iq: ComplexArray) -> tuple[float, float, Offsets]:
+def find_beacon(iq: ComplexArray, factor: int = 1) -> tuple[float, float, Offsets]:
     """Return the time of the measurement, the beacon's delay as of then, and its offsets.
 
     A carrier offset moves the rising chirp's correlation peak one way and the falling chirp's the
@@ -166,20 +182,21 @@ def find_beacon(iq: ComplexArray) -> tuple[float, float, Offsets]:
     Raises:
         FrameError: There is no beacon.
     """
-    iq = iq - iq.mean(axis=1, keepdims=True)
-    rising, falling = (match(iq, c[None].astype(np.complex64)) for c in (_CHIRP, _CHIRP.conj()))
+    length, frame = _CHIRP_LENGTH * factor, _BEACON_FRAME.lengthened(factor)
+    iq, chirp = iq - iq.mean(axis=1, keepdims=True), _chirp(length).astype(np.complex64)
+    rising, falling = (match(iq, one[None]) for one in (chirp, chirp.conj()))
     up, down = peak(rising, 1, len(iq)), peak(falling, 1, len(iq))
     if up is None or down is None:
         raise FrameError("found no frame in the capture")
     down = _same_path(rising, falling, up, down)
-    coarse = _CHIRP_RATE * (down - _CHIRP_LENGTH - up) / 2
-    first = max((up + down + 3 * _CHIRP_LENGTH) // 2 - 32, 0)
-    window = iq[:, first : first + _BEACON_FRAME.samples + 64]
+    coarse = _CHIRP_SPAN / length * (down - length - up) / 2
+    first = max((up + down + 3 * length) // 2 - 32, 0)
+    window = iq[:, first : first + frame.samples + 64]
     window = window * np.exp(-2j * np.pi * coarse * np.arange(window.shape[1])).astype(np.complex64)
-    start = find_frame(window, _BEACON_FRAME, [0])
-    fine = measure(demodulate(window, _BEACON_FRAME, start)[0], _BEACON_FRAME, 0)
-    arrival = first + start + fine.delay - 2 * _CHIRP_LENGTH
-    at = first + start + _BEACON_FRAME.samples / 2
+    start = find_frame(window, frame, [0])
+    fine = measure(demodulate(window, frame, start)[0], frame, 0)
+    arrival = first + start + fine.delay - 2 * length
+    at = first + start + frame.samples / 2
     return at, arrival, replace(fine, frequency=coarse + fine.frequency)
 
 

@@ -12,14 +12,14 @@ subcarrier need not be.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import as_strided
 
-from ..arrays import ComplexArray, IntArray, RealArray
+from ..arrays import BoolArray, ComplexArray, IntArray, RealArray
 from .sequences import qpsk, words
 
 FFT_SIZE = 64
@@ -79,6 +79,18 @@ class Frame:
         pilots = cls.of_pilots(streams, 1, wideband).pilot_symbols
         blocks = -(-count // (WIDTH * block_symbols))
         return cls(streams, pilots, -(-count // (WIDTH * blocks)), blocks + 1, wideband)
+
+    def lengthened(self, factor: int) -> "Frame":
+        """Return the frame with so many times the pilots in each section, for a weak link."""
+        return replace(self, pilot_symbols=self.pilot_symbols * factor)
+
+    def data_symbols(self, marked: BoolArray) -> IntArray:
+        """Return the numbers of the data symbols that are marked among all its OFDM symbols.
+
+        >>> Frame(1, 2, 3, 3).data_symbols(np.isin(np.arange(12), [1, 2, 8])).tolist()
+        [0, 4]
+        """
+        return np.flatnonzero(marked[np.arange(len(marked)) % self.period >= self.pilot_symbols])
 
     def rows(self, streams: Sequence[int]) -> list[int]:
         """Return each stream's set of pilots.
@@ -150,12 +162,16 @@ def _wide_slots(streams: int, pilot_symbols: int) -> IntArray:
     return np.asarray(symbol * WIDTH + np.arange(WIDTH))
 
 
+def pilot_grid(frame: Frame) -> ComplexArray:
+    """Return the value in each place of each section, whichever stream has it; (sections, places)."""
+    size = frame.pilot_symbols * WIDTH
+    return qpsk("pilots", frame.sections * size).reshape(frame.sections, size)
+
+
 @lru_cache(maxsize=16)
 def _pilots(frame: Frame) -> ComplexArray:
-    slots, sections = frame.slots, frame.sections
-    size = frame.pilot_symbols * WIDTH
-    values = qpsk("pilots", sections * size).reshape(sections, size)
-    return np.asarray(values[:, slots] * np.float32((size / slots.shape[1]) ** 0.5))
+    values, slots = pilot_grid(frame), frame.slots
+    return np.asarray(values[:, slots] * np.float32((values.shape[1] / slots.shape[1]) ** 0.5))
 
 
 def _samples(

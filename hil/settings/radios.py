@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from ..declaring import Table, setting
+from ..declaring import Table, none_of, setting
 from .scene import Scene
 from .switches import (
     DRIFTING,
@@ -79,6 +79,26 @@ class Radios(Table):
         ge=0,
         le=100,
         description="Further attempts at a round that fails.",
+    )
+    sensing: bool | None = setting(
+        resumable=True,
+        default=None,
+        description="Measure interference and amplifiers. Unset: on radios, or if those are simulated.",
+    )
+    max_back_off_db: float = setting(
+        none_of("radios.sensing", False),
+        resumable=True,
+        default=20.0,
+        ge=0,
+        le=20,
+        description="The most by which a device whose amplifier compresses is turned down.",
+    )
+    max_pilot_factor: int = setting(
+        resumable=True,
+        default=64,
+        ge=1,
+        le=256,
+        description="On a weak link, pilots grow up to this many times their length.",
     )
     lead_s: float = setting(
         HARDWARE,

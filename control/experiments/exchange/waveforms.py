@@ -9,7 +9,7 @@ from ....dsp.sync.detection import FrameError
 from ....dsp.waveform.frame import Frame
 from ...device.bursts import Modulator
 from ...device.update import Update
-from ...messages.commands import LoadFrame, LoadPayload, LoadPilots, LoadRedundancy
+from ...messages.commands import LoadBackedOff, LoadFrame, LoadPayload, LoadPilots, LoadRedundancy
 from ...messages.records import FrameCapture, Round, Uplink
 from ..recorded_round import run_recorded
 
@@ -95,5 +95,10 @@ class Transmitters:
         tx = self._played.config.scene.tx_antennas
         for row, number in enumerate(self._senders):
             build = Modulator(number, tx, self._updates.get(number)).samples
+            back_off_db = self._played.after.known.link.back_off_db(number)
             for stage, commands in self._commands(row, number):
-                yield number, stage, [(label, one.frame, build(one)) for label, one in commands]
+                waves = [
+                    (label, one.frame, build(LoadBackedOff(one, back_off_db)))
+                    for label, one in commands
+                ]
+                yield number, stage, waves

@@ -77,6 +77,8 @@ class PerRoundEstimator:
                 schedules = self._schedules(devices, history, everything, radio, context.index)
                 sounding = radio.sound(devices, *schedules)
             with log.timed("estimate"):
+                if sounding:
+                    history = history.under(radio.link, rx=sounding.iq.shape[1])
                 if sounding and (smoothed := self._smoothed(sounding, devices, history, context)):
                     memories = dict(context.state.memories)
                     estimates = self._estimates(smoothed, sounding.groups, devices, memories)

@@ -2,19 +2,29 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from ....dsp.arrays import ComplexArray
+from ....dsp.arrays import BoolArray, ComplexArray
 from ....dsp.sync import multiuser
-from ....dsp.sync.offsets import Clock, beacon
+from ....dsp.sync.offsets import Clock, beacon_samples
+from ....dsp.waveform.frame import SYMBOL, antenna_streams
 from ....hil.frontend import Capture, LateError, RadioError, Rig, StreamError
 from ....hil.settings import Radios
-from ...messages.commands import Devices, LoadBeacon, LoadFrame, LoadPilots, Send
-from .retry import MOST_DOUBLINGS, MOST_GAIN_STEPS, GainMovedError, retry
-
-"""The limit on the sounding, and on each part of the payload and of the audit."""
+from ...messages.commands import (
+    Devices,
+    Load,
+    LoadBackedOff,
+    LoadBeacon,
+    LoadFrame,
+    LoadLongBeacon,
+    LoadPilots,
+    LoadProbe,
+    Send,
+)
+from .band import Band, Expected
+from .retry import MOST_DOUBLINGS, MOST_GAIN_STEPS, GainMovedError, SpoiltError, retry
 
 MARGIN = 32
 """Samples that are captured either side of a burst that was aimed."""
@@ -26,6 +36,14 @@ _CLIPS = "The receiver clips at its lowest gain. Add attenuation or lower the tr
 
 Result = TypeVar("Result")
 Cue = Callable[[float], None]
+
+
+class Heard(NamedTuple):
+    """A capture, when its bursts were due, and which of their OFDM symbols packets hit."""
+
+    iq: ComplexArray
+    due: int
+    hit: BoolArray
 
 
 class StationRadio(Protocol):
@@ -51,10 +69,15 @@ class Exchanger:
         doublings: How often the lead was doubled, after being too short twice in a row.
         waits_s: The time from each exchange to the next, but for preparing the bursts, since
             `time_waits`.
+        back_offs_db: By device, how far below its power limit it sends its frames.
     """
 
-    def __init__(self, receiver: StationRadio, devices: Devices, radios: Radios, tx: int) -> None:
+    def __init__(
+        self, receiver: StationRadio, devices: Devices, radios: Radios, tx: int, band: Band
+    ) -> None:
         self.receiver, self._devices, self._radios, self._tx = receiver, devices, radios, tx
+        self.band, self.knows_extensions = band, devices.knows_extensions
+        self.back_offs_db: dict[int, float] = {}
         self.peak = self.air_s = 0.0
         self.late = self.doublings = 0
         self.waits_s: list[float] = []
@@ -64,6 +87,7 @@ class Exchanger:
     def begin(self) -> None:
         """Note that the streams start afresh. The computer may have become less busy."""
         self.peak, self._clipped, self.doublings = 0.0, False, max(self.doublings - 1, 0)
+        self.band.restart()
         self.time_waits()
 
     def time_waits(self) -> None:
@@ -99,8 +123,8 @@ class Exchanger:
         level: bool = False,
         cue: Cue | None = None,
         part: tuple[int, int] | None = None,
-    ) -> tuple[ComplexArray, int]:
-        """Send bursts so that they arrive together. Return the capture, and when they were due.
+    ) -> Heard:
+        """Send bursts so that they arrive together.
 
         Args:
             clocks: Each device's offsets, unless the rig is aligned.
@@ -120,39 +144,71 @@ class Exchanger:
 
         def exchange(now: int) -> tuple[Capture, int]:
             offsets = [clock.moved(now).offset for clock in clocks.values()]
-            due = now + margin + math.ceil(max([0, *offsets]) + work)
+            lead, tail = self.band.silence()
+            due = now + lead + margin + math.ceil(max([0, *offsets]) + work)
             self._devices.ask({device: Send(due, clocks.get(device), part) for device in bursts})
             if cue is not None:
                 cue((due - receiver.now()) / rate_hz)
-            return receiver.capture(due - margin, length + 2 * margin), due
+            return receiver.capture(due - margin - lead, lead + length + 2 * margin + tail), due
 
         if not (part and part[0]):
-            self._devices.ask(bursts)
-        return self._levelled(lambda: self._in_time(exchange, length, work), level)
+            self._devices.ask({k: self._backed_off(k, one) for k, one in bursts.items()})
+        skipped = part[0] // SYMBOL if part else 0
+        symbols = range(skipped, skipped + length // SYMBOL)
+        expected = Expected(first.frame, self._streams(bursts), symbols, MARGIN if clocks else None)
+        return self._conditioned(lambda: self._in_time(exchange, length, work), level, expected)
 
-    def beacon(self, device: int, antenna: int, level: bool) -> tuple[ComplexArray, int, int]:
-        """Capture all the time in which a beacon may come.
+    def _backed_off(self, device: int, burst: LoadFrame) -> Load:
+        back_off_db = self.back_offs_db.get(device)
+        return LoadBackedOff(burst, back_off_db) if back_off_db else burst
+
+    def _streams(self, bursts: Mapping[int, LoadFrame]) -> list[int]:
+        first = next(iter(bursts.values()))
+        if isinstance(first, LoadProbe):
+            return [one.stream for one in bursts.values() if isinstance(one, LoadProbe)]
+        by_antenna = isinstance(first, LoadPilots) or first.frame.wideband
+        return antenna_streams(list(bursts), self._tx if by_antenna else 1)
+
+    def beacon(
+        self, device: int, antenna: int, level: bool, factor: int = 1
+    ) -> tuple[ComplexArray, int, int]:
+        """Capture all the time in which a beacon of so many times the usual length may come.
 
         Returns:
             The capture, its first index, and the sample at which the beacon is without an offset.
         """
-        return self._unaimed([device], LoadBeacon(antenna), len(beacon()), level)
+        burst = LoadLongBeacon(antenna, factor=factor) if factor > 1 else LoadBeacon(antenna)
+        return self._unaimed([device], burst, beacon_samples(factor), level, factor)
 
     def signatures(self, devices: Sequence[int], level: bool) -> tuple[ComplexArray, int, int]:
         """Do the same for many devices, which each send a sequence of their own."""
         return self._unaimed(devices, LoadBeacon(0, signature=True), multiuser.LENGTH, level)
 
     def _unaimed(
-        self, devices: Sequence[int], burst: LoadBeacon, length: int, level: bool
+        self, devices: Sequence[int], burst: LoadBeacon, length: int, level: bool, factor: int = 1
     ) -> tuple[ComplexArray, int, int]:
-        margin = self.receiver.rig.uncertainty + _CHIRP_MARGIN
+        margin = self.receiver.rig.uncertainty + _CHIRP_MARGIN * factor
 
         def exchange(now: int) -> tuple[Capture, int]:
-            self._devices.ask(dict.fromkeys(devices, Send(now + margin)))
-            return self.receiver.capture(now, length + 2 * margin), now
+            lead, tail = self.band.silence()
+            self._devices.ask(dict.fromkeys(devices, Send(now + lead + margin)))
+            return self.receiver.capture(now, lead + length + 2 * margin + tail), now + lead
 
         self._devices.ask(dict.fromkeys(devices, burst))
-        return *self._levelled(lambda: self._in_time(exchange, length), level), margin
+        heard = self._conditioned(lambda: self._in_time(exchange, length), level, length)
+        return heard.iq, heard.due, margin
+
+    def _conditioned(
+        self, exchange: Callable[[], tuple[Capture, int]], level: bool, expected: Expected | int
+    ) -> Heard:
+        """Repeat an exchange until the band leaves enough of it."""
+
+        def once(spoilt: int) -> Heard:
+            iq, due = self._levelled(exchange, level)
+            iq, hit = self.band.condition(iq, expected, spoilt)
+            return Heard(iq, due, hit)
+
+        return retry(once, SpoiltError, lambda _error, _count: None)
 
     def _in_time(
         self, exchange: Callable[[int], tuple[Capture, int]], length: int, work: float = 0
@@ -181,6 +237,8 @@ class Exchanger:
     def _step(self, step_db: float) -> bool:
         made_db = self.receiver.change_gain(step_db)
         self.peak *= 10 ** (made_db / 20)
+        if made_db:
+            self.band.restart()
         return bool(made_db)
 
     def _levelled(

@@ -1,5 +1,6 @@
 """The layout of a round's frames, so that pilots take a small share however many devices send."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -20,6 +21,7 @@ class FrameLayout:
     Attributes:
         selected: How many devices take part in a round, if not all do.
         wideband: The pilots are laid out for a channel with multipath.
+        pilot_factor: The pilots are so many times as long, for a weak link.
     """
 
     devices: int
@@ -28,6 +30,7 @@ class FrameLayout:
     pilot_sections: int
     block_symbols: int | None
     wideband: bool = False
+    pilot_factor: int = 1
 
     @classmethod
     def of(cls, config: Config, wideband: bool = False) -> "FrameLayout":
@@ -38,7 +41,8 @@ class FrameLayout:
     def pilots(self, senders: Sequence[int] | None = None, least_sections: int = 1) -> Frame:
         """Return the frame in which each antenna of these devices sends pilots."""
         section = self._section(senders, self.tx)
-        return replace(section, sections=max(self.pilot_sections, least_sections))
+        sections = max(self.pilot_sections, least_sections)
+        return replace(section, sections=sections).lengthened(self.pilot_factor)
 
     def data(
         self, count: int, senders: Sequence[int] | None = None, spacing: int | None = None
@@ -46,12 +50,13 @@ class FrameLayout:
         """Return a frame for `count` symbols, with pilots for each device or for each antenna."""
         section = self._section(senders, self.tx if self.wideband else 1)
         spacing = spacing or self._spacing(section, _BLOCK)
+        spacing *= math.isqrt(self.pilot_factor)
         frame = Frame.of_data(section.streams, count, spacing, self.wideband)
-        return replace(frame, members=section.members)
+        return replace(frame, members=section.members).lengthened(self.pilot_factor)
 
     def payload(self, count: int, drifts: bool, senders: Sequence[int] | None = None) -> Frame:
         """Return the frame for `count` payload symbols. Close pilots follow phase noise better."""
-        section = self.data(count, senders)
+        section = self._section(senders, self.tx if self.wideband else 1)
         usual = self._spacing(section, _DRIFTING_BLOCK if drifts else _BLOCK)
         usual = max(usual, 2 * section.pilot_symbols * self.wideband)
         return self.data(count, senders, self.block_symbols or usual)

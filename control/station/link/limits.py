@@ -21,6 +21,11 @@ def check_sounding(frame: Frame, bursts: int, rx: int) -> None:
     _check(frame, bursts, rx, "Lower ris.elements or sounding.configurations")
 
 
+def longest_pilots(frame: Frame, bursts: int, rx: int) -> int:
+    """Return how many times as long a sounding's frame can be made. Its work takes 4 copies."""
+    return max(MAX_CAPTURE_BYTES // (4 * 8 * rx * bursts * frame.samples), 1)
+
+
 def check_payload(frame: Frame, rx: int) -> None:
     """Refuse one part of a payload that would not fit in memory."""
     _check(frame, 1, rx, "Lower payload.part_weights")

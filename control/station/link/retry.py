@@ -2,6 +2,8 @@
 
     Trouble                    What is repeated            Limit
     LateError                  The exchange                MOST_DOUBLINGS of the lead
+    SpoiltError                The exchange                MOST_RESENDS
+    Symbols that were hit      Those of the payload        MOST_RESENDS
     GainMovedError             All that must be in phase   MOST_GAIN_STEPS
     HeldUpError                The probes and the payload  MOST_HOLD_UPS
     A lost frame or a fault    The attempt                 radios.retries, over the whole round
@@ -22,6 +24,8 @@ from ...messages.findings import Code, RoundLog
 MOST_DOUBLINGS = 8
 MOST_GAIN_STEPS = 12
 MOST_HOLD_UPS = 1
+MOST_RESENDS = 12
+MOST_RESENDS_IF_QUIET = 2  # With no sign of packets, what recurs is the link's own.
 _MOST_SPOILT = 2  # A device that has spoilt so many attempts misses the round.
 _FAULTS = FrameError, StreamError, RisError
 
@@ -31,6 +35,10 @@ Trouble = TypeVar("Trouble", bound=Exception)
 
 class GainMovedError(Exception):
     """The receive gain has moved, which turns the phase of all that follows."""
+
+
+class SpoiltError(Exception):
+    """A packet has taken too many of a burst's pilots, or the noise needs a longer look."""
 
 
 class HeldUpError(Exception):

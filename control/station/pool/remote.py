@@ -29,6 +29,7 @@ from ...messages.findings import Code, RoundLog
 from ...network import protocol
 from ...network.hub import Hub, Member
 from ...network.protocol import Earliest, Fault, Instruction, Late, Revealed, Transmit
+from ...network.terms import EXTENSIONS
 from ...network.wire import to_bytes
 from ..link.retry import DepartureError
 
@@ -172,6 +173,10 @@ class RemoteRig:
             self._require(new, self._locate(new))
             self._loaded |= loads
         return dict.fromkeys(commands, Done())
+
+    def knows_extensions(self, device: int) -> bool:
+        """See `Devices.knows_extensions`."""
+        return device in self._playing and EXTENSIONS in self._playing[device].hello.terms.items()
 
     def _locate(self, instructions: Mapping[int, Instruction]) -> Collection[int]:
         """Note where the streams are of the devices that answer, and return those devices."""

@@ -8,6 +8,7 @@ from ....dsp.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ....dsp.receive.sic import FixedCombiner
 from ....dsp.waveform.frame import Frame
 from ...messages.findings import Finding
+from ...messages.link import LinkState
 from ...messages.records import Declarations, FrameCapture, Probes, SentDesign, Sounding, Uplink
 from .harq import HarqResult
 
@@ -78,6 +79,10 @@ class AirInterface(Protocol):
     def fault(self) -> Exception | None:
         """What ended the last attempt, once none is left."""
 
+    @property
+    def link(self) -> LinkState:
+        """How the link is adapted. That is settled once a capture has been made."""
+
     def attempt(self, work: Callable[[], Result]) -> Result | None:
         """Return what `work` gives, beginning again after a fault; None if no attempt is left."""
 
@@ -116,6 +121,13 @@ class AirInterface(Protocol):
         self, declared: Declarations, design: SentDesign, part: int, phases: Phases
     ) -> SentPayload:
         """Have the devices send one part of their updates at once."""
+
+    def conclude(self, uplink: Uplink, mse: float | None) -> tuple[Finding, ...]:
+        """Learn from a payload and its predicted MSE, and return the findings on the link.
+
+        Raises:
+            BusyBandError: Interference leaves little of the sum.
+        """
 
     def empty_frame(self, devices: Sequence[int]) -> Frame:
         """Return the frame that stands for the payload of devices that send one at a time."""

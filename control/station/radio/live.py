@@ -9,21 +9,25 @@ from pathlib import Path
 import numpy as np
 
 from ....dsp.arrays import ComplexArray, IntArray, RealArray
+from ....dsp.channel.link_snr import PilotSnrs
 from ....dsp.coding import Message
 from ....dsp.receive.sic import Canceller, FixedCombiner
-from ....dsp.sync.detection import FrameError
+from ....dsp.sync.detection import FrameError, NoFrameError
 from ....dsp.waveform.frame import Frame
 from ....firmware_ris import RisError
+from ....hil.settings import Radios
 from ...messages.commands import LoadPayload, LoadPilots, LoadRedundancy
-from ...messages.findings import Code
+from ...messages.findings import Code, Finding
+from ...messages.link import LinkState
 from ...messages.records import Declarations, FrameCapture, Probes, SentDesign, Sounding, Uplink
 from ...messages.stored import Spool
 from ..context import RoundContext
 from ..link.frames import FrameLayout
-from ..link.limits import check_payload, check_sounding
+from ..link.limits import check_payload, check_sounding, longest_pilots
 from ..link.retry import MOST_HOLD_UPS, Attempts, HeldUpError, retry
 from ..link.ris import Surface
-from ..sync.synchroniser import Synchroniser
+from ..sync.synchroniser import Synchroniser, frame_capture
+from .adaptation import LinkAdaptation
 from .dtx import DtxDetector
 from .harq import HarqResult, run_harq
 from .interface import (
@@ -35,10 +39,13 @@ from .interface import (
     SentPayload,
     SoundingSchedule,
 )
+from .pilot_length import WeakPilotsError
+from .retransmission import with_retransmissions
 from .sounding import MultipathError, Sounder
 
 _HOLD_UP_S = 0.1
 _PROBE_SECTIONS = 4
+_CROWDED_BAND, _SECTIONS_AMID_PACKETS = 0.05, 8
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,7 @@ class Equipment:
     Attributes:
         patterns: Settings of the RIS under which devices are found. Each attempt takes another.
         scratch: The folder in which the captures of a payload with several parts wait.
+        senses: The band and the amplifiers are measured.
     """
 
     sync: Synchroniser
@@ -55,8 +63,9 @@ class Equipment:
     sounder: Sounder
     frames: FrameLayout
     patterns: ComplexArray
-    retries: int
+    radios: Radios
     scratch: Path | None
+    senses: bool
 
     @contextmanager
     def open(self, context: RoundContext) -> Iterator["LiveRadio"]:
@@ -74,9 +83,14 @@ class LiveRadio:
     def __init__(self, equipment: Equipment, context: RoundContext) -> None:
         self._equipment, self._sync, self._ris = equipment, equipment.sync, equipment.ris
         self._index, self._codec, self._log = context.index, context.codec, context.log
-        self._attempts = Attempts(equipment.retries, self._reset, context.log)
+        self._attempts = Attempts(equipment.radios.retries, self._reset, context.log)
         self._dtx, self._spool = DtxDetector(), Spool(equipment.scratch)
         self._sync.wideband = equipment.frames.wideband or context.state.known.echoes
+        before, tx = context.state.known.link, equipment.sounder.tx
+        self._adaptation = LinkAdaptation(
+            self._sync, equipment.radios, before, tx, equipment.senses
+        )
+        self._pilots, self._sounded, self._unheard = self._adaptation.pilots, False, False
 
     @property
     def wideband(self) -> bool:
@@ -90,8 +104,20 @@ class LiveRadio:
     def fault(self) -> Exception | None:
         return self._attempts.fault
 
+    @property
+    def link(self) -> LinkState:
+        return self._adaptation.state
+
     def attempt(self, work: Callable[[], Result]) -> Result | None:
-        return self._attempts.until_done(lambda _failures: work())
+        def once(failures: int) -> Result:
+            self._adaptation.begin(again=failures > 0)
+            try:
+                return work()
+            except FrameError as error:
+                self._unheard = isinstance(error, NoFrameError) or bool(error.streams)
+                raise self._adaptation.explained(error) from None
+
+        return self._attempts.until_done(once)
 
     def acquire(self, devices: Sequence[int]) -> Acquisition:
         if self._ris.revive():
@@ -101,20 +127,32 @@ class LiveRadio:
         reflection, self._dtx = self._ris.step(0), DtxDetector()
         allowed = [device for device in devices if device not in self._attempts.barred]
         if not (found := self._sync.acquire(self._index, attempt, allowed)):
-            raise FrameError(
+            raise NoFrameError(
                 "found no frame from any device; check the cables, gains and frequency"
             )
+        self._adaptation.back_off(found, self._index)
+        if self._unheard and not self._sounded:  # Nothing has measured the pilots' SNR.
+            self._find_pilot_length(found, patterns[[attempt % len(patterns)]])
         missing = [Code.UNHEARD(device) for device in devices if device not in found]
         return Acquisition(found, reflection, (*self._sync.findings(), *missing))
 
     def sound(
         self, devices: Sequence[int], needed: SoundingSchedule, whole: SoundingSchedule
     ) -> Sounding | None:
-        frame, place = self._frames.pilots(devices), (self._index, self._attempts.number)
-        check_sounding(frame, len(whole.patterns), self._equipment.sounder.rx)
-        sound = partial(self._equipment.sounder.sound, frame, devices, needed, whole, place)
+        sounder, place = self._equipment.sounder, (self._index, self._attempts.number)
+        self._sounded = True
+
+        def once(_failures: int) -> Sounding:
+            frame = self._pilot_frame(devices)
+            check_sounding(frame, len(whole.patterns), sounder.rx)
+            sound = partial(sounder.sound, frame, devices, needed, whole, place)
+            return self._sync.air.at_one_gain(partial(sound, self._log, self._pilots))
+
+        def lengthen(_error: WeakPilotsError, _count: int) -> None:
+            self._find_pilot_length(devices, whole.patterns)
+
         try:
-            return self._sync.air.at_one_gain(partial(sound, self._log))
+            return retry(once, WeakPilotsError, lengthen)
         except MultipathError:
             self._sync.wideband = True
             self._sync.lock()
@@ -151,12 +189,12 @@ class LiveRadio:
         return result
 
     def probe(self, devices: Sequence[int], count: int, part: int) -> Probes:
-        sync, frame = self._sync, self._frames.pilots(devices, _PROBE_SECTIONS)
+        sync, frame = self._sync, self._pilot_frame(devices, _PROBE_SECTIONS)
         bursts = dict.fromkeys(devices, LoadPilots(frame))
-        first, due = sync.send(bursts)
-        sync.retime(first, frame, devices, due)
-        captures = [(first, due), *(sync.send(bursts) for _ in range(count - 1))]
-        iq, times = (np.array(column) for column in zip(*captures, strict=True))
+        first = sync.send(bursts)
+        sync.retime(first.iq, frame, devices, first.due)
+        captures = [first, *(sync.send(bursts) for _ in range(count - 1))]
+        iq, times = np.array([one.iq for one in captures]), np.array([one.due for one in captures])
         payload = self._frames.payload(self._codec.part_symbols(), sync.drifts, devices)
         gap = float(np.diff(times).mean()) if len(times) > 1 else frame.samples
         middle = times[-1] + gap + (payload.samples - frame.samples) / 2
@@ -177,9 +215,14 @@ class LiveRadio:
         check_payload(frame, self._equipment.sounder.rx)
         rows = zip(devices, design.a, declared.amplitudes.tolist(), strict=True)
         bursts = {k: LoadPayload(frame, precoder, level, part) for k, precoder, level in rows}
+        layout = partial(self._frames.payload, drifts=sync.drifts, senders=devices)
         capture = sync.send_payload(bursts, combiner)
+        capture = with_retransmissions(capture, bursts, combiner, sync, layout)
         self._ris.verify()
         return SentPayload(declared, design, self._kept(replace(capture, part=part)))
+
+    def conclude(self, uplink: Uplink, mse: float | None) -> tuple[Finding, ...]:
+        return self._adaptation.conclude(uplink, mse)
 
     def empty_frame(self, devices: Sequence[int]) -> Frame:
         return self._frames.data(1, devices)
@@ -217,7 +260,24 @@ class LiveRadio:
 
     @property
     def _frames(self) -> FrameLayout:
-        return replace(self._equipment.frames, wideband=self.wideband)
+        frames = self._equipment.frames
+        return replace(frames, wideband=self.wideband, pilot_factor=self._pilots.factor)
+
+    def _pilot_frame(self, devices: Sequence[int], least_sections: int = 1) -> Frame:
+        """Return a frame of pilots. Amid packets it is long enough to outlast one."""
+        if self._sync.air.band.occupancy > _CROWDED_BAND:
+            least_sections = _SECTIONS_AMID_PACKETS
+        return self._frames.pilots(devices, least_sections)
+
+    def _find_pilot_length(self, devices: Sequence[int], patterns: ComplexArray) -> None:
+        sounder = self._equipment.sounder
+        usual = self._equipment.frames.pilots(devices)
+
+        def look() -> PilotSnrs:
+            return sounder.pilot_snrs(self._pilot_frame(devices), devices, patterns)
+
+        most = longest_pilots(usual, max(len(patterns), 4), sounder.rx)
+        self._pilots.search(partial(self._sync.air.at_one_gain, look), devices, most)
 
     def _reset(self, fault: Exception) -> None:
         self._sync.stop()
@@ -228,7 +288,8 @@ class LiveRadio:
         """Return a capture to hold on to. One of many waits on disk."""
         if self._codec.parts == 1:
             return capture
-        return replace(capture, iq=self._spool.keep(np.asarray(capture.iq)))
+        resent = tuple(map(self._kept, capture.resent))
+        return replace(capture, iq=self._spool.keep(np.asarray(capture.iq)), resent=resent)
 
     def _reachable(self, uplink: Uplink, devices: Sequence[int], failures: int) -> list[int]:
         """Return those of some devices that can send. After a fault the loop is closed again."""
@@ -254,7 +315,7 @@ class LiveRadio:
         bursts = {
             k: LoadRedundancy(frame, precoders[k], messages[k], sic.position, part) for k in senders
         }
-        capture = FrameCapture(frame, self._sync.send(bursts)[0], np.array(senders), part=part)
+        capture = replace(frame_capture(frame, self._sync.send(bursts), senders), part=part)
         found = self._dtx.follow(capture, uplink, self._sync.drifts, self._attempts.has_spare)
         if found is None:
             return None

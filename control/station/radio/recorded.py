@@ -7,7 +7,8 @@ import numpy as np
 from ....dsp.arrays import IntArray, RealArray
 from ....dsp.receive.sic import FixedCombiner
 from ....dsp.waveform.frame import Frame
-from ...messages.findings import Code
+from ...messages.findings import Code, Finding
+from ...messages.link import LinkState
 from ...messages.records import Audit, Declarations, Probes, SentDesign, Sounding, Uplink
 from ..context import RoundContext
 from .harq import HarqResult, replay_harq
@@ -29,8 +30,14 @@ class RecordedRadio:
     fault = None
 
     def __init__(
-        self, uplink: Uplink, audit: Audit | None, repeat: Uplink | None, context: RoundContext
+        self,
+        uplink: Uplink,
+        audit: Audit | None,
+        repeat: Uplink | None,
+        link: LinkState,
+        context: RoundContext,
     ) -> None:
+        self.link = link
         self._uplink, self._audit, self._repeat = uplink, audit, repeat
         self._codec, self._log = context.codec, context.log
         self._playing = uplink  # Whose probes and payload are asked for next.
@@ -70,6 +77,9 @@ class RecordedRadio:
         if not np.allclose(declared.amplitudes, sent.declared.amplitudes, rtol=1e-6, atol=0):
             self._log.note_once(Code.OTHER_AMPLITUDES())
         return SentPayload(sent.declared, sent.design, sent.payload)
+
+    def conclude(self, uplink: Uplink, mse: float | None) -> tuple[Finding, ...]:
+        return ()
 
     def empty_frame(self, devices: Sequence[int]) -> Frame:
         return self._uplink.payload.frame

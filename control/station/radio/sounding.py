@@ -1,12 +1,13 @@
 """Pilots on the air under the RIS's configurations: stepped through, or played on a timer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ....dsp.arrays import ComplexArray
 from ....dsp.channel.flatness import measure_multipath
+from ....dsp.channel.link_snr import PilotSnrs, pilot_snrs
 from ....dsp.channel.switches import find_switches
 from ....dsp.channel.timetable import MARKER_ROWS, Timetable, plan_timetable
 from ....dsp.sync.detection import FrameError
@@ -18,8 +19,13 @@ from ...messages.records import Sounding
 from ..link.ris import Surface
 from ..sync.synchroniser import Synchroniser
 from .interface import SoundingSchedule
+from .pilot_length import PilotLength
 
 _FIRST_LOOK = 8  # Bursts after which a stepped sounding looks for multipath.
+_ROWS_FOR_SNR = 8  # Antennas times bursts.
+_SEARCHED = 4  # Bursts at each length of the pilots.
+_MOST_MENDED = 0.4  # Of a dwell. Pilots from further away may be another configuration's.
+_DWELL_AMID_PACKETS_S = 0.005
 # The share of a channel's power that flat frames may miss. A combiner that follows the payload's
 # pilots bears mild multipath, and more with an antenna for each device.
 _MILD_IF_FIXED, _MILD_IF_FOLLOWING, _MILD_IF_SEPARATING = 0.0005, 0.01, 0.02
@@ -91,6 +97,7 @@ class Sounder:
         whole: SoundingSchedule,
         place: tuple[int, int],
         log: RoundLog,
+        pilots: PilotLength,
     ) -> Sounding:
         """See `AirInterface.sound`.
 
@@ -100,8 +107,16 @@ class Sounder:
 
         Raises:
             MultipathError: The frames are flat, and the channel is not.
+            WeakPilotsError: The pilots are too short.
         """
         index, attempt = place
+
+        def first_look(iq: ComplexArray) -> None:
+            seen = pilot_snrs(iq[: -(-_ROWS_FOR_SNR // self.rx)], frame, devices, self.tx)
+            pilots.check(seen, devices)
+            if self.check_flatness:
+                self.check_flatness(iq, frame, devices, index, log)
+
         if self.timed and not attempt and len(whole.patterns) > 1:
             table = self._timetable(whole.patterns, frame)
             if isinstance(table, str):
@@ -109,18 +124,26 @@ class Sounder:
                     log.note(Code.NOT_TIMED(why=table))
             elif needed is whole or table.samples < _QUICK_S * self.radios.sample_rate_hz:
                 try:
-                    return self._timed(table, devices, whole, index, log)
+                    return self._timed(table, devices, whole, first_look)
                 except FrameError as error:
                     log.note(Code.TIMED_SOUNDING_FAILED(why=error))
-        return self._stepped(frame, devices, needed, index, log)
+        return self._stepped(frame, devices, needed, first_look)
+
+    def pilot_snrs(self, frame: Frame, devices: Sequence[int], patterns: ComplexArray) -> PilotSnrs:
+        """Send pilots under a few patterns, and return how clearly each device is heard."""
+        self.ris.load(patterns[:_SEARCHED])
+        captures = []
+        for row in range(_SEARCHED):
+            self.ris.step(row % len(patterns))
+            captures.append(self.sync.send(dict.fromkeys(devices, LoadPilots(frame))).iq)
+        return pilot_snrs(np.array(captures), frame, devices, self.tx)
 
     def _stepped(
         self,
         frame: Frame,
         devices: Sequence[int],
         schedule: SoundingSchedule,
-        index: int,
-        log: RoundLog,
+        first_look: Callable[[ComplexArray], None],
     ) -> Sounding:
         """Make an exchange under each pattern."""
         count, reflections, captures = len(schedule.patterns), [], []
@@ -128,11 +151,10 @@ class Sounder:
         for row in range(count):
             reflections.append(self.ris.step(row))
             captures.append(self.sync.send(dict.fromkeys(devices, LoadPilots(frame))))
-            if self.check_flatness and len(captures) == min(_FIRST_LOOK, count):
-                first = np.array([iq for iq, _ in captures])
-                self.check_flatness(first, frame, devices, index, log)
+            if len(captures) == min(_FIRST_LOOK, count):
+                first_look(np.array([one.iq for one in captures]))
         self.ris.verify()
-        iq, times = (np.array(column) for column in zip(*captures, strict=True))
+        iq, times = np.array([one.iq for one in captures]), np.array([one.due for one in captures])
         return Sounding(frame, iq, times, np.array(reflections), *schedule[1:])
 
     def _timed(
@@ -140,22 +162,29 @@ class Sounder:
         table: Timetable,
         devices: Sequence[int],
         whole: SoundingSchedule,
-        index: int,
-        log: RoundLog,
+        first_look: Callable[[ComplexArray], None],
     ) -> Sounding:
         """Have the panel play its codebook during one burst."""
         codebook, frame = self.ris.load(table.codebook), table.frame
 
+        plays: list[float] = []
+
         def cue(left_s: float) -> None:
+            if plays:  # The exchange is being made again.
+                self.ris.played()
+            plays.append(left_s)
             delay_s = left_s + self._radio_delay_s()[0] + table.lead_s
             self.ris.play(codebook, table.dwell_s, max(delay_s, 0))
 
         self.sync.air.make_room(_HEADROOM_DB)
-        iq, due = self.sync.send(dict.fromkeys(devices, LoadPilots(frame, table.repeats)), cue=cue)
+        bursts = dict.fromkeys(devices, LoadPilots(frame, table.repeats))
+        iq, due, _ = self.sync.send(bursts, cue=cue)
         reflections, times_s = self.ris.played()
+        steady = (table.dwell_s - table.settle_s) * table.sample_rate_hz
+        if self.sync.air.band.mended_from > steady * _MOST_MENDED:
+            raise FrameError("interference hid too much of a configuration")
         cuts = find_switches(iq, table, times_s, devices, self.tx)
-        if self.check_flatness:
-            self.check_flatness(cuts.iq[:_FIRST_LOOK], frame, devices, index, log)
+        first_look(cuts.iq[:_FIRST_LOOK])
         captured = cuts.iq, due + cuts.times, reflections[table.configurations]
         return Sounding(frame, *captured, *whole[1:], cuts.each_seen)
 
@@ -164,6 +193,8 @@ class Sounder:
         dwell_s = self.ris.shortest_dwell_s(len(patterns) + MARKER_ROWS)
         if dwell_s is None:
             return "this controller, panel or front end cannot play so long a codebook"
+        if self.sync.air.band.has_packets:
+            dwell_s = max(dwell_s, _DWELL_AMID_PACKETS_S + self.ris.panel.settle_s)
         doubt_s = _COMMAND_S + self._radio_delay_s()[1]
         rate_hz, settle_s = self.radios.sample_rate_hz, self.ris.panel.settle_s
         table = plan_timetable(patterns, frame, rate_hz, dwell_s, doubt_s, settle_s)

@@ -23,6 +23,8 @@ from .combiners import Combiner, Demodulated
 from .expectation import expectation
 from .output import ReceiverOutput, check_all_heard
 
+_MOST_CORRECTION = 20.0
+
 
 @dataclass(frozen=True, kw_only=True)
 class Reception(ReceiverOutput):
@@ -34,6 +36,7 @@ class Reception(ReceiverOutput):
             own. It is reached when their updates are alike.
         fixed: The paper's SIC receiver, if that is the one in use.
         snapshots: For each part, the channels that its pilots showed, and the expected ones.
+        gain: That of the devices' symbols in `total`; 1 if the step is not to be corrected for it.
     """
 
     total: ComplexArray
@@ -42,6 +45,12 @@ class Reception(ReceiverOutput):
     leaks: RealArray
     fixed: FixedCombiner | None
     snapshots: tuple[tuple[ChannelSnapshot, ChannelSnapshot], ...]
+    gain: float
+
+    @property
+    def correction(self) -> float:
+        """What `total` is multiplied by for the step."""
+        return 1 / max(self.gain, 1 / _MOST_CORRECTION)
 
     def frames(self) -> Iterator[tuple[slice, Tracked]]:
         """Yield each part's span of the symbols and its frame. All but the last are read again."""
@@ -54,7 +63,10 @@ class Reception(ReceiverOutput):
         return Unmixing.of(frame, self.uplink.declared.amplitudes, self.soft.symbols[:, span])
 
     def received(self, log: RoundLog) -> Received:
-        return self._received(_CoherentAntennas(self, log))
+        if self.gain < 1 / _MOST_CORRECTION:
+            log.note_once(Code.BIAS_LEFT(gain=self.gain, most=_MOST_CORRECTION))
+        received = self._received(_CoherentAntennas(self, log))
+        return replace(received, sum=self.total * self.correction)
 
 
 @dataclass(frozen=True)
@@ -110,6 +122,7 @@ class CoherentReceiver:
 
     Attributes:
         paper_sic: SIC uses the design's one f, and not a combiner for each stage.
+        unbiased: The step is divided by the mean gain of the devices' symbols in the sum.
     """
 
     combiner: Combiner
@@ -118,6 +131,7 @@ class CoherentReceiver:
     follows_pilots: bool
     inverting: bool
     paper_sic: bool
+    unbiased: bool
 
     def receive(self, uplink: Uplink, codec: Codec) -> Reception:
         """Receive a payload part by part, so that only one is in memory at a time.
@@ -130,12 +144,14 @@ class CoherentReceiver:
         total = np.empty(codec.symbol_count, np.complex64)
         symbols = np.empty((len(uplink.design.a), len(total)), np.complex64)
         rows, snapshots, mse = [], list[tuple[ChannelSnapshot, ChannelSnapshot]](), 0.0
+        gains = []
         for number, part in enumerate(uplink.parts):
             one, span = self._receive_part(part, codec), codec.span(number)
             total[span], symbols[:, span] = one.total, one.soft.symbols[:, : len(one.total)]
             rows.append((one.soft.error_var, one.soft.ceiling, one.leaks))
             snapshots += one.snapshots
             mse += (one.mse_predicted or 0) / codec.parts
+            gains.append(one.gain)
         error_var, ceiling, leaks = np.array(rows, float).swapaxes(0, 1)
         return replace(
             one,
@@ -145,6 +161,7 @@ class CoherentReceiver:
             soft=Soft(symbols, error_var.mean(axis=0), ceiling.mean(axis=0)),
             leaks=leaks.max(axis=0),
             snapshots=tuple(snapshots),
+            gain=float(np.mean(gains)),
         )
 
     def _receive_part(self, uplink: Uplink, codec: Codec) -> Reception:
@@ -155,7 +172,7 @@ class CoherentReceiver:
             uplink, self.basis, self.settings, self.follows_pilots, self.inverting
         )
         soft = soft_estimates(frame, amplitudes)
-        total = self.combiner(Demodulated(uplink, frame, soft, expected))
+        total, gain = self.combiner(Demodulated(uplink, frame, soft, expected))
         total = total[: codec.part_symbols(uplink.payload.part)]
         # Jitter costs in proportion to the sum's power, which alike updates raise.
         ahead, fixed = uplink.forecast, self._fixed_combiner(uplink)
@@ -172,6 +189,7 @@ class CoherentReceiver:
             leaks=_leaks(frame, amplitudes),
             fixed=fixed,
             snapshots=((ChannelSnapshot.of(frame), predicted),),
+            gain=gain if self.unbiased else 1.0,
         )
 
     def _fixed_combiner(self, uplink: Uplink) -> FixedCombiner | None:

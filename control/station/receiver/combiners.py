@@ -8,10 +8,9 @@ import numpy as np
 
 from ....dsp.arrays import ComplexArray
 from ....dsp.channel.pilot_aided import Tracked
-from ....dsp.receive.combining import Soft, designed_sum
-from ....dsp.waveform.frame import serialise
+from ....dsp.receive.combining import Soft, designed_sum, fixed_gain, tracked_gain
 from ...messages.records import Uplink
-from ...schemes.inversion import made_up_for
+from ...schemes.inversion import active_subcarriers, made_up_for
 from ...stages import Stage
 from .expectation import Expectation
 
@@ -25,22 +24,37 @@ class Demodulated(NamedTuple):
     expected: Expectation
 
 
-Combiner: TypeAlias = Callable[[Demodulated], ComplexArray]
+class Combined(NamedTuple):
+    """The estimate of the sum, and the mean gain of the devices' symbols in it."""
+
+    total: ComplexArray
+    gain: float
 
 
-def tracked(part: Demodulated) -> ComplexArray:
+Combiner: TypeAlias = Callable[[Demodulated], Combined]
+
+
+def _behind(part: Demodulated, b: ComplexArray) -> Combined:
+    uplink = part.uplink
+    gain = fixed_gain(part.frame, b, uplink.declared.amplitudes, active_subcarriers(uplink))
+    return Combined(designed_sum(part.frame, b), gain)
+
+
+def tracked(part: Demodulated) -> Combined:
     """The MMSE combiner for the channels that the frame's own pilots show."""
-    return np.asarray(part.uplink.declared.amplitudes @ part.soft.symbols)
+    amplitudes = part.uplink.declared.amplitudes
+    return Combined(amplitudes @ part.soft.symbols, tracked_gain(part.frame, amplitudes))
 
 
-def designed(part: Demodulated) -> ComplexArray:
+def designed(part: Demodulated) -> Combined:
     """The design's b, as in the paper."""
-    return designed_sum(part.frame, part.expected.combiner(part.frame))
+    return _behind(part, part.expected.combiner(part.frame))
 
 
-def inverting(part: Demodulated) -> ComplexArray:
+def inverting(part: Demodulated) -> Combined:
     """The b behind which a scheme has inverted the channel, with silent devices made up for."""
-    return made_up_for(designed(part), part.uplink)
+    total, gain = designed(part)
+    return Combined(made_up_for(total, part.uplink), gain)
 
 
 COMBINERS: dict[str, Combiner] = {"tracked": tracked, "designed": designed}
@@ -52,7 +66,7 @@ class OwnCombiner:
 
     stage: Stage
 
-    def __call__(self, part: Demodulated) -> ComplexArray:
+    def __call__(self, part: Demodulated) -> Combined:
         frame, stage = part.frame, self.stage
         level, noise = np.sqrt(frame.noise), np.diag(frame.noise).astype(complex)
         turn = frame.turn.mean(axis=-1)[:, :, None]  # Each device's phase in each block.
@@ -61,7 +75,7 @@ class OwnCombiner:
         for place in np.ndindex(*b.shape[:2]):
             b[place] = stage.numbers("b", stage({}, gains[place], noise), complex, len(level))
         with np.errstate(over="ignore", invalid="ignore"):
-            total = serialise(frame.weights(b) @ frame.data)[0]
-        if not np.isfinite(total).all():
+            combined = _behind(part, b)
+        if not np.isfinite(combined.total).all():
             raise stage.fault("returned a b that takes the sum past single precision")
-        return np.asarray(total)
+        return combined

@@ -1,21 +1,30 @@
 """The closed loop for radios that each run on their own crystal."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ....dsp.arrays import ComplexArray
 from ....dsp.sync.detection import FrameError
-from ....dsp.sync.offsets import PROBE_SECTIONS, Clock, Offsets, check_arrival, find_beacon, measure
+from ....dsp.sync.offsets import (
+    LONGEST_BEACON,
+    PROBE_SECTIONS,
+    Clock,
+    Offsets,
+    check_arrival,
+    find_beacon,
+    measure,
+)
 from ....dsp.sync.phase_tracking import last_gains
 from ....dsp.waveform.frame import SYMBOL, Frame, antenna_streams, demodulate
 from ....dsp.waveform.multipath import best_delay, path
 from ...messages.commands import LoadPayload, LoadPilots
 from ...messages.records import FrameCapture
-from ..link.exchange import MARGIN
+from ..link.exchange import MARGIN, Heard
 from ..link.frames import probe_frame
-from .synchroniser import Synchroniser
+from .synchroniser import Synchroniser, frame_capture
 
 _SURE_TURNS = 0.12  # With this deviation, the count of whole turns is wrong once in 30,000 times.
 _ALIGNING_SECTIONS, _MOST_SECTIONS = 4, 128
@@ -50,8 +59,9 @@ class FreeRunning(Synchroniser):
         elif combiner is not None:
             count = self.air.receiver.rig.transmitters
             frame = probe_frame(count, list(precoders), _ALIGNING_SECTIONS, True, self._tx)
+            frame = frame.lengthened(self.beacon_factor)
             for look in range(1 + self.tracks_cfo):
-                iq, due = self._exchange(dict.fromkeys(precoders, LoadPilots(frame)))
+                iq, due, _ = self._exchange(dict.fromkeys(precoders, LoadPilots(frame)))
                 self._steer(iq, frame, frame.sections, due, precoders, combiner, retune=bool(look))
 
     def retime(self, iq: ComplexArray, frame: Frame, devices: Sequence[int], due: int) -> None:
@@ -84,15 +94,18 @@ class FreeRunning(Synchroniser):
         frame, times = next(iter(bursts.values())).frame, []
         precoders = {device: burst.beam for device, burst in bursts.items()}
         whole = np.zeros((combiner.shape[-1], frame.samples + 2 * MARGIN), np.complex64)
+        hit = np.zeros(frame.samples // SYMBOL, bool)
         for first, end, sections in self._segmenting.of(frame, len(bursts)):
             part = max(first - SYMBOL, 0), min(end + SYMBOL, frame.samples)
-            iq, due = self._exchange(bursts, part=part)
+            iq, due, own_hit = self._exchange(bursts, part=part)
             kept, frame_due = first + MARGIN if first else 0, due - part[0]
             whole[:, kept : part[1] + 2 * MARGIN] = iq[:, kept - part[0] :]
+            hit[first // SYMBOL : part[1] // SYMBOL] = own_hit[(first - part[0]) // SYMBOL :]
             times.append((frame_due + first, frame_due + end))
-            if end < frame.samples:
+            if end < frame.samples or hit.any():  # More follows.
                 self._steer(whole, frame, sections, frame_due, precoders, combiner)
-        return FrameCapture(frame, whole, np.array(list(bursts)), np.array(times))
+        capture = frame_capture(frame, Heard(whole, times[0][0], hit), list(bursts))
+        return replace(capture, pieces=np.array(times))
 
     def _first_antennas(self) -> dict[int, ComplexArray]:
         return {transmitter: np.eye(self._tx)[0] for transmitter in self.clocks}
@@ -107,16 +120,28 @@ class FreeRunning(Synchroniser):
     def _find_beacon(self, transmitter: int) -> bool:
         """Find a transmitter of unknown time and frequency, trying two of its antennas."""
         carrier = self._radios.carrier_hz / self._radios.sample_rate_hz
-        for antenna in (0, self._tx - 1):
-            iq, now, margin = self.air.beacon(self._players[transmitter], antenna, not self.clocks)
+        device = self._players[transmitter]
+        for antenna, factor in self._beacons(device):
+            iq, now, margin = self.air.beacon(device, antenna, not self.clocks, factor)
             try:
-                middle, arrival, seen = find_beacon(iq)
+                middle, arrival, seen = find_beacon(iq, factor)
             except FrameError:
                 continue
+            self.beacon_factor = max(self.beacon_factor, factor)
             cfo = self._cfo_to_cancel(seen, transmitter, antenna)
             self.clocks[transmitter] = Clock(now + middle, arrival - margin, cfo, carrier)
             return True
         return False
+
+    def _beacons(self, device: int) -> Iterator[tuple[int, int]]:
+        """Yield the antenna and the length of each beacon to try. Packets may hide a few."""
+        most = self._radios.max_pilot_factor if self.air.knows_extensions(device) else 1
+        factor, antennas = min(self.beacon_factor, most), (0, self._tx - 1)
+        while factor <= min(most, LONGEST_BEACON):
+            yield from ((antenna, factor) for antenna in antennas)
+            if self.air.band.has_packets:
+                yield from ((antenna, factor) for antenna in antennas)
+            factor *= 4
 
     def _cfo_to_cancel(self, beacon: Offsets, transmitter: int, antenna: int) -> float:
         return beacon.frequency

@@ -8,7 +8,7 @@ from ....dsp.arrays import ComplexArray
 from ....dsp.channel.pilot_aided import track
 from ....dsp.waveform.multipath import path
 from ...messages.commands import LoadFrame, LoadPayload
-from ..link.exchange import MARGIN, Cue
+from ..link.exchange import MARGIN, Cue, Heard
 from .free_running import FreeRunning
 from .synchroniser import Synchroniser
 
@@ -28,12 +28,12 @@ class Sequential(Synchroniser):
         bursts: Mapping[int, LoadFrame],
         combiner: ComplexArray | None = None,
         cue: Cue | None = None,
-    ) -> tuple[ComplexArray, int]:
+    ) -> Heard:
         turns = self.air.together(lambda: [self._exchange({k: one}) for k, one in bursts.items()])
-        total = np.zeros_like(turns[0][0])
-        for (device, burst), (iq, _) in zip(bursts.items(), turns, strict=True):
+        total = np.zeros_like(turns[0].iq)
+        for (device, burst), (iq, *_) in zip(bursts.items(), turns, strict=True):
             total += iq if combiner is None else self._in_phase(iq, device, burst, combiner)
-        return total, turns[0][1]
+        return Heard(total, turns[0].due, np.logical_or.reduce([one.hit for one in turns]))
 
     def _in_phase(
         self, iq: ComplexArray, device: int, burst: LoadFrame, combiner: ComplexArray

@@ -61,7 +61,8 @@ class SharedReference(FreeRunning):
     def _cfo_to_cancel(self, beacon: Offsets, transmitter: int, antenna: int) -> float:
         rate_hz, cfo = self._radios.sample_rate_hz, beacon.frequency
         if abs(cfo) > _LOCKED_HZ / rate_hz + 6 * beacon.frequency_std:
-            again = find_beacon(self.air.beacon(transmitter, antenna, level=False)[0])[2]
+            factor = self.beacon_factor if self.air.knows_extensions(transmitter) else 1
+            again = find_beacon(self.air.beacon(transmitter, antenna, False, factor)[0], factor)[2]
             if abs(again.frequency - cfo) > abs(cfo) / 2:
                 raise FrameError("two beacons differ in frequency, so samples were lost")
             raise RadioError(

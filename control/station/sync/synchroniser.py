@@ -13,9 +13,15 @@ from ....hil.settings import Radios
 from ...messages.commands import LoadFrame, LoadPayload, LoadProbe
 from ...messages.findings import Finding
 from ...messages.records import FrameCapture
-from ..link.exchange import Cue, Exchanger
+from ..link.exchange import Cue, Exchanger, Heard
 from ..link.frames import probe_frame
 from .segments import Segmenting
+
+
+def frame_capture(frame: Frame, heard: Heard, senders: Sequence[int]) -> FrameCapture:
+    """Return the record of a data frame, with the symbols that packets hit."""
+    erased = frame.data_symbols(heard.hit)
+    return FrameCapture(frame, heard.iq, np.array(senders), erased=erased if erased.size else None)
 
 
 class Synchroniser:
@@ -31,6 +37,8 @@ class Synchroniser:
         wideband: The loop aims at the middle of each transmitter's multipath, and not at its
             strongest path.
         unexpected_cfo: Some carrier is off in spite of a shared reference.
+        beacon_factor: The weakest transmitter took a beacon of so many times the usual length,
+            and the closed loop's pilots are as much longer.
     """
 
     drifts = False
@@ -40,6 +48,7 @@ class Synchroniser:
         self.air, self._radios, self._tx, self._segmenting = air, radios, tx, segmenting
         self.clocks: dict[int, Clock] = {}
         self.wideband = self.unexpected_cfo = False
+        self.beacon_factor = 1
         self._players: dict[int, int] = {}  # The device that sends each transmitter's own pilots.
 
     @property
@@ -63,6 +72,7 @@ class Synchroniser:
     def acquire(self, round_index: int, attempt: int, devices: Sequence[int]) -> list[int]:
         """Start the streams, lock to each transmitter, and return the devices that can send."""
         self.clocks, self.unexpected_cfo, self._players = {}, False, {}
+        self.beacon_factor = 1
         for device in devices:
             self._players.setdefault(self.transmitter_of(device), device)
         self.air.begin()
@@ -92,8 +102,8 @@ class Synchroniser:
         bursts: Mapping[int, LoadFrame],
         combiner: ComplexArray | None = None,
         cue: Cue | None = None,
-    ) -> tuple[ComplexArray, int]:
-        """Have these devices send at once. Return the capture, and when the bursts were due.
+    ) -> Heard:
+        """Have these devices send at once.
 
         Args:
             combiner: Given if the bursts' phases must agree after it.
@@ -106,7 +116,7 @@ class Synchroniser:
     ) -> FrameCapture:
         """Do the same for a payload, which may be too long to stay in phase by itself."""
         frame = next(iter(bursts.values())).frame
-        return FrameCapture(frame, self.send(bursts, combiner)[0], np.array(list(bursts)))
+        return frame_capture(frame, self.send(bursts, combiner), list(bursts))
 
     def probe(
         self, precoders: Mapping[int, ComplexArray], sections: int = PROBE_SECTIONS
@@ -114,8 +124,9 @@ class Synchroniser:
         """Send pilots from some transmitters. Return what is left of their offsets, and when."""
         count = self.air.receiver.rig.transmitters
         frame = probe_frame(count, list(precoders), sections, self.wideband)
+        frame = frame.lengthened(self.beacon_factor)
         bursts = {self._players[t]: LoadProbe(frame, t, one) for t, one in precoders.items()}
-        iq, due = self._exchange(bursts, level=True)
+        iq, due, _ = self._exchange(bursts, level=True)
         return self._measure(iq, frame, list(precoders)), due + frame.samples / 2
 
     def stop(self) -> None:
@@ -149,6 +160,6 @@ class Synchroniser:
         level: bool = False,
         cue: Cue | None = None,
         part: tuple[int, int] | None = None,
-    ) -> tuple[ComplexArray, int]:
+    ) -> Heard:
         clocks = {k: self.clocks[self.transmitter_of(k)] for k in bursts if self.drifts}
         return self.air.aimed(bursts, clocks, level, cue, part)

@@ -37,7 +37,7 @@ def _with_gaps_filled(received: Reception, context: RoundContext) -> Reception:
         context.log.note_once(Code.NOBODY_SENT(share=np.mean(present == 0)))
     if not isinstance(context.base, np.ndarray):
         return received
-    unchanged = codec.unrounded(context.base) / uplink.declared.unit
+    unchanged = codec.unrounded(context.base) / (uplink.declared.unit * received.correction)
     return replace(received, total=present * received.total + (1 - present) * unchanged)
 
 

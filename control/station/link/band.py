@@ -1,0 +1,299 @@
+"""The band as the base station senses it, and what that does to each capture.
+
+    | lead: silence | margin | burst | margin | tail: silence |
+
+The first capture of an attempt has a long lead, which shows the noise over the antennas, the tones
+and the packets. Each capture is then whitened, its tones are cancelled, the symbols that packets hit
+are found, and its pilots are mended. So all later stages see white, steady noise.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ....dsp.arrays import BoolArray, ComplexArray, RealArray
+from ....dsp.interference.noise import Silence, whitened
+from ....dsp.interference.packets import PacketDetector, SymbolPowers, blank_packets, mend_pilots
+from ....dsp.interference.tones import Tone, cancel_tones
+from ....dsp.sync.detection import BusyBandError, FrameError, find_frame
+from ....dsp.waveform.frame import SYMBOL, Frame
+from ...messages.findings import Code, Finding
+from ...messages.link import LinkState
+from .retry import MOST_RESENDS, MOST_RESENDS_IF_QUIET, SpoiltError
+
+_LISTEN = 52 * SYMBOL
+_LONG_LISTEN_S, _LONG_LISTEN, _MOST_LISTENED = 0.03, 400 * SYMBOL, 1 << 23
+_SHORT, _LEAD_WITH_TONES = SYMBOL, 5 * SYMBOL
+_CHANGED = (
+    2.5  # Silence with this many times the noise's power, or that far below it, is not noise.
+)
+_TRACE = 0.002  # Of packets, as a share of the time. With less, the band counts as free of them.
+_ALWAYS = 0.6
+_FIRST_LEAKAGE = np.array([0.003, 0.01])  # Until some bursts have shown it; see `PacketDetector`.
+_MOST_LEAKAGE = 0.02  # Amid packets, any more is taken to be theirs.
+_WORTH_NAMING = 4.0  # Times the noise.
+
+
+class Expected(NamedTuple):
+    """The OFDM symbols that a capture should hold.
+
+    Attributes:
+        symbols: Which of the frame's; more than it has if it repeats.
+        start: Where the first is in the capture, if a closed loop puts it there.
+    """
+
+    frame: Frame
+    streams: Sequence[int]
+    symbols: range
+    start: int | None
+
+
+class Conditioned(NamedTuple):
+    """A capture without its lead and tail, and which of its OFDM symbols were hit."""
+
+    iq: ComplexArray
+    hit: BoolArray
+
+
+class Band:
+    """A band that is not sensed, and is taken to hold white noise alone.
+
+    Attributes:
+        whitener: What each capture of this attempt passes.
+        mended_from: The longest distance from which the last capture's pilots were mended.
+    """
+
+    def __init__(self) -> None:
+        self.whitener: ComplexArray | None = None
+        self.mended_from = 0
+
+    @property
+    def occupancy(self) -> float:
+        """The share of the time that other users' packets are known to fill."""
+        return 0.0
+
+    @property
+    def has_packets(self) -> bool:
+        """Whether that is more than a trace."""
+        return self.occupancy > _TRACE
+
+    @property
+    def patience(self) -> int:
+        """How often what was hit is sent again."""
+        return MOST_RESENDS if self.has_packets else MOST_RESENDS_IF_QUIET
+
+    def begin(self, link: LinkState) -> None:
+        """Begin an attempt at a round. Its first capture may change the whitener."""
+
+    def restart(self) -> None:
+        """Note that the streams start afresh, or that the receive gain has moved."""
+
+    def silence(self) -> tuple[int, int]:
+        """Return how many silent samples the next capture is to have before and after its burst."""
+        return 0, 0
+
+    def condition(self, iq: ComplexArray, expected: Expected | int, spoilt: int) -> Conditioned:
+        """Take a capture that has the lead and the tail of `silence`.
+
+        Args:
+            expected: The burst; or just its length, if its timing is not known.
+            spoilt: How often the exchange has been made in vain.
+
+        Raises:
+            SpoiltError: The exchange is to be made again.
+            BusyBandError: That has not helped.
+        """
+        return _unscreened(iq, expected)
+
+    def busy_error(self) -> BusyBandError:
+        """Return the error for packets that leave too little time."""
+        return BusyBandError(
+            f"the band is busy: interference fills about {self.occupancy:.0%} of the time, too "
+            "much to send around. Choose another frequency"
+        )
+
+    def always_busy(self) -> str | None:
+        """Return the evidence that others fill the band all the time, if there is any."""
+        return None
+
+    def findings(self) -> Iterator[Finding]:
+        """Yield what others send in the band."""
+        yield from ()
+
+
+def _unscreened(iq: ComplexArray, expected: Expected | int) -> Conditioned:
+    return Conditioned(
+        iq, np.zeros(0 if isinstance(expected, int) else len(expected.symbols), bool)
+    )
+
+
+def _shows_packet(hit: BoolArray, powers: RealArray) -> bool:
+    """Return whether a hit adds power and then ends. Lost samples do neither."""
+    if hit.all():
+        return False
+    usual = np.median(powers[~hit])
+    stronger, recovered = hit & (powers > 1.5 * usual), ~hit & (powers > 0.3 * usual)
+    return bool(stronger.any() and recovered[stronger.argmax() :].any())
+
+
+def _decibels(level: float) -> float:
+    return float(10 * np.log10(level))
+
+
+class SensedBand(Band):
+    """See `Band`, which describes the public methods.
+
+    Attributes:
+        heard: What the last long lead held.
+    """
+
+    def __init__(self, sample_rate_hz: float, rx: int) -> None:
+        super().__init__()
+        self._rate_hz = sample_rate_hz
+        longest = min(max(_LONG_LISTEN_S * sample_rate_hz, _LONG_LISTEN), _MOST_LISTENED // rx)
+        self.long_listen = max(int(longest) // SYMBOL * SYMBOL, _LISTEN)
+        self.heard: Silence | None = None
+        self.begin(LinkState())
+
+    @property
+    def occupancy(self) -> float:
+        if not self._proven:
+            return self._earlier / 2
+        now = self._busy / max(self._watched, 1)
+        return (self._earlier + now) / 2 if self._earlier > _TRACE else now
+
+    def begin(self, link: LinkState) -> None:
+        self.whitener, self._earlier, self._settled = link.whitener, link.occupancy, False
+        self._watched, self._busy, self._proven = 0, 0.0, False  # Counted in symbols.
+        self._leakages = deque([_FIRST_LEAKAGE], maxlen=8)
+        self.restart()
+
+    def restart(self) -> None:
+        self._listen, self._strange = _LISTEN, 0
+        self._tones: list[Tone] = []
+        self._starts: dict[bool, int] = {}
+
+    def silence(self) -> tuple[int, int]:
+        if self._tones:
+            return self._listen or _LEAD_WITH_TONES, 2 * _SHORT
+        return self._listen or _SHORT, _SHORT
+
+    def condition(self, iq: ComplexArray, expected: Expected | int, spoilt: int) -> Conditioned:
+        lead, tail = self.silence()
+        if self._listen:
+            self._measure(iq[:, :lead])
+            iq, lead = iq[:, lead - _LEAD_WITH_TONES :], _LEAD_WITH_TONES
+        iq = whitened(iq, self.whitener)
+        if isinstance(expected, int):
+            iq = self._without_tones(iq, lead, range(0))
+            return _unscreened(blank_packets(iq[:, lead:-tail], expected), expected)
+        start = self._start(iq, lead, tail, expected)
+        first, count = lead + (start or 0), 0 if start is None else len(expected.symbols)
+        iq = self._without_tones(iq, lead, range(first, first + count * SYMBOL, SYMBOL))
+        self._watch(iq[:, lead - _SHORT : lead], iq[:, -_SHORT:])
+        if start is not None:
+            iq = iq.copy()
+            symbols = iq[:, first : first + count * SYMBOL].reshape(len(iq), count, SYMBOL)
+            if (hit := self._screen(symbols, expected)) is not None:
+                return Conditioned(iq[:, lead:-tail], hit)
+            self._starts = {}
+        # A frame that is not found may just be too weak.
+        patience = MOST_RESENDS_IF_QUIET * self.has_packets if start is None else self.patience
+        if spoilt < patience:
+            raise SpoiltError
+        if start is not None and self.has_packets:
+            raise self.busy_error()
+        return _unscreened(iq[:, lead:-tail], expected)
+
+    def _measure(self, silent: ComplexArray) -> None:
+        """Learn the noise from a long lead."""
+        heard = Silence.of(silent)
+        if not self._settled:
+            if not heard.is_white_after(self.whitener):
+                if self._listen < self.long_listen:  # One long packet can fill a short lead.
+                    self._listen = self.long_listen
+                    raise SpoiltError
+                self.whitener = heard.whitener()
+            self._count(silent.shape[1] // SYMBOL, heard.occupancy, heard.occupancy > 0)
+        self.heard, self._tones, self._listen, self._settled = heard, heard.tones, 0, True
+        noise = whitened(heard.noise.reshape(len(silent), -1), self.whitener)
+        blocks = noise.reshape(heard.noise.shape)
+        self._detector, self._floor = PacketDetector.trained(blocks), blocks.var(axis=2).mean()
+
+    def _count(self, symbols: int, busy_share: float, proven: bool) -> None:
+        self._watched, self._busy = self._watched + symbols, self._busy + symbols * busy_share
+        self._proven |= proven
+
+    def _watch(self, *silent: ComplexArray) -> None:
+        """Listen again if the noise has seemed another twice in a row."""
+        levels = np.array([one.var(axis=1).mean() for one in silent]) / (self._floor + 1e-35)
+        strange = levels.min() > _CHANGED or 0 < levels.min() < 1 / _CHANGED
+        self._strange = self._strange + 1 if strange else 0
+        if self._strange == 2:
+            self._listen, self._strange = _LISTEN, 0
+
+    def _without_tones(self, iq: ComplexArray, lead: int, symbols: range) -> ComplexArray:
+        if self._tones:
+            known = [tone.frequency for tone in self._tones]
+            iq, self._tones = cancel_tones(iq, lead, known, symbols)
+        return iq
+
+    def _start(self, iq: ComplexArray, lead: int, tail: int, expected: Expected) -> int | None:
+        """Return where the burst starts after the lead. Unbroken streams keep that place."""
+        frame = expected.frame
+        if expected.start is not None:
+            return expected.start
+        if frame.wideband not in self._starts:
+            repeats = len(expected.symbols) * SYMBOL - frame.samples
+            rough = (
+                cancel_tones(iq, lead, [x.frequency for x in self._tones])[0] if self._tones else iq
+            )
+            with suppress(FrameError):
+                found = find_frame(rough[:, lead : -tail - repeats], frame, expected.streams)
+                self._starts[frame.wideband] = found
+        return self._starts.get(frame.wideband)
+
+    def _screen(self, symbols: ComplexArray, expected: Expected) -> BoolArray | None:
+        """Return the symbols that were hit, and mend the pilots; None if too many of those were."""
+        powers = SymbolPowers.of(symbols)
+        own = self._detector.leakage(powers)
+        self._leakages.append(own)
+        usual = np.sort(self._leakages, axis=0)[(len(self._leakages) - 1) // 3]
+        if len(powers.total) >= _LISTEN // SYMBOL:  # So long a burst is a better guide to itself.
+            usual = np.maximum(usual, np.minimum(own, _MOST_LEAKAGE))
+        if self.has_packets:
+            usual = np.minimum(usual, _MOST_LEAKAGE)
+        hit = self._detector.hits(symbols, powers, usual)
+        self.mended_from = 0
+        if not hit.any():
+            self._count(len(hit), 0, False)
+            return hit
+        self._count(len(hit), float(hit.mean()), _shows_packet(hit, powers.total))
+        distance = mend_pilots(symbols, hit, expected.frame, expected.symbols.start)
+        self.mended_from = distance or 0
+        return None if distance is None else hit
+
+    def always_busy(self) -> str | None:
+        if self.occupancy > _ALWAYS:
+            return f"packets fill about {self.occupancy:.0%} of the time"
+        if self.heard and self.heard.interferer_level():
+            return "the antennas share a steady signal that is none of the devices'"
+        return None
+
+    def findings(self) -> Iterator[Finding]:
+        if (heard := self.heard) is None:
+            return
+        if self._proven and self.has_packets:
+            yield Code.PACKETS(share=self.occupancy)
+        if tones := [tone for tone in heard.tones if tone.level > 1]:
+            strongest = max(tones, key=lambda tone: tone.level)
+            others = f" and {len(tones) - 1} more" * (len(tones) > 1)
+            named = f"a tone at {strongest.frequency * self._rate_hz / 1e3:+.1f} kHz{others}"
+            yield Code.TONES(tones=named, level_db=_decibels(strongest.level))
+        if level := heard.interferer_level():
+            yield Code.STEADY_INTERFERER(level_db=_decibels(level))
+        elif (levels := heard.antenna_levels()).max() > _WORTH_NAMING:
+            yield Code.NOISY_ANTENNA(antenna=levels.argmax(), level_db=_decibels(levels.max()))

@@ -1,0 +1,99 @@
+"""One round's link adaptation: to the band, to the amplifiers and to the SNR."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ....dsp.sync.detection import BusyBandError, FrameError, NoFrameError
+from ....hil.settings import Radios
+from ...messages.findings import Code, Finding
+from ...messages.link import LinkState
+from ...messages.records import Uplink
+from ..sync.synchroniser import Synchroniser
+from .back_off import choose_back_offs, compression_findings, with_snrs
+from .pilot_length import PilotLength
+
+_USELESS = 0.5  # An MSE of this share of the sum's power, amid interference, ends the attempt.
+
+
+def _name(finding: Finding) -> str:
+    return finding.code.name + ("" if finding.device is None else f" {finding.device}")
+
+
+class LinkAdaptation:
+    """Begins from the last round's state, and gives the next one's.
+
+    Args:
+        measures: The amplifiers are measured.
+    """
+
+    def __init__(
+        self, sync: Synchroniser, radios: Radios, before: LinkState, tx: int, measures: bool
+    ) -> None:
+        self._sync, self._band, self._before, self._tx = sync, sync.air.band, before, tx
+        self._most_back_off_db, self._measures = radios.max_back_off_db, measures
+        self._amplifiers = before.amplifiers if measures else {}
+        self._reported = before.reported
+        most = radios.max_pilot_factor
+        self.pilots = PilotLength(min(before.pilot_factor, most), most)
+
+    @property
+    def state(self) -> LinkState:
+        """See `AirInterface.link`."""
+        factor = self.pilots.next_factor or self.pilots.factor
+        band = self._band.whitener, self._band.occupancy
+        return LinkState(*band, factor, self._amplifiers, self._reported)
+
+    def begin(self, again: bool) -> None:
+        """Begin an attempt. What an earlier one saw of the packets still holds."""
+        occupancy = max(self._before.occupancy, self._band.occupancy * again)
+        self._band.begin(replace(self._before, occupancy=occupancy))
+        self.pilots.searched, self._sync.air.back_offs_db = False, {}
+
+    def back_off(self, devices: Sequence[int], index: int) -> None:
+        """Measure the amplifiers that are due, and set each device's power."""
+        if self._measures:
+            self._amplifiers = choose_back_offs(
+                self._sync, self._amplifiers, devices, self._tx, index, self._most_back_off_db
+            )
+
+    def conclude(self, uplink: Uplink, mse: float | None) -> tuple[Finding, ...]:
+        """See `AirInterface.conclude`. What holds from round to round is named when it begins."""
+        share = (mse or 0) / len(uplink.declared.devices)
+        if share > _USELESS and (evidence := self._band.always_busy()):
+            raise _always_busy(evidence, f"What is left spoils {share:.0%} of the sum's power")
+        lasting = [
+            *self._band.findings(),
+            *compression_findings(self._amplifiers, self._sync, self._most_back_off_db),
+        ]
+        found = [one for one in lasting if _name(one) not in self._before.reported]
+        self._reported = (*self._before.reported, *map(_name, found))
+        erased = [part.payload.erased for part in uplink.parts]
+        if not self._band.has_packets and (count := sum(len(x) for x in erased if x is not None)):
+            found.append(Code.DAMAGED_SYMBOLS(count=count))
+        self._amplifiers = with_snrs(self._amplifiers, uplink)
+        return *found, *self.pilots.findings(self._before.pilot_factor)
+
+    def explained(self, error: FrameError) -> FrameError:
+        """Return an error with the cause that the band or the pilots show, if they show one."""
+        if isinstance(error, BusyBandError):
+            return error
+        evidence = self._band.always_busy()
+        weak = isinstance(error, NoFrameError) or self.pilots.shortfall
+        if evidence and (weak or self._band.has_packets):
+            return _always_busy(evidence, "The devices cannot be heard through what is left")
+        if self.pilots.shortfall:
+            device, short_db = self.pilots.shortfall
+            return FrameError(
+                f"the signal is too weak: device {device}'s pilots are {short_db:.0f} dB short, even "
+                f"at {self.pilots.factor} times their length. Raise its power, or "
+                "radios.max_pilot_factor",
+                error.streams,
+            )
+        return error
+
+
+def _always_busy(evidence: str, effect: str) -> BusyBandError:
+    return BusyBandError(
+        f"the band is busy all the time with interference: {evidence}, and the antennas cannot "
+        f"null enough of it. {effect}. Choose another frequency, or add antennas or power"
+    )

@@ -1,0 +1,146 @@
+"""What a capture holds while no device sends, and the whitening of its steady part.
+
+A steady interferer makes the noise's covariance C over the antennas differ from a multiple of the
+identity, and so does a noisy antenna. After W = C^(-1/2) the noise is white again. Every estimator,
+design and combiner for white noise is then the right one, if it is given W y and so sees W H.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from ..arrays import BoolArray, ComplexArray, RealArray
+from ..waveform.frame import CARRIERS, FFT_SIZE, SYMBOL
+from .tones import Tone, cancel_tones
+
+_IDLE_SHARE = 0.15  # The band is taken to be free of packets for at least this share of the time.
+_PACKET = 2.5  # A block with this many times the power of the quieter ones holds a packet.
+_TOLERANCE = 1.15  # Noise that is this uneven costs under 0.1 dB.
+_DYNAMIC_RANGE = 1e-8
+
+
+def _quiet_blocks(blocks: ComplexArray) -> BoolArray:
+    power = np.mean(np.abs(blocks - blocks.mean(axis=2, keepdims=True)) ** 2, axis=(0, 2))
+    loud = power > _PACKET * np.quantile(power, _IDLE_SHARE)
+    near = scipy.ndimage.binary_dilation(loud) if loud.any() else loud
+    return np.asarray(~loud if near.mean() > 1 - _IDLE_SHARE / 2 else ~near)
+
+
+def _subcarriers(blocks: ComplexArray) -> ComplexArray:
+    return np.asarray(scipy.fft.fft(blocks[..., :FFT_SIZE], norm="ortho")[..., CARRIERS])
+
+
+def _covariance(blocks: ComplexArray) -> ComplexArray:
+    rows = _subcarriers(blocks).reshape(len(blocks), -1).astype(complex)
+    return np.asarray(rows @ rows.conj().T / rows.shape[1])
+
+
+def _chance_spread(rx: int, samples: int) -> float:
+    """Return the ratio of white noise's extreme eigenvalues, by Marchenko and Pastur's law."""
+    edge = min((rx / samples) ** 0.5, 0.9)
+    return float(((1 + edge) / (1 - edge)) ** 2 * _TOLERANCE)
+
+
+def _whitener(covariance: ComplexArray, samples: int) -> ComplexArray | None:
+    """Return C^(-1/2), scaled to leave the quietest directions as they are; None for white noise."""
+    values, vectors = np.linalg.eigh(covariance)
+    values = np.maximum(values, _DYNAMIC_RANGE * values[-1] + 1e-70)
+    white = values <= values[0] * _chance_spread(len(values), samples)
+    if white.all():
+        return None
+    gains = np.where(white, 1, np.sqrt(values[white].mean() / values))
+    return np.asarray((vectors * gains) @ vectors.conj().T)
+
+
+def whitened(iq: ComplexArray, whitener: ComplexArray | None) -> ComplexArray:
+    """Return W y for a capture (rx, n). A whitener of None is the identity."""
+    return iq if whitener is None else np.asarray(whitener.astype(np.complex64) @ iq)
+
+
+@dataclass(frozen=True)
+class Silence:
+    """The band while no device sends.
+
+    Attributes:
+        noise: The stretches without a packet, less the tones; shape (rx, blocks, SYMBOL).
+        covariance: Of that on the data subcarriers, shape (rx, rx).
+        occupancy: The share of the time that packets fill.
+        packet_level: Their mean power over the noise's.
+        coarse: The converter is too coarse for the noise, or an antenna is dead, so the covariance
+            is not the one that a signal would meet.
+    """
+
+    noise: ComplexArray
+    covariance: ComplexArray
+    tones: list[Tone]
+    occupancy: float
+    packet_level: float
+    coarse: bool
+
+    @classmethod
+    def of(cls, iq: ComplexArray) -> "Silence":
+        """Measure a silent capture (rx, n) of some thousand samples."""
+        iq = iq[:, : iq.shape[1] // SYMBOL * SYMBOL]
+        coarse = bool(np.mean(iq[:, 1:1024] == iq[:, :1023], axis=1).max() > 0.2)
+        blocks = iq.reshape(len(iq), -1, SYMBOL)
+        # A strong interferer would hide weaker tones and packets from other directions.
+        quiet = blocks[:, _quiet_blocks(blocks)]
+        rough = None if coarse else _whitener(_covariance(quiet), quiet[0].size)
+        rest, tones = cancel_tones(whitened(iq, rough), iq.shape[1])
+        if tones and not coarse:  # They were in that covariance, and distorted the levels.
+            rest = whitened(rest, None if rough is None else np.linalg.inv(rough))
+            blocks = rest.reshape(blocks.shape)
+            quiet = blocks[:, _quiet_blocks(blocks)]
+            rough = _whitener(_covariance(quiet), quiet[0].size)
+            known = [tone.frequency for tone in tones]
+            rest, tones = cancel_tones(whitened(iq, rough), iq.shape[1], known)
+        blocks = rest.reshape(blocks.shape)
+        idle, power = _quiet_blocks(blocks), blocks.var(axis=2).mean(axis=0)
+        levels = power / (power[idle].mean() + 1e-35)
+        loud = levels > _PACKET
+        noise = blocks[:, idle]
+        if rough is not None:
+            noise = whitened(noise.reshape(len(iq), -1), np.linalg.inv(rough)).reshape(noise.shape)
+        level = float(levels[loud].mean()) if loud.any() else 0.0
+        return cls(noise, _covariance(noise), tones, float(loud.mean()), level, coarse)
+
+    def _samples(self) -> int:
+        return self.noise.shape[1] * len(CARRIERS)
+
+    def is_white_after(self, whitener: ComplexArray | None) -> bool:
+        """Return whether an earlier whitener still serves."""
+        if self.coarse:
+            return True
+        after = self.covariance
+        if whitener is not None:
+            after = whitener @ after @ whitener.conj().T
+        values = np.linalg.eigvalsh(after)
+        allowed = _chance_spread(len(values), self._samples()) * _TOLERANCE
+        return bool(values[-1] <= max(values[0], _DYNAMIC_RANGE * values[-1]) * allowed)
+
+    def whitener(self) -> ComplexArray | None:
+        """Return W; None if the noise is white."""
+        return None if self.coarse else _whitener(self.covariance, self._samples())
+
+    def interferer_level(self) -> float:
+        """Return the power of a steady interferer at one antenna, over the noise's; 0 for none.
+
+        It shows as correlation between the antennas, which their own noise does not have.
+        """
+        if self.coarse or len(self.covariance) == 1:
+            return 0.0
+        scale = np.diag(self.covariance).real ** -0.5
+        values = np.linalg.eigvalsh(self.covariance * np.outer(scale, scale))
+        least = max(values[0], _DYNAMIC_RANGE)
+        if values[-1] < 2 * least * _chance_spread(len(values), self._samples()):
+            return 0.0
+        return float(1 / least - 1)
+
+    def antenna_levels(self) -> RealArray:
+        """Return each antenna's own noise, which the others do not share, over the quietest's."""
+        if self.coarse:
+            return np.ones(len(self.covariance))
+        own = 1 / np.diag(np.linalg.pinv(self.covariance, hermitian=True)).real
+        return np.asarray(own / own.min())
