@@ -91,7 +91,10 @@ class Code(Enum):
         "Antenna {antenna} has {level_db:.0f} dB more noise than the quietest, so it counts for "
         "less."
     )
-    DAMAGED_SYMBOLS = "{count} of the payload's OFDM symbols held more than signal and noise, and were sent again."
+    DAMAGED_SYMBOLS = (
+        "{count} of the payload's OFDM symbols held more than signal and noise, so they were "
+        "sent again."
+    )
     COMPRESSION = (
         "Device {device}'s amplifier compresses: at full power its distortion is {sdr_db:.0f} dB "
         "below the signal. {remedy}."

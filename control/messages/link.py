@@ -1,4 +1,4 @@
-"""How the link is adapted to the band, the amplifiers and the SNR. It passes from round to round."""
+"""How the link is adapted to the band, the amplifiers and the SNR, from round to round."""
 
 from dataclasses import dataclass, field
 

@@ -13,6 +13,7 @@ from ..arrays import BoolArray, ComplexArray, RealArray
 from ..sync.detection import FrameError, NoFrameError, find_frame
 from ..waveform.frame import CARRIERS, WIDTH, Frame, antenna_streams, demodulate
 from ..waveform.multipath import BASIS, TERMS, best_delay, by_delay, denoise
+from .filters import equalise_filters
 
 _ORDERS = 3  # A parabola across the band covers mild multipath and a residual delay.
 _FALSE_ALARM = 1e-6
@@ -326,6 +327,7 @@ def track(
         streams = antenna_streams(devices, precoders.shape[2])
     start = find_frame(iq, frame, streams)
     raw, data = demodulate(iq, frame, start)
+    equalise_filters(raw, data, frame, streams)
     fit, misfit = fit_pilots(raw, frame)
     by_section = misfit.mean(axis=0)
     fit = fit[frame.rows(streams)]

@@ -12,6 +12,7 @@ from ..sync.detection import FrameError, find_frame
 from ..waveform.frame import PREFIX, WIDTH, Frame, antenna_streams, demodulate, modulate
 from ..waveform.multipath import TERMS, by_delay
 from ..waveform.sequences import signs
+from .filters import equalise_filters
 from .pilot_aided import check_steady, fit_pilots
 
 
@@ -161,7 +162,9 @@ def observe(
     bursts, rx, _ = iq.shape
     streams = antenna_streams(devices, tx)
     start = _find(iq, frame, streams) if start is None else start
-    fit, noise = fit_pilots(demodulate(iq.reshape(bursts * rx, -1), frame, start)[0], frame)
+    raw, no_data = demodulate(iq.reshape(bursts * rx, -1), frame, start)
+    equalise_filters(raw, no_data, frame, streams)
+    fit, noise = fit_pilots(raw, frame)
     fit = fit[frame.rows(streams)].astype(np.complex128)
     power = (
         (np.abs(fit) ** 2).reshape(len(streams), bursts, rx, -1, fit.shape[-1]).mean(axis=(2, 3))

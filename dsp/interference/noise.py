@@ -44,7 +44,7 @@ def _chance_spread(rx: int, samples: int) -> float:
 
 
 def _whitener(covariance: ComplexArray, samples: int) -> ComplexArray | None:
-    """Return C^(-1/2), scaled to leave the quietest directions as they are; None for white noise."""
+    """Return C^(-1/2), scaled to 1 in the quietest directions; None for white noise."""
     values, vectors = np.linalg.eigh(covariance)
     values = np.maximum(values, _DYNAMIC_RANGE * values[-1] + 1e-70)
     white = values <= values[0] * _chance_spread(len(values), samples)

@@ -163,7 +163,7 @@ def _wide_slots(streams: int, pilot_symbols: int) -> IntArray:
 
 
 def pilot_grid(frame: Frame) -> ComplexArray:
-    """Return the value in each place of each section, whichever stream has it; (sections, places)."""
+    """Return the value in each place of each section, whoever sends it; (sections, places)."""
     size = frame.pilot_symbols * WIDTH
     return qpsk("pilots", frame.sections * size).reshape(frame.sections, size)
 

@@ -83,7 +83,7 @@ class Radios(Table):
     sensing: bool | None = setting(
         resumable=True,
         default=None,
-        description="Measure interference and amplifiers. Unset: on radios, or if those are simulated.",
+        description="Measure interference and amplifiers. Unset: on radios, or if simulated.",
     )
     max_back_off_db: float = setting(
         none_of("radios.sensing", False),

@@ -3,8 +3,8 @@
     | lead: silence | margin | burst | margin | tail: silence |
 
 The first capture of an attempt has a long lead, which shows the noise over the antennas, the tones
-and the packets. Each capture is then whitened, its tones are cancelled, the symbols that packets hit
-are found, and its pilots are mended. So all later stages see white, steady noise.
+and the packets. Each capture is then whitened, its tones are cancelled, the symbols that packets
+hit are found, and its pilots are mended. So all later stages see white, steady noise.
 """
 
 from collections import deque

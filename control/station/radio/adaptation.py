@@ -84,8 +84,8 @@ class LinkAdaptation:
         if self.pilots.shortfall:
             device, short_db = self.pilots.shortfall
             return FrameError(
-                f"the signal is too weak: device {device}'s pilots are {short_db:.0f} dB short, even "
-                f"at {self.pilots.factor} times their length. Raise its power, or "
+                f"the signal is too weak: device {device}'s pilots are {short_db:.0f} dB short, "
+                f"even at {self.pilots.factor} times their length. Raise its power, or "
                 "radios.max_pilot_factor",
                 error.streams,
             )
