@@ -11,7 +11,10 @@ import numpy as np
 
 from ..dsp.arrays import ComplexArray, RealArray
 from ..dsp.waveform.resample import resample
+from .amplifier import Amplifier
+from .antennas import ReceiveArray
 from .draws import gaussian
+from .filters import FILTER_REACH, radio_filter
 from .impairments import PhaseNoise, RadioModel, convert, iq_imbalance, phasor, thermal_noise
 from .levels import BACK_OFF
 from .links import Channels, Taps
@@ -89,19 +92,22 @@ class Air:
     Attributes:
         fading: What joins them, for a unit-power burst at a level of 1.
         levels: Each transmitter's amplitude gain; 0 when it is muted.
+        leaks: Each transmitter's LO leak at its present attenuation, as `RadioModel.leak` gives it.
     """
 
     def __init__(
         self,
         links: Channels | Medium,
-        noise: float,
+        antennas: ReceiveArray,
         models: list[RadioModel],
+        amplifiers: Sequence[Amplifier | None],
         radios: Radios,
         rng: np.random.Generator,
     ) -> None:
-        self._noise, self._rng = noise, rng
+        self.antennas, self._amplifiers, self._rng = antennas, amplifiers, rng
         *self.transmitters, self.receiver = models
         self.levels = np.ones(len(self.transmitters))
+        self.leaks = [model.leak(model.limits.attenuation_db) for model in self.transmitters]
         self.rate_hz, self.carrier_hz = radios.sample_rate_hz, radios.carrier_hz
         self._pending: list[list[_Emission]] = [[] for _ in self.transmitters]
         self.fading = links if isinstance(links, Medium) else _Block(links, self.transmitters, rng)
@@ -135,13 +141,28 @@ class Air:
         slope = 2 * np.pi * self.carrier_offset_hz(transmitter) / self.rate_hz
         return phasor(phase + slope * (time + step * np.arange(count if slope else 1)))
 
-    def emit(self, transmitter: int, time: float, dac: ComplexArray) -> None:
-        """Put `dac`, shape (tx, n) with a range of -1 to 1, on the air from `time`."""
+    def emit(self, transmitter: int, time: float, dac: ComplexArray, level: float = 1.0) -> None:
+        """Put `dac`, shape (tx, n) with a range of -1 to 1, on the air from `time`.
+
+        The filters follow the amplifier, so that a stream's buffers can be treated one by one.
+        One half of them lies at the transmitter's carrier, and the other at the receiver's.
+
+        Args:
+            level: The transmitter's amplitude gain, which drives its amplifier.
+        """
         model = self.transmitters[transmitter]
+        step = 1 / (1 + model.crystal)
+        shape = model.limits.filter_droop_db, model.limits.filter_phase_deg
         signal = convert(dac, model.limits.converter_bits, model.limits.clipping)
         signal = iq_imbalance(signal, model.iq_gain_db, model.iq_phase_deg)
+        if amplifier := self._amplifiers[transmitter]:
+            signal = amplifier(signal * (level / BACK_OFF)) * (BACK_OFF / level)
+        if any(shape):
+            signal, time = radio_filter(signal, *shape), time - FILTER_REACH * step
         # Rotating first brings a burst that was shifted in advance into the interpolator's band.
-        signal *= self._carrier(transmitter, time, 1 / (1 + model.crystal), signal.shape[1])
+        signal *= self._carrier(transmitter, time, step, signal.shape[1])
+        if any(shape):
+            signal, time = radio_filter(signal, *shape), time - FILTER_REACH * step
         self._pending[transmitter].append(_Emission(time, signal))
 
     def forget(self, time: float) -> None:
@@ -161,6 +182,9 @@ class Air:
         speed = 1 + self.transmitters[transmitter].crystal
         step = speed / (1 + self.receiver.crystal)
         total = None
+        if (leak := self.leaks[transmitter]) is not None:
+            carrier = self._carrier(transmitter, time, 1 / (1 + self.receiver.crystal), count)
+            total = leak * np.broadcast_to(carrier, count)
         for emission in self._pending[transmitter]:
             first = (time - emission.time) * speed
             low = max(0, int((-_REACH - first) / step))
@@ -180,17 +204,19 @@ class Air:
         Args:
             pieces: The panel's reflection over all the samples that are wanted.
         """
-        if isinstance(self.fading, Medium):
-            return self._through_medium(self.fading, time, pieces)
         period = 1 / (1 + self.receiver.crystal)
-        parts = [
-            self._through_block(self.fading, time + first * period, last - first, reflection)
-            for first, last, reflection in pieces
-        ]
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
+        if isinstance(self.fading, Medium):
+            signal = self._through_medium(self.fading, time, pieces)
+        else:
+            parts = [
+                self._through_block(self.fading, time + first * period, last - first, reflection)
+                for first, last, reflection in pieces
+            ]
+            signal = parts[0] if len(parts) == 1 else np.hstack(parts)
+        return self.antennas.collect(signal, round(time / period))
 
     def _leak(self, transmitter: int, link: ComplexArray, time: float, out: ComplexArray) -> None:
-        """Add a transmitter's carrier leak, which is there between its bursts too."""
+        """Add the carrier that a transmitter's DC offset leaks, between its bursts too."""
         model, step = self.transmitters[transmitter], 1 / (1 + self.receiver.crystal)
         if self.levels[transmitter] and model.limits.dc_offset:
             leak, carrier = link @ model.dc, self._carrier(transmitter, time, step, out.shape[1])
@@ -201,7 +227,7 @@ class Air:
         self.forget(time)
         count, step = pieces[-1].last, 1 / (1 + self.receiver.crystal)
         gains = self.levels / BACK_OFF
-        out = thermal_noise(self._rng, (len(self.receiver.dc), count), self._noise)
+        out = self.antennas.noise(self._rng, count)
         links = self.channels_at(time + count / 2)
         for first, last, reflection in pieces:
             for k, link in enumerate(gains[:, None, None] * links.through(reflection)):
@@ -227,7 +253,7 @@ class Air:
     ) -> ComplexArray:
         self.forget(time)
         links = block.aged(time + count / 2, self.rate_hz).through(reflection)
-        out = thermal_noise(self._rng, (links.shape[1], count), self._noise)
+        out = self.antennas.noise(self._rng, count)
         own_phase = None
         for k, model in enumerate(self.transmitters):
             gain = self.levels[k] / BACK_OFF

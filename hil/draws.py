@@ -19,6 +19,8 @@ class Draw(IntEnum):
     STREAMS = 7007
     MOVES = 7008
     PLAYING = 7009
+    INTERFERERS = 7010
+    INTERFERENCE = 7011
 
 
 def generator(purpose: Draw, *key: int) -> np.random.Generator:

@@ -127,6 +127,8 @@ class RadioModel:
         limits: The common impairments with this radio's own values put in.
         crystal: Fractional error of its carrier and of its sample clock.
         dc: Offset for each antenna as a fraction of the converter's range, shape (antennas, 1).
+        leak_phasors: The phase of each antenna's LO leak. It is in quadrature with `dc`, so that
+            their powers add.
     """
 
     limits: Impairments
@@ -134,8 +136,16 @@ class RadioModel:
     phase_rad: float
     phase_noise: PhaseNoise
     dc: ComplexArray
+    leak_phasors: ComplexArray
     iq_gain_db: float
     iq_phase_deg: float
+
+    def leak(self, attenuation_db: float) -> ComplexArray | None:
+        """Return each antenna's LO leak as a fraction of the DAC's range, or None without one."""
+        if self.limits.leak_dbc is None:
+            return None
+        leak_dbc = self.limits.leak_dbc + self.limits.leak_growth * attenuation_db
+        return np.asarray(10 ** (leak_dbc / 20) * self.leak_phasors, np.complex64)
 
     def late_start(self, sample_rate_hz: float, rng: np.random.Generator) -> float:
         """Draw the number of samples by which a stream starts late."""
@@ -193,12 +203,14 @@ def draw_radios(
     ):
         crystal, phase, gain, skew = child.uniform(-1, 1, 4).tolist()
         ppm = crystal * limits.crystal_ppm if own.crystal_ppm is None else own.crystal_ppm
+        dc_phasors = phasor(child.uniform(0, 2 * np.pi, (size, 1)))
         models.append(
             RadioModel(
                 limits=limits,
                 crystal=0.0 if locked else 1e-6 * ppm,
                 phase_rad=np.pi * phase * limits.random_phase,
-                dc=limits.dc_offset * phasor(child.uniform(0, 2 * np.pi, (size, 1))),
+                dc=limits.dc_offset * dc_phasors,
+                leak_phasors=1j * dc_phasors,
                 phase_noise=PhaseNoise(limits, locked, sample_rate_hz, child),
                 iq_gain_db=gain * limits.iq_gain_db,
                 iq_phase_deg=skew * limits.iq_phase_deg,

@@ -12,9 +12,11 @@ from ..dsp.arrays import ComplexArray, RealArray
 from ..dsp.waveform.frame import CARRIERS, FFT_SIZE
 from ..firmware_ris.panel import Panel
 from .air import Air
+from .amplifier import amplifiers_of
+from .antennas import ReceiveArray
 from .draws import Draw, generator
 from .frontend import Burst, Capture, Rig, StreamError
-from .impairments import check_impairments, draw_radios, limits_of, thermal_noise
+from .impairments import check_impairments, draw_radios, limits_of
 from .levels import BACK_OFF, peak_of
 from .links import Channels, Taps
 from .medium import Medium
@@ -61,9 +63,10 @@ def _uncertainty(impairments: Impairments, radios: Radios, transmitters: int) ->
 class SoftwareChannel:
     """A `FrontEnd` with no radio behind it. Captures are in sqrt(W) at the antenna.
 
-    Block fading depends on (seed, round), and the radios and the noise on (seed, round, attempt).
-    The receive gain returns to its first value in each new round. So a round depends on earlier
-    ones only through a room's clock, which `describe` gives and `resume` takes back.
+    Block fading depends on (seed, round), and the radios, the noise and the interference on
+    (seed, round, attempt). The receive gain returns to its first value in each new round. So a
+    round depends on earlier ones only through a room's clock, which `describe` gives and `resume`
+    takes back.
 
     Args:
         reflection: Returns the `elements` complex values that the RIS last acknowledged.
@@ -87,6 +90,8 @@ class SoftwareChannel:
         self._room = scene.fading == "room"
         count = radios.transmitters(scene)
         self._medium = medium_of(scene, impairments, self._panel, count, seed)
+        self._antennas = ReceiveArray(scene, impairments, self._rate_hz, seed)
+        self._amplifiers = amplifiers_of(impairments, count) if impairments.enabled else []
         doubt = _uncertainty(impairments, radios, count) if impairments.enabled else _ARRIVAL
         doubt += self._medium.longest_delay(self._rate_hz) if self._medium else 0
         self.rig = Rig(count, doubt, aligned=not impairments.enabled)
@@ -108,6 +113,7 @@ class SoftwareChannel:
             drawn = draw_channels(scene, self._panel.elements, self._seed, round_index)
             self._drawn = drawn.driven(count, watts(scene.power_dbm))
         self._key = (self._seed, round_index, attempt)
+        self._antennas.begin(round_index, attempt)
         self._links: Channels | Medium = self._medium or self._drawn
         self._rng, self._timer = (
             generator(use, *self._key) for use in (Draw.STREAMS, Draw.PLAYING)
@@ -121,7 +127,9 @@ class SoftwareChannel:
             antennas = [scene.tx_antennas] * count + [scene.rx_antennas]
             locked = self._radios.mode == "shared-reference"
             models = draw_radios(self._impairments, antennas, locked, rate_hz, rng)
-            self._air = Air(self._links, self._noise, models, self._radios, rng)
+            self._air = Air(
+                self._links, self._antennas, models, self._amplifiers, self._radios, rng
+            )
             self._origins += [model.late_start(rate_hz, self._rng) for model in models]
             self._speeds += [model.crystal for model in models]
         self._time = self._heard = float(self._origins.max())
@@ -220,16 +228,16 @@ class SoftwareChannel:
             low, high = max(first, 0), min(first + burst.samples.shape[1], sent.shape[2])
             if low < high:
                 sent[k, :, low:high] = burst.samples[:, low - first : high - first]
-        iq = thermal_noise(self._rng, (rx, count), self._noise)
+        iq = self._antennas.noise(self._rng, count)
         if isinstance(links, Medium):
             active = {k: sent[k] for k in bursts}
             links.carry(active, start / self._rate_hz, self._rate_hz, pieces, iq)
-            return Capture(iq)
+            return Capture(self._antennas.collect(iq, start))
         for low, high, reflection in pieces:
             mixing = links.through(reflection).transpose(1, 0, 2).reshape(rx, -1)
             part = sent.reshape(transmitters * tx, count)[:, low:high]
             iq[:, low:high] += mixing.astype(np.complex64) @ part
-        return Capture(iq)
+        return Capture(self._antennas.collect(iq, start))
 
     def _impaired(
         self,
@@ -319,7 +327,8 @@ class SoftwareChannel:
             told, self._links = self._drawn, self._drawn.with_error(nmse, rng)
             if self._air and not isinstance(self._air.fading, Medium):
                 self._air.fading.channels = self._links
-        variances = nmse * told.power_d, nmse * told.power_r, nmse * told.power_g
+        told, gain = self._antennas.behind(told), float(np.mean(self._antennas.gains**2))
+        variances = nmse * gain * told.power_d, nmse * told.power_r, nmse * gain * told.power_g
         return ChannelReport(told.H_d, told.H_r, told.G, *variances, self._noise)
 
     def arrival(self, transmitter: int, index: float) -> float:
@@ -329,13 +338,12 @@ class SoftwareChannel:
     def _taps(self) -> Taps:
         """Return the links in the middle of the last capture."""
         if self._air:
-            return self._air.taps_at(self._heard)
-        links = self._links
-        return (
-            links.taps(self._heard / self._rate_hz)
-            if isinstance(links, Medium)
-            else Taps.flat(links)
-        )
+            taps = self._air.taps_at(self._heard)
+        elif isinstance(self._links, Medium):
+            taps = self._links.taps(self._heard / self._rate_hz)
+        else:
+            taps = Taps.flat(self._links)
+        return self._antennas.behind(taps)
 
     def tone_links(self) -> dict[str, ComplexArray]:
         """For scoring only: `truth`'s H_d, H_r and G, with a first axis of the frame's carriers."""
@@ -345,14 +353,16 @@ class SoftwareChannel:
         """For scoring only: the links in the middle of the last capture, and the offsets.
 
         `H_d`, `H_r` and `G` are at the carrier. `H_tones` is each whole H_k under the reflection of
-        that instant, on the frame's carriers: (48, transmitters, rx, tx). None of them includes a
-        transmitter's offsets. `offset_samples` is the arrival of its sample 0. `clock_error` is the
+        that instant, on the frame's carriers: (48, transmitters, rx, tx). They include the
+        antennas' gains, but no radio's offsets, amplifier or filters.
+
+        `offset_samples` is the arrival of a transmitter's sample 0. `clock_error` is the
         fraction by which its clock outruns the receiver's. `phase_rad` is its carrier's phase over
         the receiver's when the streams were started. After `play`, `switch_samples` has the
         receiver's index at which each pattern was due at the panel.
         """
         air, senders, taps = self._air, range(self.rig.transmitters), self._taps()
-        links = air.channels_at(self._heard) if air else taps.at_carrier()
+        links = self._antennas.behind(air.channels_at(self._heard)) if air else taps.at_carrier()
         reflection = self._acknowledged() if self._heard_under is None else self._heard_under
         tones = taps.through(reflection, CARRIERS / FFT_SIZE * self._rate_hz)
         switches = (np.array(self._switches) - self._origins[-1]) * self._speeds[-1]

@@ -1,9 +1,11 @@
-"""Digests of what the settings only name: files of channels, and the user's stages."""
+"""Digests of what the settings only name: files of the simulated world, and the user's stages."""
 
 import hashlib
 from functools import lru_cache
 from pathlib import Path
 
+from ...hil.recording import recording_files
+from ...hil.settings import SettingsError
 from ..errors import InputError
 from .fingerprint import fingerprints
 from .keys import FIELDS, types_of
@@ -32,7 +34,18 @@ def _contents(path: Path) -> str:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
+def _files(key: str, named: Path | tuple[Path, ...]) -> tuple[Path, ...]:
+    """Return the files behind a key: each device may have its own, and SigMF comes in pairs."""
+    if isinstance(named, tuple):
+        return named
+    try:
+        return recording_files(named) if key == "impairments.interference.file" else (named,)
+    except SettingsError as error:
+        raise InputError(str(error)) from None
+
+
 def input_digests(config: Config) -> dict[str, str]:
     """Return a digest for each key that names a file or a stage of the user's, importing it."""
-    paths = {key: value_of(config, key) for key in FILE_KEYS}
-    return {key: _contents(path) for key, path in paths.items() if path} | fingerprints(config)
+    files = {key: _files(key, named) for key in FILE_KEYS if (named := value_of(config, key))}
+    digests = {key: "+".join(map(_contents, paths)) for key, paths in files.items()}
+    return digests | fingerprints(config)

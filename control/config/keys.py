@@ -55,7 +55,11 @@ def flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
 
 
 def _anchored(key: str, value: Any, folder: Path) -> Any:
-    if isinstance(value, str | Path) and Path in types_of(key):
+    if isinstance(value, list | tuple) and any(isinstance(one, Mapping) for one in value):
+        return [_anchored(key, one, folder) for one in value]
+    if isinstance(value, Mapping):
+        return {name: _anchored(f"{key}.{name}", one, folder) for name, one in value.items()}
+    if isinstance(value, str | Path) and Path in types_of(without_indices(key)):
         return str(folder / os.path.expanduser(str(value).replace("\\", "/")))  # noqa: PTH111
     if looks_named(value) and OwnStage in types_of(key):
         return OwnStage.named(value, folder)

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Collection, Iterator, Mapping
-from functools import reduce
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel
@@ -34,8 +33,15 @@ def _entries(table: BaseModel, prefix: str = "", when: tuple[Switch, ...] = ()) 
 
 
 def value_of(config: Config, key: str) -> Any:
-    """Return the value of a dotted key."""
-    return reduce(getattr, key.split("."), config)
+    """Return the value of a dotted key. In a list of tables: the values that are set, or None."""
+    value: Any = config
+    for name in key.split("."):
+        if isinstance(value, tuple):
+            each = (getattr(table, name) for table in value)
+            value = tuple(one for one in each if one is not None) or None
+        else:
+            value = getattr(value, name)
+    return value
 
 
 def role(key: str) -> Role:

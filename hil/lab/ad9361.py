@@ -11,6 +11,7 @@ from .receive_path import NOMINAL_GAIN_DB, ReceivePath
 
 PHY, DAC, ADC, TDD = "iio:device0", "iio:device1", "iio:device2", "iio:device3"
 MUTED_DB = -89.75
+_FIR_GAIN, _FIR_UP_TO_HZ = 0.5, 20e6  # The filter that pyadi-iio loads for these sample rates.
 REFERENCE_HZ = 40_000_000
 BOOT_RX_HZ = 2_400_000_000
 Key: TypeAlias = tuple[str, str, str, str]  # Device, INPUT, OUTPUT, DEBUG or "", channel, name.
@@ -168,6 +169,7 @@ class Ad9361:
             self.values[core] = str(own)
             self.values[*core[:3], "sampling_frequency_available"] = f"{rate} {rate // 8} "
             site.tuning[side] = (powered * self._number("OUTPUT", name, "frequency"), own)
+        site.filter_gain = _FIR_GAIN if rate <= _FIR_UP_TO_HZ else 1.0
         if self._path:
             self._path.tune(self._number("OUTPUT", "altvoltage0", "frequency"))
         carrier = site.tuning["rx"][0]

@@ -45,6 +45,8 @@ class Site:
         antennas: Its receive channels that are the base station's antennas; none if it is not.
         nominal_db: The gain at which each transmit channel gives the scene's power.
         gain_db: Each transmit channel's gain.
+        top_gain_db: The highest transmit gain, from which the attenuation counts.
+        filter_gain: The gain of its digital transmit filter, which the LO leak does not pass.
         tuning: The carrier and the sample rate of "tx" and of "rx".
         rx_gain_db: The receive gain, over the one for which `full_scale_dbm` holds.
         lost: The faults, "underflow" and "overflow", that have happened and are not yet cleared.
@@ -56,6 +58,8 @@ class Site:
     antennas: tuple[int, ...]
     nominal_db: dict[int, float]
     gain_db: dict[int, float] = field(default_factory=dict)
+    top_gain_db: float = 0.0
+    filter_gain: float = 1.0
     tuning: dict[str, tuple[float, float]] = field(default_factory=dict)
     rx_gain_db: float = 0.0
     lost: set[str] = field(default_factory=set)
@@ -65,6 +69,10 @@ class Site:
     def period(self) -> float:
         """The length of one of its samples on the lab's clock."""
         return 1 / (1 + self.model.crystal)
+
+    def level(self, channel: int) -> float:
+        """Return a transmit channel's amplitude gain over its nominal one."""
+        return float(10 ** ((self.gain_db[channel] - self.nominal_db[channel]) / 20))
 
 
 @dataclass(eq=False)
@@ -141,7 +149,7 @@ class Bench:
 
     def links(self) -> Taps:
         """For scoring only: the links at this instant, at each transmitter's nominal gain."""
-        return self.air.taps_at(self.clock)
+        return self.air.antennas.behind(self.air.taps_at(self.clock))
 
     def set_reflection(self, reflection: ComplexArray) -> None:
         """Change the RIS from this instant, which may be in the middle of a buffer."""
@@ -193,7 +201,7 @@ class Bench:
         for transmitter, channels in site.wiring.items():
             if (own := dac[list(channels)]).any():
                 self._sent = True
-                self.air.emit(transmitter, start, own)
+                self.air.emit(transmitter, start, own, site.level(channels[0]))
 
     def _hear(self, site: Site, start: float, count: int) -> ComplexArray:
         """Return what a site's ADCs give, with a row for each of the base station's antennas."""
@@ -203,8 +211,10 @@ class Bench:
         for other in self._sites:
             heard = math.dist(other.tuning["tx"], site.tuning["rx"]) <= _IN_TUNE_HZ
             for transmitter, (channel, *_) in other.wiring.items():
-                level_db = other.gain_db[channel] - other.nominal_db[channel]
-                air.levels[transmitter] = heard * 10 ** (level_db / 20)
+                air.levels[transmitter] = heard * other.level(channel)
+                model = air.transmitters[transmitter]
+                leak = model.leak(other.top_gain_db - other.gain_db[channel])
+                air.leaks[transmitter] = None if leak is None else leak / other.filter_gain
         signal = air.receive(start, self._patterns.pieces(start, count, site.period))
         return air.digitise(signal, self._full_scale * 10 ** (-site.rx_gain_db / 20))
 

@@ -52,6 +52,7 @@ class VirtualUsrp(VirtualRadio):
         self._capture: Input | None = None
         self._capture_start = 0.0
         self._held = np.zeros((channels, model.tail), np.complex64)
+        site.top_gain_db = model.tx_gains_db[1]
         self._publish()
 
     @property

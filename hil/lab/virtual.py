@@ -11,6 +11,8 @@ from threadpoolctl import threadpool_limits
 from ...dsp.arrays import ComplexArray
 from ...firmware_ris import Panel, SimulatedDriver, threaded_controller
 from ..air import Air
+from ..amplifier import amplifiers_of
+from ..antennas import ReceiveArray
 from ..draws import Draw, generator
 from ..impairments import RadioModel, check_impairments, draw_radios
 from ..radios.plan import Port, ports_of
@@ -134,7 +136,8 @@ def virtual_lab(
             radios.sample_rate_hz
         )  # Refuses too long an echo before a client is waiting.
     links = medium or draw_channels(scene, panel.elements, seed, 1).driven(senders, power)
-    air = Air(links, watts(scene.noise_dbm), models, radios, rng)
+    array = ReceiveArray(scene, impairments, radios.sample_rate_hz, seed)
+    air = Air(links, array, models, amplifiers_of(impairments, senders), radios, rng)
     air.warm_up()
     sites = [_site([ports[index] for index in group], models[group[-1]]) for group in groups]
 

@@ -1,12 +1,34 @@
 """What simulated radios do to the signal."""
 
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
 from ..declaring import Table, setting
+from .interference import Interference
 from .switches import (
     IMPAIRED,
+    LEAKING,
     LOCKED,
+    MEASURED,
     MODELLED,
     OWN_CRYSTALS,
+    RAPP,
     ROOM,
+    UNMEASURED,
+)
+
+_AntennaDb = Annotated[float, Field(ge=-100, le=100)]
+_OF_TRANSMITTERS = (
+    "saturation_db",
+    "amplifier_smoothness",
+    "am_pm_deg",
+    "amplifier_file",
+    "amplifier_name",
+    "leak_dbc",
+    "leak_growth",
+    "attenuation_db",
 )
 
 
@@ -59,6 +81,28 @@ class RadioImpairments(Table):
     lost_samples_per_s: float | None = setting(
         default=None, ge=0, le=1e4, description="Its own losses."
     )
+    saturation_db: float | None = setting(
+        default=None, ge=-20, le=60, description="Where this device's amplifier saturates."
+    )
+    amplifier_smoothness: float | None = setting(
+        *RAPP, default=None, ge=0.5, le=20, description="Its own Rapp p."
+    )
+    am_pm_deg: float | None = setting(
+        *RAPP, default=None, ge=-90, le=90, description="Its own AM/PM."
+    )
+    amplifier_file: Path | None = setting(default=None, description="Its own measured amplifier.")
+    amplifier_name: str | None = setting(
+        MEASURED, default=None, description="Its amplifier's name in the file."
+    )
+    leak_dbc: float | None = setting(
+        default=None, ge=-150, le=-10, description="This device's LO leak."
+    )
+    leak_growth: float | None = setting(
+        LEAKING, default=None, ge=0, le=1, description="Its own leak's growth."
+    )
+    attenuation_db: float | None = setting(
+        LEAKING, default=None, ge=0, le=90, description="Its own attenuation."
+    )
 
 
 class Impairments(Table):
@@ -66,7 +110,7 @@ class Impairments(Table):
 
     enabled: bool = setting(
         default=False,
-        description="The master switch. A room echoes, moves and takes time without it.",
+        description="The master switch. A room, interference and unequal antennas hold without it.",
     )
     crystal_ppm: float = setting(
         IMPAIRED,
@@ -179,6 +223,90 @@ class Impairments(Table):
         le=10,
         description="Air time that passes between two exchanges.",
     )
+    saturation_db: float | None = setting(
+        IMPAIRED,
+        UNMEASURED,
+        default=None,
+        ge=-20,
+        le=60,
+        description="The amplifier saturates this far above the power limit. Unset: it is linear.",
+    )
+    amplifier_smoothness: float = setting(
+        IMPAIRED,
+        *RAPP,
+        default=2.0,
+        ge=0.5,
+        le=20,
+        description="The p of its Rapp curve; a larger one has a sharper knee.",
+    )
+    am_pm_deg: float = setting(
+        IMPAIRED,
+        *RAPP,
+        default=0.0,
+        ge=-90,
+        le=90,
+        description="Its phase turn for an input at the saturation level.",
+    )
+    amplifier_file: Path | None = setting(
+        IMPAIRED,
+        resumable=True,
+        default=None,
+        description="An amplifier's measured input and output, in an .npz, HDF5 or MATLAB file.",
+    )
+    amplifier_name: str | None = setting(
+        IMPAIRED,
+        MEASURED,
+        default=None,
+        description="The arrays are NAME_in and NAME_out. Unset: input and output.",
+    )
+    filter_droop_db: float = setting(
+        IMPAIRED,
+        default=0.0,
+        ge=0,
+        le=12,
+        description="Loss of a link's filters at the band's edge, 0.375 of the sample rate.",
+    )
+    filter_phase_deg: float = setting(
+        IMPAIRED,
+        default=0.0,
+        ge=-45,
+        le=45,
+        description="Their phase lag at the upper edge, beyond that of a pure delay.",
+    )
+    leak_dbc: float | None = setting(
+        IMPAIRED,
+        default=None,
+        ge=-150,
+        le=-10,
+        description="A transmitter's LO leak without attenuation, over a full-scale tone.",
+    )
+    leak_growth: float = setting(
+        IMPAIRED,
+        LEAKING,
+        default=0.45,
+        ge=0,
+        le=1,
+        description="Decibels that the leak gains on the signal for each one of attenuation.",
+    )
+    attenuation_db: float = setting(
+        IMPAIRED,
+        LEAKING,
+        default=0.0,
+        ge=0,
+        le=90,
+        description="The attenuation that sets the leak. The virtual lab takes each radio's own.",
+    )
+    antenna_noise_db: tuple[_AntennaDb, ...] = setting(
+        default=(),
+        max_length=256,
+        description="Each receive antenna's noise over scene.noise_dbm, from antenna 0 on.",
+    )
+    antenna_gain_db: tuple[_AntennaDb, ...] = setting(
+        default=(),
+        max_length=256,
+        description="Each receive antenna's gain, ahead of its noise, from antenna 0 on.",
+    )
+    interference: Interference = setting(default=Interference())
     receiver: RadioImpairments = setting(
         IMPAIRED, default=RadioImpairments(), description="Values that differ at the base station."
     )
@@ -188,3 +316,10 @@ class Impairments(Table):
         max_length=256,
         description="Values that differ at each device, from device 0 on.",
     )
+
+    @model_validator(mode="after")
+    def _receiver_does_not_transmit(self) -> Self:
+        for name in _OF_TRANSMITTERS:
+            if getattr(self.receiver, name) is not None:
+                raise ValueError(f"receiver.{name} is set, but only the devices transmit")
+        return self

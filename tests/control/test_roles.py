@@ -7,6 +7,7 @@ import pytest
 import airfl
 from airfl.control import InputError, load_config, run, sweep
 from airfl.control.config import preset_names
+from airfl.control.config.inputs import input_digests
 from airfl.control.config.keys import FIELDS
 from airfl.control.config.roles import idle_settings, role
 from airfl.control.experiments.notices import without_effect
@@ -50,6 +51,8 @@ def test_no_preset_has_a_setting_without_effect():
     [
         ("impairments.doppler_hz", 5, "impairments.enabled", True),
         ("impairments.receiver.dc_offset", 0.1, "impairments.enabled", True),
+        ("impairments.saturation_db", 3, "impairments.enabled", True),
+        ("impairments.interference.tone_hz", 1e4, "impairments.interference.tone_db", 0),
         ("sounding.nmse", 0.01, "sounding.source", "error-model"),
         ("scene.direct_rician_factor", 9, "scene.direct_fading", "rician"),
         ("ris.bits", 1, "ris.elements", 4),
@@ -61,6 +64,35 @@ def test_a_setting_is_named_exactly_when_it_changes_nothing(small, key, value, s
         plain, changed = run(small(around)), run(small(around | {key: value}))
         said = [text for text in changed.warnings if key in text and switch in text]
         assert (changed.rounds == plain.rounds) == bool(said) == (around == NO_RIS)
+
+
+def test_a_common_setting_counts_once_any_device_has_its_switch():
+    turned = IMPAIRED | {"impairments.am_pm_deg": 5, "impairments.devices": [{}, {"dc_offset": 0}]}
+    assert (
+        "saturation_db is unset"
+        in idle_settings(load_config("demo", turned))["impairments.am_pm_deg"]
+    )
+    own = turned | {"impairments.devices": [{}, {"saturation_db": 3}]}
+    assert idle_settings(load_config("demo", own)) == {}
+
+
+def test_the_worlds_files_lie_beside_their_settings_and_count_by_content(tmp_path):
+    (tmp_path / "lab.toml").write_text(
+        '[impairments]\ninterference.file = "band.sigmf-meta"\n'
+        'devices = [{}, { amplifier_file = "pa.npz" }]\n'
+    )
+    (tmp_path / "band.sigmf-meta").write_text('{"global": {"core:datatype": "cf32_le"}}')
+    config = load_config(tmp_path / "lab.toml")
+    assert config.impairments.devices[1].amplifier_file == tmp_path / "pa.npz"
+    (tmp_path / "pa.npz").write_text("1")
+    with pytest.raises(InputError, match=r"band\.sigmf-data cannot be read"):
+        input_digests(config)
+    (tmp_path / "band.sigmf-data").write_text("1")
+    seen = [input_digests(config)]
+    for name in ("band.sigmf-meta", "band.sigmf-data", "pa.npz"):
+        (tmp_path / name).write_text((tmp_path / name).read_text() + " ")
+        assert input_digests(config) not in seen
+        seen.append(input_digests(config))
 
 
 def test_the_simulated_world_is_named_beside_radios_only_when_the_user_just_set_it():

@@ -14,7 +14,8 @@ from airfl.hil.radios.rig import RadioRig
 OFF = {
     name: False if field.annotation is bool else 0
     for name, field in Impairments.model_fields.items()
-    if name not in ("enabled", "full_scale_dbm", "receiver", "devices")
+    if field.annotation in (bool, int, float)
+    and name not in ("enabled", "full_scale_dbm", "amplifier_smoothness", "leak_growth")
 }
 
 
