@@ -28,7 +28,9 @@ def listen(channel, count):
 
 
 def heard(count, seed=1, key=(1, 0), **interference):
-    return listen(opened(Impairments(interference=interference), seed=seed, key=key), count)
+    """Return a silent capture from a fixed index, whatever the streams' offsets."""
+    channel = opened(Impairments(interference=interference), seed=seed, key=key)
+    return channel.exchange({}, 100, count).iq / NOISE_RMS
 
 
 def power_db(samples):
@@ -132,7 +134,9 @@ def test_waveforms_follow_round_and_attempt_and_directions_only_the_seed(error_d
     unbroken = opened(Impairments(interference=ALL))
     listen(unbroken, 5000)
     unbroken.start(2, 1)
-    assert np.array_equal(listen(unbroken, 5000), heard(5000, key=(2, 1), **ALL))
+    assert np.array_equal(
+        unbroken.exchange({}, 100, 5000).iq / NOISE_RMS, heard(5000, key=(2, 1), **ALL)
+    )
     keys = [(1, (1, 0)), (1, (1, 1)), (1, (2, 0)), (2, (1, 0))]
     first, *others = (heard(100, seed, key, neighbour_db=100) for seed, key in keys)
     assert min(error_db(one, first) for one in others) > 0

@@ -1,8 +1,5 @@
 """Amplifiers, filters and the LO leak, in the software channel and in the virtual lab."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy.signal import correlate
@@ -12,7 +9,6 @@ from airfl.hil import Burst, Impairments, Radios, Scene, SettingsError, Software
 
 LINK = Scene(devices=2, rx_antennas=1, tx_antennas=1, noise_dbm=-180, snr_db=100)
 ALONE = LINK.model_copy(update={"devices": 1})
-OPENDPD = Path(os.environ.get("AIRFL_REAL_FILES", "absent"), "opendpd-amplifiers.npz")
 
 
 def started(impairments, scene=LINK):
@@ -80,13 +76,16 @@ def test_a_measured_amplifier_is_scaled_monotone_and_held_past_its_data(only, rn
     assert through(channel, sizes, 1) == pytest.approx(sizes, abs=1e-3)
 
 
-@pytest.mark.skipif(not OPENDPD.exists(), reason="AIRFL_REAL_FILES has no opendpd-amplifiers.npz")
 @pytest.mark.parametrize("name", ["APA_200MHz", "DPA_200MHz"])
-def test_a_real_amplifiers_curve_does_as_well_as_a_memoryless_polynomial(only, error_db, name):
-    with np.load(OPENDPD) as arrays:
+def test_a_real_amplifiers_curve_does_as_well_as_a_memoryless_polynomial(
+    only, error_db, shared, name
+):
+    if not (file := shared / "real" / "opendpd-amplifiers.npz").exists():
+        pytest.skip(f"{file.name} is absent")
+    with np.load(file) as arrays:
         sent, heard = arrays[f"{name}_in"], arrays[f"{name}_out"]
     sent = sent / np.sqrt(np.mean(np.abs(sent) ** 2))
-    found = through(started(only(amplifier_file=OPENDPD, amplifier_name=name)), sent)
+    found = through(started(only(amplifier_file=file, amplifier_name=name)), sent)
     terms = sent[:, None] * np.abs(sent[:, None]) ** np.arange(7)
     polynomial = terms @ np.linalg.lstsq(terms, heard, rcond=None)[0]
     gain = np.vdot(found, heard) / np.vdot(found, found)
