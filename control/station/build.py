@@ -219,7 +219,7 @@ def sounding_plan(config: Config, panel: Panel, drifts: bool) -> Plan:
 def _senses(config: Config) -> bool:
     if config.radios.sensing is not None:
         return config.radios.sensing
-    return config.radios.front_end == "hardware"
+    return config.radios.front_end == "hardware" or config.impairments.needs_sensing
 
 
 def _tracks(config: Config, panel: Panel) -> bool:

@@ -36,8 +36,11 @@ def settings_digest(kind: str, config: Config, history: bool, task: str | None =
     """
     settings = config.model_dump(mode="json", exclude_defaults=True, exclude={"seed"})
     for key, digest in input_digests(config).items():
-        table, name = key.split(".")
-        settings[table][name] = digest
+        table, *inner, name = key.split(".")
+        node = settings[table][inner[0]] if inner else settings[table]
+        for entry in node if isinstance(node, list) else [node]:  # Each device may name a file.
+            if name in entry or not inner:
+                entry[name] = digest
     if config.ris.panel_file:
         panel = load_panel(config.ris.panel_file).to_dict()
         shape = ("rows", "settle_s") if config.scene.fading == "room" else ()

@@ -317,6 +317,14 @@ class Impairments(Table):
         description="Values that differ at each device, from device 0 on.",
     )
 
+    @property
+    def needs_sensing(self) -> bool:
+        """Whether there is interference, unequal noise, an amplifier or an LO leak to deal with."""
+        radios = (self, *self.devices) if self.enabled else ()
+        own = (x for one in radios for x in (one.saturation_db, one.amplifier_file, one.leak_dbc))
+        troubled = any(value is not None for value in own)
+        return troubled or self.interference.present or any(self.antenna_noise_db)
+
     @model_validator(mode="after")
     def _receiver_does_not_transmit(self) -> Self:
         for name in _OF_TRANSMITTERS:

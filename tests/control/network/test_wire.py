@@ -23,7 +23,7 @@ def example(hint, rng):
     if hint is Message:
         return Message(1000, 4, 7)
     if is_dataclass(hint):
-        return hint(*(example(get_type_hints(hint)[one.name], rng) for one in fields(hint)))
+        return hint(**{x.name: example(get_type_hints(hint)[x.name], rng) for x in fields(hint)})
     if kind is np.ndarray:
         scalar = get_args(inner[1])[0]
         family = get_origin(scalar) or scalar

@@ -256,11 +256,13 @@ def test_an_own_combiner_sets_the_sum_live_and_in_a_replay(small, tmp_path):
     def halved(gains, noise):
         return mmse(gains, noise) / 2
 
-    live = run(small(NO_RIS | {"receiver.combiner": halved}), tmp_path)
+    live = run(small(NO_RIS | {"receiver.combiner": halved, "receiver.unbiased": False}), tmp_path)
     assert [one.step_nmse for one in live.rounds] == pytest.approx([0.25] * 2, abs=0.02)
     assert replay(tmp_path).rounds == live.rounds
     assert replay(tmp_path, {"receiver.combiner": halved}).rounds == live.rounds
     assert replay(tmp_path, {"receiver.combiner": mmse}).rounds[0].step_nmse < 0.02
+    unbiased = {"receiver.combiner": halved, "receiver.unbiased": True}
+    assert replay(tmp_path, unbiased).rounds[0].step_nmse < 0.02
 
 
 @pytest.mark.parametrize(

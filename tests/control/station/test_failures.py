@@ -52,7 +52,10 @@ def test_it_takes_two_beacons_to_say_that_a_reference_is_not_shared(small):
 
 def test_rounds_without_a_feasible_design_or_a_frame_have_failed(small, tmp_path):
     with pytest.raises(RunError, match="2 failed in a row"):
-        run(small({"scene.snr_db": -28, "scene.blockage_db": 0}), tmp_path)
+        run(
+            small({"scene.snr_db": -28, "scene.blockage_db": 0, "radios.max_pilot_factor": 1}),
+            tmp_path,
+        )
     history = History(tmp_path)
     assert [row.status for row in history.rows] == ["failed"] * 2
     assert "aggregated" not in " ".join(history.last.result.warnings)

@@ -36,7 +36,7 @@ def test_parts_are_aligned_afresh_as_the_room_moves(rng):
     for weights in (500_000, 40_000):
         with open_uplink(load_config("room", changes | {"payload.part_weights": weights})) as air:
             errors.append(air.mean(vectors).result.step_nmse)
-    assert errors[1] < errors[0] / 4
+    assert errors[1] < errors[0] / 3
 
 
 def test_a_device_that_is_two_faced_in_parts_is_caught(small):

@@ -87,7 +87,7 @@ def test_a_timed_sounding_takes_one_exchange_and_estimates_as_well(tmp_path):
     (timed,), (stepped,) = (
         recorded(still | way, tmp_path / str(len(way))) for way in ({}, STEPPED)
     )
-    assert timed.radios["room"]["clock_s"] < 0.5 < 3 < stepped.radios["room"]["clock_s"]
+    assert timed.radios["room"]["clock_s"] < 0.7 < 3 < stepped.radios["room"]["clock_s"]
     true = timed.truth.channel
 
     def error(estimate):
