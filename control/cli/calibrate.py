@@ -28,6 +28,8 @@ _COLUMNS = {
 
 
 def _print(found: "Calibration", config: "Config") -> None:
+    if found.band:
+        out.print(f"{found.band.summary()}.")
     rows = [
         [str(number)]
         + [format(getattr(one, k), f) if one.found else "-" for k, (_, f) in _COLUMNS.items()]
@@ -96,7 +98,7 @@ def calibrate(
         typer.Option("--out", metavar="FILE.json", help="The report. Unset: calibration-TIME.json"),
     ] = None,
 ) -> None:
-    """Measure offsets, noise, drift and this computer's margin. This transmits."""
+    """Measure the band, offsets, noise, drift and this computer's margin. This transmits."""
     from ..config import load_config, parse_overrides
 
     config, now = load_config(source, parse_overrides(changes or [])), datetime.now(UTC)

@@ -18,6 +18,7 @@ from ..errors import RunError
 from ..station.link.frames import FrameLayout
 from ..station.link.ris import open_surface
 from ..station.sync.synchroniser import Synchroniser
+from .listening import BandReport, listen
 from .margin import Margin, measure_margin
 from .rig import check_rig, open_radios, pilots_only
 
@@ -54,6 +55,7 @@ class Calibration:
         margin: None without radios that keep real time.
         radios: What the front end said of itself, and each transmitter's offsets.
         failures: What ended each earlier attempt.
+        band: What was heard before any transmitter sent.
     """
 
     transmitters: list[TransmitterReport]
@@ -67,6 +69,7 @@ class Calibration:
     margin: Margin | None = None
     radios: dict[str, Any] = field(default_factory=dict)
     failures: tuple[str, ...] = ()
+    band: BandReport | None = None
 
 
 def _db(power: float) -> float:
@@ -180,17 +183,20 @@ def _measure(config: Config, front_end: FrontEnd, attempt: int) -> Calibration:
 
 
 def calibrate(config: Config) -> Calibration:
-    """Transmit pilots from each radio, with the RIS left as it is, and report on the rig.
+    """Listen, send pilots from each radio with the RIS left as it is, and report on the rig.
 
     Streams that lose samples get longer buffers, so that the computer's delays can be measured.
     """
     check_rig(config)
-    failures: list[str] = []
+    failures, band = list[str](), None
     with open_surface(config.ris) as surface, ExitStack() as opened:
         front_end = opened.enter_context(open_radios(config, surface))
         for attempt in range(config.radios.retries + 1):
             try:
-                return replace(_measure(config, front_end, attempt), failures=tuple(failures))
+                rate_hz, rx = config.radios.sample_rate_hz, config.scene.rx_antennas
+                band = band or listen(front_end, rate_hz, rx, attempt)
+                found = _measure(config, front_end, attempt)
+                return replace(found, failures=tuple(failures), band=band)
             except (FrameError, StreamError) as error:
                 failures.append(str(error).rstrip("."))
                 too_slow = isinstance(error, XrunError)
@@ -201,4 +207,5 @@ def calibrate(config: Config) -> Calibration:
                 config = change_config(config, {"radios.buffer_s": longer})
                 opened.close()
                 front_end = opened.enter_context(open_radios(config, surface))
-    raise RunError(f"Calibration failed: {failures[-1]}.")
+    heard = f" {band.summary()}." if band else ""
+    raise RunError(f"Calibration failed: {failures[-1]}.{heard}")

@@ -91,9 +91,10 @@ class Code(Enum):
         "Antenna {antenna} has {level_db:.0f} dB more noise than the quietest, so it counts for "
         "less."
     )
-    DAMAGED_SYMBOLS = (
-        "{count} of the payload's OFDM symbols held more than signal and noise, so they were "
-        "sent again."
+    SYMBOLS_DAMAGED = "Some of the payload held more than signal and noise, and was sent again."
+    SYMBOLS_STILL_DAMAGED = (
+        "{count} of the payload's OFDM symbols held more than signal and noise each time that they "
+        "were sent, so its error may be above the prediction."
     )
     COMPRESSION = (
         "Device {device}'s amplifier compresses: at full power its distortion is {sdr_db:.0f} dB "

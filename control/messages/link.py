@@ -1,10 +1,12 @@
 """How the link is adapted to the band, the amplifiers and the SNR, from round to round."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...dsp.arrays import ComplexArray, RealArray
+from ...dsp.channel.estimation import Estimate
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,12 @@ class LinkState:
     def back_off_db(self, device: int) -> float:
         """Return how far below its power limit a device sends."""
         return self.amplifiers[device].back_off_db if device in self.amplifiers else 0.0
+
+    def applied_to(self, estimate: Estimate, devices: Sequence[int]) -> Estimate:
+        """Return some devices' channels at the antennas as the receiver sees them."""
+        amplitudes = 10 ** (-np.array([self.back_off_db(device) for device in devices]) / 20)
+        identity = np.eye(estimate.G.shape[1], dtype=complex)
+        return estimate.behind(identity if self.whitener is None else self.whitener, amplitudes)
 
     def change_since(self, earlier: "LinkState", device: int, rx: int) -> ComplexArray | None:
         """Return the matrix that turns a device's channel from then to now; None for no change."""

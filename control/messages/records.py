@@ -189,6 +189,7 @@ class FrameCapture:
         erased: Its OFDM symbols of data that other users' packets hit, numbered from 0.
         resent: The captures in which those were sent again.
         rows: In such a capture, the first transmission's number for each OFDM symbol of data.
+        noise: Its covariance on each subcarrier, shape (WIDTH, rx, rx), if they differ.
     """
 
     frame: Frame
@@ -199,11 +200,19 @@ class FrameCapture:
     erased: IntArray | None = None
     resent: tuple["FrameCapture", ...] = ()
     rows: IntArray | None = None
+    noise: ComplexArray | None = None
 
     def delivered(self) -> tuple[IntArray, IntArray]:
         """Return the symbols that a retransmission has delivered, and where it holds each."""
         assert self.rows is not None
         return clean_copies(self.rows, self.rows[:0] if self.erased is None else self.erased)
+
+    def undelivered(self) -> IntArray:
+        """Return the symbols that were hit, and that no retransmission has delivered."""
+        missing = np.zeros(0, int) if self.erased is None else self.erased
+        for resent in self.resent:
+            missing = np.setdiff1d(missing, resent.delivered()[0])
+        return missing
 
     def streams(self, antennas: int) -> list[int]:
         """Return the senders' streams of pilots, given how many antennas a device has."""
@@ -252,6 +261,8 @@ class Uplink:
             if not set(frame.streams) <= set(again.streams):
                 raise FrameError("a device is missing from the symbols that were sent again")
             patch(frame, symbols, again.only(frame.streams), places, amplitudes)
+        if capture.noise is not None:
+            frame = frame.in_noise(capture.noise)
         if capture.erased is None or capture.resent:
             return frame
         return with_erasures(frame, capture.erased)

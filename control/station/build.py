@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...dsp.arrays import IntArray
 from ...dsp.channel.estimation import Estimate
 from ...dsp.channel.sounding import Plan, plan_sounding
 from ...firmware_ris import Panel
@@ -126,7 +127,8 @@ def live_station(
         selection = Selection(selection_stage(config), count, scene.devices, config.seed)
     pool = LivePool(devices, selection, stages.scheme, scene.rx_antennas)
 
-    estimator = _estimator(config, stages, panel, plan, error_model)
+    told = error_model and GivenEstimates(error_model, _single_groups(panel), at_antennas=True)
+    estimator = _estimator(config, stages, panel, plan, told)
     basis, by_stage = basis_of(config, panel), designs_by_stage(config)
     stage = design_stage(config)
     designer = LiveDesigner(stage, config.design, panel.states, basis, by_stage, config.seed)
@@ -145,9 +147,9 @@ def recorded_parts(played: Round, config: Config, stages: NamedStages) -> Parts:
         return nullcontext(RecordedRadio(uplink, audit, played.repeat, link, context))
 
     measured = uplink.sounding is not None and stages.estimator is not None
-    given = None if measured else lambda _devices: _recorded_estimates(uplink)
+    recorded = GivenEstimates(lambda _: _recorded_estimates(uplink), _single_groups(played.panel))
     plan = sounding_plan(config, played.panel, drifts=False)
-    estimator = _estimator(config, stages, played.panel, plan, given)
+    estimator = _estimator(config, stages, played.panel, plan, None if measured else recorded)
     pool, designer = RecordedPool(played), RecordedDesigner(uplink)
     parts = _parts(config, stages, played.panel, pool, open_radio, estimator, designer)
     by_chance = audit is not None and audit.reason == "random"
@@ -256,13 +258,17 @@ def _sounder(config: Config, sync: Synchroniser, ris: Surface) -> Sounder:
     return Sounder(sync, ris, config.radios, *antennas, timed, check)
 
 
+def _single_groups(panel: Panel) -> IntArray:
+    return np.where(live_elements(panel), np.arange(panel.elements), -1)
+
+
 def _estimator(
-    config: Config, stages: NamedStages, panel: Panel, plan: Plan, given: ErrorModel | None
+    config: Config, stages: NamedStages, panel: Panel, plan: Plan, given: GivenEstimates | None
 ) -> ChannelEstimator:
     if not stages.scheme.traits.coherent:
         return NO_ESTIMATES
     if given is not None:
-        return GivenEstimates(given, np.where(live_elements(panel), np.arange(panel.elements), -1))
+        return given
     assert stages.estimator is not None
     settings, tx = config.sounding, config.scene.tx_antennas
     common = stages.estimator, plan, Basis.of(panel), tx, _always_wideband(config)

@@ -147,7 +147,9 @@ class Reader:
                 raise TraceError(f"/{at}/rows is missing")
             again = self._capture(at, self._file.json(f"{at}/plan"), WIDTH * len(rows), part)
             resent.append(replace(again, rows=rows))
-        return FrameCapture(frame, iq, senders, pieces, part, erased, tuple(resent))
+        rx = self._scene.rx_antennas
+        noise = self._optional(f"{group}/noise", complex, WIDTH, rx, rx)
+        return FrameCapture(frame, iq, senders, pieces, part, erased, tuple(resent), noise=noise)
 
     def _data_symbols(self, name: str, frame: Frame) -> IntArray | None:
         numbers, count = self._optional(name, int, None), frame.capacity // WIDTH

@@ -118,7 +118,7 @@ def _air(played: Round, uplink: Uplink) -> Iterator[dict[str, Any]]:
         if record:
             yield _arrays(group, record)
     for number, burst in enumerate(bursts, 1):
-        yield _arrays(f"audit/burst-{number:03d}", burst)
+        yield _capture(f"audit/burst-{number:03d}", burst)
     for number, part in enumerate(uplink.later, 2):
         yield _under(f"part-{number:03d}", _aiming(part) | _capture("payload", part.payload))
     if repeat:

@@ -20,7 +20,7 @@ from ..waveform.frame import CARRIERS, FFT_SIZE, WIDTH, Frame, demodulate, pilot
 FRAME = Frame.of_pilots(1, 8)
 BACK_OFFS_DB = np.arange(0.0, 20.1, 0.5)
 
-_KNOTS = np.array([0.35, 0.7, 1.05, 1.4, 1.8, 2.6])  # In RMS amplitudes. G is 1 up to the first.
+_KNOTS = np.array([0.2, 0.45, 0.75, 1.05, 1.4, 1.8, 2.6])  # In RMS amplitudes; G is 1 below them.
 _OVERSAMPLING = 4
 _IN_BAND = 0.8  # The share of the distortion that falls on the subcarriers.
 _FALSE_ALARM = 1e-5
@@ -53,7 +53,9 @@ def _moments() -> tuple[RealArray, RealArray]:
     return means, (centred * density) @ centred.swapaxes(1, 2)
 
 
-def measure_distortion(iq: ComplexArray, start: int, hit: BoolArray) -> tuple[RealArray, float]:
+def measure_distortion(
+    iq: ComplexArray, start: int, hit: BoolArray, thermal: float
+) -> tuple[RealArray, float]:
     """Return the distortion over the signal at each of BACK_OFFS_DB, and the burst's SNR.
 
     The distortion is 0 unless it stands out of the noise. The SNR is that of all antennas together.
@@ -61,6 +63,7 @@ def measure_distortion(iq: ComplexArray, start: int, hit: BoolArray) -> tuple[Re
     Args:
         iq: A capture (rx, n) of `FRAME`, sent at full power.
         hit: Its OFDM symbols that are not to be used.
+        thermal: The noise of a data symbol on one antenna, or 0 to take all that the fit leaves.
     """
     seen = np.empty((len(iq), FRAME.sections, FRAME.pilot_symbols * WIDTH), complex)
     seen[..., FRAME.slots[0]] = demodulate(iq, FRAME, start)[0][:, :, 0]
@@ -81,7 +84,7 @@ def measure_distortion(iq: ComplexArray, start: int, hit: BoolArray) -> tuple[Re
     knots = inverse @ pull
     explained, freedom = np.vdot(pull, knots).real, (len(combined) - 1) * (WIDTH - 1) - len(knots)
     noise = max(np.vdot(rows[0], rows[0]).real - explained, 1e-12 * strength.sum()) / freedom
-    snr = float(strength.mean() / noise)
+    snr = float(strength.mean() / (thermal or noise))
     if explained < noise * scipy.special.gammainccinv(len(knots), _FALSE_ALARM):
         return np.zeros(len(BACK_OFFS_DB)), snr
 

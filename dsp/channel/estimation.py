@@ -40,6 +40,13 @@ class Estimate:
         own = {name: getattr(self, name)[rows] for name in ("H_d", "H_r", "var_d", "var_r")}
         return replace(self, **own)
 
+    def behind(self, matrix: ComplexArray, amplitudes: RealArray) -> "Estimate":
+        """Return the estimate behind a matrix over the antennas, with each device turned down."""
+        power, scale = float(np.sum(np.abs(matrix) ** 2)) / len(matrix), amplitudes[:, None, None]
+        links = matrix @ self.H_d * scale, self.H_r * scale, self.G @ matrix.conj().T
+        variances = self.var_d * power * amplitudes**2, self.var_r * amplitudes**2
+        return Estimate(*links, *variances, self.var_g * power, self.noise)
+
 
 def _element_snr(cascades: ComplexArray, variance: float) -> RealArray:
     """Return each term's energy over `variance`, drawn towards their mean when it is noisy."""

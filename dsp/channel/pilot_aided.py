@@ -18,6 +18,7 @@ from .filters import equalise_filters
 _ORDERS = 3  # A parabola across the band covers mild multipath and a residual delay.
 _FALSE_ALARM = 1e-6
 _ABRUPT = 12  # Sections within which lost samples take the pilots away.
+_LEAST_NOISE = 0.003  # On a subcarrier, over the mean.
 _STILL = 5.0  # The log odds that a channel does not change within a frame, but for its phase.
 
 
@@ -76,6 +77,8 @@ class Tracked:
         noise: Each antenna's noise power before it was scaled, shape (rx,).
         start: The sample of the capture from which the delays in `gains` count.
         erased: The OFDM symbols of data that a packet hit, shape (blocks, block_symbols).
+        whiteners: If the noise has unit power only as a mean over the band, the matrix that whitens
+            it on each subcarrier; shape (WIDTH, rx, rx).
     """
 
     frame: Frame
@@ -87,6 +90,32 @@ class Tracked:
     noise: RealArray
     start: int = 0
     erased: BoolArray | None = None
+    whiteners: ComplexArray | None = None
+
+    def in_noise(self, covariances: ComplexArray) -> "Tracked":
+        """Return the frame with whiteners for this noise (WIDTH, rx, rx), as measured in silence.
+
+        What the pilots show beyond it, and the channels' error, are taken to be white.
+        """
+        scaled = covariances / np.sqrt(np.outer(self.noise, self.noise))
+        beyond = np.maximum(1 - np.diagonal(scaled.mean(axis=0)).real, 0) + self.error_var.sum()
+        factor = np.linalg.cholesky(scaled + np.diag(beyond + _LEAST_NOISE))
+        return replace(self, whiteners=np.linalg.inv(factor).astype(np.complex64))
+
+    def covariances(self) -> ComplexArray:
+        """Return the noise's covariance on each subcarrier, before the antennas were scaled."""
+        if self.whiteners is None:
+            return np.tile(np.diag(self.noise).astype(complex), (WIDTH, 1, 1))
+        factors = np.sqrt(self.noise)[:, None] * np.linalg.inv(self.whiteners.astype(complex))
+        return np.asarray(factors @ factors.conj().swapaxes(1, 2))
+
+    def whitened(self, gains: ComplexArray) -> ComplexArray:
+        """Return gains (..., WIDTH, rx, K) as they are behind the whiteners."""
+        return gains if self.whiteners is None else self.whiteners @ gains
+
+    def unwhitened(self, weights: ComplexArray) -> ComplexArray:
+        """Return combiners (..., WIDTH, K, rx) for whitened gains as ones for `data`."""
+        return weights if self.whiteners is None else weights @ self.whiteners
 
     def only(self, streams: Sequence[int]) -> "Tracked":
         """Return the channels of some streams, as if the others had been silent."""

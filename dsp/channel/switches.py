@@ -16,7 +16,7 @@ import scipy.special
 
 from ..arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ..sync.detection import FrameError
-from ..waveform.frame import SYMBOL
+from ..waveform.frame import SYMBOL, Frame
 from .steps import Steps, first_frame, pooled_pilots
 from .timetable import RATE_ERROR, Timetable
 
@@ -138,7 +138,12 @@ def _check_labels(evidence: RealArray, switches: BoolArray, markers: int) -> Non
 
 
 def find_switches(
-    iq: ComplexArray, timetable: Timetable, times_s: RealArray, devices: Sequence[int], tx: int
+    iq: ComplexArray,
+    timetable: Timetable,
+    times_s: RealArray,
+    devices: Sequence[int],
+    tx: int,
+    hit: BoolArray | None = None,
 ) -> Cuts:
     """Find the switches in a capture of the long burst, and cut a frame from between each two.
 
@@ -146,6 +151,8 @@ def find_switches(
         iq: Shape (rx, n). The burst may lie anywhere in it, so as many samples as it is longer
             are dropped from each end of the burst. Count them in the plan's uncertainty.
         times_s: When each row of the codebook began, by the controller's clock and from any origin.
+        hit: The burst's OFDM symbols that packets hit. They must have been mended, which can move a
+            switch, so a step near them is no fault, and no cut holds one.
 
     Raises:
         FrameError: The capture misses a part of the play, the panel's effect cannot be seen, or a
@@ -172,19 +179,41 @@ def find_switches(
     times = (np.asarray(times_s, float) - times_s[0]) / bin_s
     steps = Steps(pilots, tx, dwell)
     first, last = _steady_bins(steps, timetable, times, dwell, settle)
+    spoilt = _spoilt_sections(hit, frame, origin - spare // 2, steps.bins * pool)
+    mended = np.asarray(spoilt.reshape(-1, pool).any(axis=1))
     if (short := (last - first) * pool < max(frame.sections, 2 * pool)).any():
         raise FrameError(
             f"timed sounding has no steady frame in row {short.argmax() + 1}, "
             "as two switches came too close together"
         )
-    each_seen = _check_rows(steps, first, last, timetable, _run(dwell - settle))
-    middles = (first + last)[rows.start - 1 : rows.stop - 1] * pool
-    starts = origin + section * ((middles - frame.sections) // 2)
+    each_seen = _check_rows(steps, first, last, timetable, _run(dwell - settle), mended)
+    first, last = (pool * ends[rows.start - 1 : rows.stop - 1] for ends in (first, last))
+    starts = origin + section * _clean_frames(first, last, spoilt, frame.sections)
     # The burst is periodic, so a frame's length from any section on holds each section once.
     places = np.arange(-_MARGIN, frame.samples + _MARGIN) + origin - starts[:, None]
     return Cuts(
         iq[:, starts[:, None] + places % frame.samples].transpose(1, 0, 2).copy(), starts, each_seen
     )
+
+
+def _spoilt_sections(hit: BoolArray | None, frame: Frame, first: int, count: int) -> BoolArray:
+    """Return which of so many sections, from about this sample of the burst on, were hit."""
+    if hit is None:
+        return np.zeros(count, bool)
+    sections = np.asarray(hit.reshape(-1, frame.period).any(axis=1))
+    return sections[round(first / frame.samples) * frame.sections :][:count]
+
+
+def _clean_frames(first: IntArray, last: IntArray, spoilt: BoolArray, sections: int) -> IntArray:
+    """Return the first section of a clean frame in each span, as near its middle as can be."""
+    starts = (first + last - sections) // 2
+    dirty = np.convolve(spoilt, np.ones(sections), "valid") > 0
+    for row in np.flatnonzero(dirty[starts]):
+        clean = first[row] + np.flatnonzero(~dirty[first[row] : last[row] - sections + 1])
+        if not clean.size:
+            raise FrameError(f"interference hid all of configuration {row + 1}")
+        starts[row] = clean[np.abs(clean - starts[row]).argmin()]
+    return np.asarray(starts)
 
 
 def _steady_bins(
@@ -220,7 +249,7 @@ def _steady_bins(
 
 
 def _check_rows(
-    steps: Steps, first: IntArray, last: IntArray, timetable: Timetable, run: int
+    steps: Steps, first: IntArray, last: IntArray, timetable: Timetable, run: int, mended: BoolArray
 ) -> bool:
     """Raise if a row is unlike itself, or like the one before it. Return `Cuts.each_seen`."""
     switches, holds = (kind[2:-1] for kind in _changes(timetable.codebook))
@@ -238,6 +267,8 @@ def _check_rows(
     late = steps.energy(starts - 1, starts, starts, np.minimum(starts + run, last[1:]))
     energy = np.r_[within @ judge.weights, np.minimum(early @ judge.weights, late @ judge.weights)]
     extra = (judge.evidence(energy) > _EXTRA) & (energy > _FAINT * judge.switched)
+    doubtful = scipy.ndimage.binary_dilation(mended, iterations=run + 1)
+    extra &= ~np.r_[doubtful[cut], doubtful[ends] | doubtful[starts]]
     if extra.any():
         culprit = np.r_[row, 1 : len(first)][extra][0] + 1
         raise FrameError(f"timed sounding saw an unplanned switch in row {culprit}")
@@ -252,4 +283,4 @@ def _check_rows(
     missed = switches & (across @ judge.weights < np.clip(unmoved, rare, least))
     if missed.any():
         raise FrameError(f"timed sounding saw no switch to row {missed.argmax() + 2}")
-    return bool(sees_extra and unmoved < least and (switches | holds).all())
+    return bool(sees_extra and unmoved < least and not mended.any() and (switches | holds).all())

@@ -12,13 +12,15 @@ import scipy.fft
 import scipy.ndimage
 
 from ..arrays import BoolArray, ComplexArray, RealArray
-from ..waveform.frame import CARRIERS, FFT_SIZE, SYMBOL
+from ..waveform.frame import CARRIERS, FFT_SIZE, OCCUPANCY, SYMBOL
 from .tones import Tone, cancel_tones
 
 _IDLE_SHARE = 0.15  # The band is taken to be free of packets for at least this share of the time.
 _PACKET = 2.5  # A block with this many times the power of the quieter ones holds a packet.
 _TOLERANCE = 1.15  # Noise that is this uneven costs under 0.1 dB.
 _DYNAMIC_RANGE = 1e-8
+_UNEVEN = 1.5  # Of the strongest subcarrier's noise over a quiet one's.
+_MOST_SHAPED = 8  # With more antennas, a null over the whole band costs next to nothing.
 
 
 def _quiet_blocks(blocks: ComplexArray) -> BoolArray:
@@ -52,6 +54,10 @@ def _whitener(covariance: ComplexArray, samples: int) -> ComplexArray | None:
         return None
     gains = np.where(white, 1, np.sqrt(values[white].mean() / values))
     return np.asarray((vectors * gains) @ vectors.conj().T)
+
+
+def _after(covariance: ComplexArray, whitener: ComplexArray | None) -> ComplexArray:
+    return covariance if whitener is None else whitener @ covariance @ whitener.conj().T
 
 
 def whitened(iq: ComplexArray, whitener: ComplexArray | None) -> ComplexArray:
@@ -107,18 +113,29 @@ class Silence:
         return cls(noise, _covariance(noise), tones, float(loud.mean()), level, coarse)
 
     def _samples(self) -> int:
-        return self.noise.shape[1] * len(CARRIERS)
+        return int(self.noise.shape[1]) * len(CARRIERS)
 
     def is_white_after(self, whitener: ComplexArray | None) -> bool:
         """Return whether an earlier whitener still serves."""
         if self.coarse:
             return True
-        after = self.covariance
-        if whitener is not None:
-            after = whitener @ after @ whitener.conj().T
-        values = np.linalg.eigvalsh(after)
+        values = np.linalg.eigvalsh(_after(self.covariance, whitener))
         allowed = _chance_spread(len(values), self._samples()) * _TOLERANCE
         return bool(values[-1] <= max(values[0], _DYNAMIC_RANGE * values[-1]) * allowed)
+
+    def power_after(self, whitener: ComplexArray | None) -> float:
+        """Return the noise's mean power on the data subcarriers, behind a whitener."""
+        return float(np.trace(_after(self.covariance, whitener)).real / len(self.covariance))
+
+    def spectrum_after(self, whitener: ComplexArray | None) -> ComplexArray | None:
+        """Return a data symbol's covariance on each subcarrier; None if they are much alike."""
+        if self.coarse or len(self.noise) > _MOST_SHAPED:
+            return None
+        rows = _subcarriers(self.noise).transpose(2, 0, 1).astype(complex)
+        each = _after(rows @ rows.conj().swapaxes(1, 2) / rows.shape[2], whitener) * OCCUPANCY
+        powers = np.trace(each, axis1=1, axis2=2).real
+        chance = 1 + 6 / np.sqrt(rows[0].size)
+        return each if powers.max() > _UNEVEN * chance * np.quantile(powers, 0.25) else None
 
     def whitener(self) -> ComplexArray | None:
         """Return W; None if the noise is white."""

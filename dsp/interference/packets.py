@@ -26,8 +26,8 @@ _FALSE_ALARM = 1e-6
 # Phase noise, multipath and amplifiers leak some of the signal into those two parts. In a single
 # symbol that reaches this many times its usual share, and it is taken to be at least the next.
 _LEAKAGE_PEAK = 12.0
-_LEAST_LEAKAGE = np.array([3e-4, 3e-3])
-_LONE_SUBCARRIER = 0.25  # Of a symbol's power.
+_LEAST_LEAKAGE = np.array([1e-5, 3e-3])
+_LONE_SUBCARRIER = 0.15  # Of a symbol's power.
 _LEAST_CLEAN = 0.3  # The share of the pilots from which the others are mended.
 _BLANKED_BLOCK, _BLANKED_OVER = 32, 4.0
 
@@ -47,6 +47,11 @@ class SymbolPowers(NamedTuple):
 
     total: RealArray
     empty: RealArray
+
+    @property
+    def level(self) -> float:
+        """The power of a usual symbol."""
+        return float(np.sort(self.total)[len(self.total) // 2])
 
     @classmethod
     def of(cls, symbols: ComplexArray) -> "SymbolPowers":
@@ -80,21 +85,32 @@ class PacketDetector:
         shares = (powers.empty - self.usual[:, None]) / (powers.total + 1e-35)
         return np.asarray(np.sort(shares, axis=1)[:, len(powers.total) // 3])
 
-    def hits(self, symbols: ComplexArray, powers: SymbolPowers, leakage: RealArray) -> BoolArray:
-        """Return which symbols were hit. Beside a hit, half of the evidence is enough."""
+    def sees_only_noise(self, powers: SymbolPowers) -> bool:
+        """Return whether no symbol has more in its empty parts than noise can make."""
+        return bool((powers.empty <= self.most[:, None]).all())
+
+    def hits(
+        self, symbols: ComplexArray, powers: SymbolPowers, leakage: RealArray, beside: BoolArray
+    ) -> BoolArray:
+        """Return which symbols were hit. Next to a hit, half of the evidence is enough.
+
+        Args:
+            beside: Whether a packet is on the air just before the first, and just after the last.
+        """
         leaked = np.outer(_LEAKAGE_PEAK * np.maximum(leakage, _LEAST_LEAKAGE), powers.total)
         allowed = (self.most - self.usual)[:, None] + leaked + 1e-35
         evidence = ((powers.empty - self.usual[:, None]) / allowed).max(axis=0)
-        if not (sure := evidence > 1).any():
+        sure: BoolArray = evidence > 1
+        if not (sure.any() or beside.any()):
             return sure
         # A carrier that lies on a subcarrier shows only where it starts and ends.
         spectra = np.sum(np.abs(scipy.fft.fft(symbols[..., _WINDOW])[..., CARRIERS]) ** 2, axis=0)
-        lone = spectra.max(axis=1) > _LONE_SUBCARRIER * spectra.sum(axis=1)
-        lone &= lone.mean() < 0.5  # Otherwise it is the devices' signal that is narrow.
-        return np.asarray(scipy.ndimage.binary_propagation(sure, mask=(evidence > 0.5) | lone))
+        likely = (evidence > 0.5) | (spectra.max(axis=1) > _LONE_SUBCARRIER * spectra.sum(axis=1))
+        seeds = np.r_[beside[0], sure, beside[1]]
+        return np.asarray(scipy.ndimage.binary_propagation(seeds, mask=np.pad(likely, 1))[1:-1])
 
 
-def mend_pilots(symbols: ComplexArray, hit: BoolArray, frame: Frame, first: int = 0) -> int | None:
+def mend_pilots(symbols: ComplexArray, hit: BoolArray, frame: Frame, first: int = 0) -> bool:
     """Overwrite each pilot symbol that was hit by what the nearest clean section shows.
 
     Args:
@@ -102,7 +118,7 @@ def mend_pilots(symbols: ComplexArray, hit: BoolArray, frame: Frame, first: int 
             alone may repeat.
 
     Returns:
-        The longest distance to such a section, in samples; None if too few pilots are clean.
+        False if too few pilots are clean for that.
     """
     section, place = np.divmod(first + np.arange(len(hit)), frame.period)
     targets, sources = [], []
@@ -111,18 +127,18 @@ def mend_pilots(symbols: ComplexArray, hit: BoolArray, frame: Frame, first: int 
             continue
         clean, spoilt = own[~hit[own]], own[hit[own]]
         if len(clean) < _LEAST_CLEAN * len(own):
-            return None
+            return False
         targets.append(spoilt)
         sources.append(clean[np.searchsorted((clean[1:] + clean[:-1]) / 2, spoilt)])
     if not targets:
-        return 0
+        return True
     target, source = np.concatenate(targets), np.concatenate(sources)
     grid = pilot_grid(frame).reshape(frame.sections, -1, WIDTH)
     wanted, seen = (grid[section[one] % frame.sections, place[one]] for one in (target, source))
     spectra = scipy.fft.fft(symbols[:, source, _WINDOW])
     spectra[..., CARRIERS] *= wanted / seen
     symbols[:, target] = scipy.fft.ifft(spectra)[..., (np.arange(SYMBOL) - REACH) % FFT_SIZE]
-    return int(np.abs(target - source).max()) * SYMBOL
+    return True
 
 
 def blank_packets(iq: ComplexArray, burst: int) -> ComplexArray:

@@ -79,7 +79,8 @@ class _Fit:
         steps = np.sum(self.envelopes[1:] * self.envelopes[:-1].conj(), axis=2).T
         reach = 2 * self.smoothing
         smooth = scipy.ndimage.gaussian_filter1d(steps, reach, axis=1, mode="nearest")
-        return np.pad(np.angle(smooth), ((0, 0), (1, 0)), "edge") / (2 * np.pi * SYMBOL)
+        turns: RealArray = np.pad(np.angle(smooth), ((0, 0), (1, 0)), "edge") / (2 * np.pi)
+        return turns / SYMBOL
 
 
 def _carriers(frequencies: RealArray, blocks: slice) -> ComplexArray:
@@ -128,20 +129,22 @@ def _waveform(frequencies: RealArray, envelopes: ComplexArray) -> ComplexArray:
 
 @dataclass(frozen=True)
 class _Blocks:
-    """A capture (rx, blocks, SYMBOL), which of its blocks are OFDM symbols, and which are whole."""
+    """A capture (rx, blocks, SYMBOL), and which blocks are OFDM symbols, and not padded."""
 
     samples: ComplexArray
     symbols: BoolArray
     whole: BoolArray
+    noise: float | None
 
     def weights(self, rest: ComplexArray) -> _Weights:
         """Weigh each block by the power that a fit leaves in it, so a packet hardly counts."""
         power, prefix = _power(rest), np.zeros(len(self.symbols))
-        noise = float(np.quantile(power[self.whole & ~self.symbols], 0.25))
+        noise = self.noise or float(np.quantile(power[self.whole & ~self.symbols], 0.25))
         noise = max(noise, 1e-9 * float(power.max()), 1e-35)
         if self.symbols.any():
             left = _power(prefix_differences(rest[:, self.symbols]))
-            prefix[self.symbols] = 1 / np.maximum(left, max(np.quantile(left, 0.4), 2 * noise))
+            least = max(float(np.quantile(left, 0.4)), 2 * noise)
+            prefix[self.symbols] = 1 / np.maximum(left, least)
         return _Weights(self.whole / np.maximum(power, noise), prefix, noise)
 
     def fit(self, frequencies: RealArray, weights: _Weights) -> _Fit:
@@ -236,7 +239,7 @@ def _strongest_line(rest: ComplexArray) -> float | None:
     It must do so in both halves of them, as a narrowband packet is no tone.
     """
     power = _power(rest)
-    weights = 1 / np.maximum(power, max(np.quantile(power, 0.25), 1e-35))
+    weights = 1 / np.maximum(power, np.quantile(power, 0.25) + 1e-35)
     rows = (rest * (weights / weights.max())[:, None]).reshape(len(rest), -1)
     length = rows.shape[1] // 2
     halves = rows[:, : 2 * length].reshape(len(rest), 2, length) * np.hanning(length)
@@ -257,7 +260,11 @@ def _strongest_line(rest: ComplexArray) -> float | None:
 
 
 def cancel_tones(
-    iq: ComplexArray, silent: int, known: Sequence[float] = (), symbols: range = range(0)
+    iq: ComplexArray,
+    silent: int,
+    known: Sequence[float] = (),
+    symbols: range = range(0),
+    noise: float | None = None,
 ) -> tuple[ComplexArray, list[Tone]]:
     """Return a capture without its tones, and the tones. A DC offset alone is left as it is.
 
@@ -266,13 +273,14 @@ def cancel_tones(
         silent: In so many samples at its start no device sends. New tones are looked for there.
         known: The frequencies of the last capture's tones.
         symbols: The first sample of each OFDM symbol, if that is known.
+        noise: The noise's power, if that is known.
     """
     before = -symbols.start % SYMBOL
     padded = np.pad(iq, ((0, 0), (before, -(before + iq.shape[1]) % SYMBOL)))
     samples = padded.reshape(len(iq), -1, SYMBOL)
     firsts = SYMBOL * np.arange(samples.shape[1]) - before
     whole = (firsts >= 0) & (firsts + SYMBOL <= iq.shape[1])
-    blocks = _Blocks(samples, (firsts >= symbols.start) & (firsts < symbols.stop), whole)
+    blocks = _Blocks(samples, (firsts >= symbols.start) & (firsts < symbols.stop), whole, noise)
     searched = np.flatnonzero(whole & (firsts + SYMBOL <= silent))[-_LONGEST_SEARCH:]
 
     def steady(frequencies: Sequence[float]) -> RealArray:

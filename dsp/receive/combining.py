@@ -115,7 +115,8 @@ def soft_estimates(frame: Tracked, amplitudes: RealArray) -> Soft:
     The MMSE estimate of a sum is the sum of these estimates, so `amplitudes @ symbols` is the
     tracked combiner: the paper's closed-form b, solved from this frame's pilots.
     """
-    gains, identity = frame.gains * amplitudes.astype(np.float32), np.eye(len(amplitudes))
+    gains = frame.whitened(frame.gains * amplitudes.astype(np.float32))
+    identity = np.eye(len(amplitudes))
     covariance: ComplexArray
     if is_crowded(gains):
         weights, error = combiners(gains)
@@ -126,7 +127,7 @@ def soft_estimates(frame: Tracked, amplitudes: RealArray) -> Soft:
     most = np.abs(identity - covariance).sum(axis=-1)
     ceiling = most**2 + diagonal(covariance) - (np.abs(covariance) ** 2).sum(axis=-1)
     return Soft(
-        symbols=serialise((weights @ frame.data) * frame.turn.conj()),
+        symbols=serialise((frame.unwhitened(weights) @ frame.data) * frame.turn.conj()),
         error_var=error.mean(axis=(0, 1)),
         ceiling=ceiling.mean(axis=(0, 1)),
     )
@@ -153,8 +154,7 @@ def tracked_gain(frame: Tracked, amplitudes: RealArray) -> float:
     It is below 1, as an MMSE estimate is drawn towards 0.
     """
     blocks = slice(None, None, -(-len(frame.gains) // 2))
-    subcarriers = slice(None) if frame.frame.wideband else slice(2, None, 4)
-    gains = frame.gains[blocks, subcarriers] * amplitudes.astype(np.float32)
+    gains = frame.whitened(frame.gains[blocks] * amplitudes.astype(np.float32))
     turned = amplitudes[:, None] * frame.turn[blocks]
     through = (hermitian(turned) @ combiners(gains)[0]) * (gains @ turned).swapaxes(2, 3)
     return float(through.real.sum(axis=3).mean() / (amplitudes @ amplitudes))

@@ -44,10 +44,10 @@ class _Stage:
         # Channel error leaves part of every stream behind, cancelled or not.
         floor = 1 + float(frame.error_var.sum())
         if fixed is None:
-            weights, error = combiners(gains, floor)
+            weights, error = combiners(frame.whitened(gains), floor)
             error = np.clip(floor * error, 1e-12, 1 - 1e-9)
             weights /= 1 - error[..., None]
-            return cls(frame, present, weights, (1 - error) / error)
+            return cls(frame, present, frame.unwhitened(weights), (1 - error) / error)
         row = frame.weights(fixed.f)
         row = row / np.linalg.norm(row)
         through = row @ gains + np.float32(1e-15)
@@ -78,7 +78,8 @@ def stage_sinrs(frame: Tracked, fixed: FixedCombiner | None) -> dict[int, float]
     Without a fixed order the strongest goes first, which maximises the lowest SINR.
     """
     blocks = slice(None, None, -(-len(frame.gains) // 2))
-    sample = replace(frame, gains=frame.gains[blocks, 2::4])
+    whiteners = None if frame.whiteners is None else frame.whiteners[2::4]
+    sample = replace(frame, gains=frame.gains[blocks, 2::4], whiteners=whiteners)
     left = list(frame.streams) if fixed is None else [s for s in fixed.order if s in frame.streams]
     result = {}
     while left:

@@ -320,7 +320,7 @@ class Impairments(Table):
     @property
     def needs_sensing(self) -> bool:
         """Whether there is interference, unequal noise, an amplifier or an LO leak to deal with."""
-        radios = (self, *self.devices) if self.enabled else ()
+        radios: list[Impairments | RadioImpairments] = [self, *self.devices] * self.enabled
         own = (x for one in radios for x in (one.saturation_db, one.amplifier_file, one.leak_dbc))
         troubled = any(value is not None for value in own)
         return troubled or self.interference.present or any(self.antenna_noise_db)

@@ -58,14 +58,21 @@ class ChannelEstimator(Protocol):
 
 @dataclass(frozen=True)
 class GivenEstimates:
-    """Is told the estimates: by the paper's error model, or by a round file."""
+    """Is told the estimates: by the paper's error model, or by a round file.
+
+    Attributes:
+        at_antennas: They know nothing of the whitening and the back-offs.
+    """
 
     told: Callable[[Sequence[int]], list[Estimate]]
     groups: IntArray
+    at_antennas: bool = False
 
     def estimate(self, radio: AirInterface, found: Acquisition, context: RoundContext) -> Csi:
         """See `ChannelEstimator.estimate`."""
         estimates, state = self.told(found.devices), context.state
+        if self.at_antennas:
+            estimates = [radio.link.applied_to(one, found.devices) for one in estimates]
         return Csi(
             found.devices, found.reflection, estimates, self.groups, state.known, state.memories
         )

@@ -7,9 +7,11 @@ and the packets. Each capture is then whitened, its tones are cancelled, the sym
 hit are found, and its pilots are mended. So all later stages see white, steady noise.
 """
 
+import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +21,10 @@ from ....dsp.interference.noise import Silence, whitened
 from ....dsp.interference.packets import PacketDetector, SymbolPowers, blank_packets, mend_pilots
 from ....dsp.interference.tones import Tone, cancel_tones
 from ....dsp.sync.detection import BusyBandError, FrameError, find_frame
-from ....dsp.waveform.frame import SYMBOL, Frame
+from ....dsp.waveform.frame import OCCUPANCY, SYMBOL, Frame
 from ...messages.findings import Code, Finding
 from ...messages.link import LinkState
-from .retry import MOST_RESENDS, MOST_RESENDS_IF_QUIET, SpoiltError
+from .retry import FEWEST_RESENDS, MOST_RESENDS, SpoiltError
 
 _LISTEN = 52 * SYMBOL
 _LONG_LISTEN_S, _LONG_LISTEN, _MOST_LISTENED = 0.03, 400 * SYMBOL, 1 << 23
@@ -31,7 +33,9 @@ _CHANGED = (
     2.5  # Silence with this many times the noise's power, or that far below it, is not noise.
 )
 _TRACE = 0.002  # Of packets, as a share of the time. With less, the band counts as free of them.
-_ALWAYS = 0.6
+_FREQUENT, _CROWDED = 0.05, 0.35
+_UNLUCKY = 1e-3
+_SECTIONS_AMID_PACKETS = 8
 _FIRST_LEAKAGE = np.array([0.003, 0.01])  # Until some bursts have shown it; see `PacketDetector`.
 _MOST_LEAKAGE = 0.02  # Amid packets, any more is taken to be theirs.
 _WORTH_NAMING = 4.0  # Times the noise.
@@ -42,12 +46,15 @@ class Expected(NamedTuple):
 
     Attributes:
         symbols: Which of the frame's; more than it has if it repeats.
+        switching: The RIS switches during them, which disturbs a symbol as a packet does.
+            Such an exchange is not made again.
         start: Where the first is in the capture, if a closed loop puts it there.
     """
 
     frame: Frame
     streams: Sequence[int]
     symbols: range
+    switching: bool
     start: int | None
 
 
@@ -63,12 +70,14 @@ class Band:
 
     Attributes:
         whitener: What each capture of this attempt passes.
-        mended_from: The longest distance from which the last capture's pilots were mended.
+        noise: The power of a data symbol's noise on one antenna, after that; 0 if unknown.
+        spectrum: Its covariance on each subcarrier, if they differ.
     """
 
     def __init__(self) -> None:
         self.whitener: ComplexArray | None = None
-        self.mended_from = 0
+        self.noise = 0.0
+        self.spectrum: ComplexArray | None = None
 
     @property
     def occupancy(self) -> float:
@@ -81,9 +90,27 @@ class Band:
         return self.occupancy > _TRACE
 
     @property
+    def has_tones(self) -> bool:
+        """Whether some are being cancelled."""
+        return False
+
+    def outlasting(self, frame: Frame) -> Frame:
+        """Return a frame of pilots, made long enough to outlast a packet if there are many."""
+        least = _SECTIONS_AMID_PACKETS if self.occupancy > _FREQUENT else 1
+        return replace(frame, sections=max(frame.sections, least))
+
+    @property
     def patience(self) -> int:
-        """How often what was hit is sent again."""
-        return MOST_RESENDS if self.has_packets else MOST_RESENDS_IF_QUIET
+        """How often what was hit is sent again. What chance cannot explain is the link's own."""
+        if not self.has_packets:
+            return FEWEST_RESENDS
+        by_chance = math.log(_UNLUCKY) / math.log(min(2 * self.occupancy, 0.9))
+        return min(FEWEST_RESENDS + math.ceil(by_chance), MOST_RESENDS)
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether packets fill so much of the time that they are the likely cause of a fault."""
+        return self.occupancy > _CROWDED
 
     def begin(self, link: LinkState) -> None:
         """Begin an attempt at a round. Its first capture may change the whitener."""
@@ -91,8 +118,12 @@ class Band:
     def restart(self) -> None:
         """Note that the streams start afresh, or that the receive gain has moved."""
 
-    def silence(self) -> tuple[int, int]:
-        """Return how many silent samples the next capture is to have before and after its burst."""
+    def silence(self, once: bool = False) -> tuple[int, int]:
+        """Return how many silent samples the next capture is to have before and after its burst.
+
+        Args:
+            once: The exchange cannot be made again.
+        """
         return 0, 0
 
     def condition(self, iq: ComplexArray, expected: Expected | int, spoilt: int) -> Conditioned:
@@ -130,13 +161,24 @@ def _unscreened(iq: ComplexArray, expected: Expected | int) -> Conditioned:
     )
 
 
-def _shows_packet(hit: BoolArray, powers: RealArray) -> bool:
-    """Return whether a hit adds power and then ends. Lost samples do neither."""
-    if hit.all():
+def _shows_packet(hit: BoolArray, powers: RealArray, loud_lead: bool) -> bool:
+    """Return whether something adds power, and the burst is in place after it.
+
+    Lost samples do not do that: they shift all that follows.
+    """
+    if hit.all() or not (hit.any() or loud_lead):
         return False
     usual = np.median(powers[~hit])
-    stronger, recovered = hit & (powers > 1.5 * usual), ~hit & (powers > 0.3 * usual)
-    return bool(stronger.any() and recovered[stronger.argmax() :].any())
+    stronger = np.r_[loud_lead, hit & (powers > 1.5 * usual)]
+    in_place = ~hit & (powers > 0.3 * usual)
+    return bool(stronger.any() and in_place[stronger.argmax() :].any())
+
+
+def _without_switches(hit: BoolArray, powers: RealArray) -> BoolArray:
+    """Return the hits but for single symbols that are no stronger than their neighbours."""
+    beside, level = np.pad(hit, 1), np.pad(powers, 1)
+    in_a_run = beside[:-2] | beside[2:]
+    return np.asarray(hit & (in_a_run | (powers > 2 * np.maximum(level[:-2], level[2:]))))
 
 
 def _decibels(level: float) -> float:
@@ -165,10 +207,14 @@ class SensedBand(Band):
         now = self._busy / max(self._watched, 1)
         return (self._earlier + now) / 2 if self._earlier > _TRACE else now
 
+    @property
+    def has_tones(self) -> bool:
+        return bool(self._tones)
+
     def begin(self, link: LinkState) -> None:
         self.whitener, self._earlier, self._settled = link.whitener, link.occupancy, False
         self._watched, self._busy, self._proven = 0, 0.0, False  # Counted in symbols.
-        self._leakages = deque([_FIRST_LEAKAGE], maxlen=8)
+        self._recent = deque[SymbolPowers](maxlen=8)
         self.restart()
 
     def restart(self) -> None:
@@ -176,7 +222,9 @@ class SensedBand(Band):
         self._tones: list[Tone] = []
         self._starts: dict[bool, int] = {}
 
-    def silence(self) -> tuple[int, int]:
+    def silence(self, once: bool = False) -> tuple[int, int]:
+        if once and self._listen and not self._settled:
+            self._listen = self.long_listen
         if self._tones:
             return self._listen or _LEAD_WITH_TONES, 2 * _SHORT
         return self._listen or _SHORT, _SHORT
@@ -193,18 +241,21 @@ class SensedBand(Band):
         start = self._start(iq, lead, tail, expected)
         first, count = lead + (start or 0), 0 if start is None else len(expected.symbols)
         iq = self._without_tones(iq, lead, range(first, first + count * SYMBOL, SYMBOL))
-        self._watch(iq[:, lead - _SHORT : lead], iq[:, -_SHORT:])
+        loud = self._watch(iq[:, lead - _SHORT : lead], iq[:, -tail:][:, :_SHORT])
         if start is not None:
             iq = iq.copy()
             symbols = iq[:, first : first + count * SYMBOL].reshape(len(iq), count, SYMBOL)
-            if (hit := self._screen(symbols, expected)) is not None:
+            if (hit := self._screen(symbols, expected, loud)) is not None:
                 return Conditioned(iq[:, lead:-tail], hit)
-            self._starts = {}
+            if not self.has_packets:  # It may be the frame that has moved.
+                self._starts = {}
         # A frame that is not found may just be too weak.
-        patience = MOST_RESENDS_IF_QUIET * self.has_packets if start is None else self.patience
+        patience = self.patience // 3 if start is None else self.patience
+        if expected.switching:
+            return Conditioned(iq[:, lead:-tail], np.full(len(expected.symbols), start is not None))
         if spoilt < patience:
             raise SpoiltError
-        if start is not None and self.has_packets:
+        if start is not None and self.is_crowded:
             raise self.busy_error()
         return _unscreened(iq[:, lead:-tail], expected)
 
@@ -221,24 +272,31 @@ class SensedBand(Band):
         self.heard, self._tones, self._listen, self._settled = heard, heard.tones, 0, True
         noise = whitened(heard.noise.reshape(len(silent), -1), self.whitener)
         blocks = noise.reshape(heard.noise.shape)
-        self._detector, self._floor = PacketDetector.trained(blocks), blocks.var(axis=2).mean()
+        powers = blocks.var(axis=2).mean(axis=0)
+        self._detector, self._floor = PacketDetector.trained(blocks), powers.mean()
+        self._loudest = np.inf if heard.coarse else _CHANGED * np.quantile(powers, 0.95)
+        self.noise = 0.0 if heard.coarse else OCCUPANCY * heard.power_after(self.whitener)
+        self.spectrum = heard.spectrum_after(self.whitener)
 
     def _count(self, symbols: int, busy_share: float, proven: bool) -> None:
         self._watched, self._busy = self._watched + symbols, self._busy + symbols * busy_share
         self._proven |= proven
 
-    def _watch(self, *silent: ComplexArray) -> None:
-        """Listen again if the noise has seemed another twice in a row."""
-        levels = np.array([one.var(axis=1).mean() for one in silent]) / (self._floor + 1e-35)
-        strange = levels.min() > _CHANGED or 0 < levels.min() < 1 / _CHANGED
-        self._strange = self._strange + 1 if strange else 0
+    def _watch(self, lead: ComplexArray, tail: ComplexArray) -> BoolArray:
+        """Return which of the two is loud. Listen again if the noise seems to have changed."""
+        both = np.array([lead, tail])
+        both -= both.sum(axis=2, keepdims=True) / _SHORT
+        powers = np.array([np.vdot(one, one).real / one.size for one in both])
+        level = powers.min() / (self._floor + 1e-35)
+        self._strange = self._strange + 1 if level > _CHANGED or 0 < level < 1 / _CHANGED else 0
         if self._strange == 2:
             self._listen, self._strange = _LISTEN, 0
+        return np.asarray(powers > self._loudest)
 
     def _without_tones(self, iq: ComplexArray, lead: int, symbols: range) -> ComplexArray:
         if self._tones:
             known = [tone.frequency for tone in self._tones]
-            iq, self._tones = cancel_tones(iq, lead, known, symbols)
+            iq, self._tones = cancel_tones(iq, lead, known, symbols, self._floor)
         return iq
 
     def _start(self, iq: ComplexArray, lead: int, tail: int, expected: Expected) -> int | None:
@@ -256,28 +314,43 @@ class SensedBand(Band):
                 self._starts[frame.wideband] = found
         return self._starts.get(frame.wideband)
 
-    def _screen(self, symbols: ComplexArray, expected: Expected) -> BoolArray | None:
+    def _screen(
+        self, symbols: ComplexArray, expected: Expected, loud: BoolArray
+    ) -> BoolArray | None:
         """Return the symbols that were hit, and mend the pilots; None if too many of those were."""
         powers = SymbolPowers.of(symbols)
+        self._recent.append(powers)
+        if self._detector.sees_only_noise(powers) and not loud.any():
+            self._count(len(powers.total), 0, proven=False)
+            return np.zeros(len(powers.total), bool)
+        hit = self._detector.hits(symbols, powers, self._leakage(), loud)
+        if not expected.switching:
+            self._count(len(hit), float(hit.mean()), _shows_packet(hit, powers.total, loud[0]))
+        elif hit.any():
+            hit = _without_switches(hit, powers.total)
+        mended = not hit.any() or mend_pilots(symbols, hit, expected.frame, expected.symbols.start)
+        return hit if mended else None
+
+    def _leakage(self) -> RealArray:
+        """Return the share of the last burst's signal that leaks into a symbol's empty parts.
+
+        A short burst may lie under one packet, so the last few count too. Much weaker ones do not,
+        as their leakage is lost in the noise.
+        """
+        powers = self._recent[-1]
+        alike = (one for one in self._recent if one.level > powers.level / 4)
+        shares = [self._detector.leakage(one) for one in alike]
         own = self._detector.leakage(powers)
-        self._leakages.append(own)
-        usual = np.sort(self._leakages, axis=0)[(len(self._leakages) - 1) // 3]
-        if len(powers.total) >= _LISTEN // SYMBOL:  # So long a burst is a better guide to itself.
+        shares = [one for one in shares if one[0] < _MOST_LEAKAGE or not self.has_packets]
+        if len(shares) < 3:
+            shares.append(_FIRST_LEAKAGE)
+        usual = np.sort(shares, axis=0)[len(shares) // 3 if len(shares) > 2 else 0]
+        if len(powers.total) >= _LISTEN // SYMBOL:
             usual = np.maximum(usual, np.minimum(own, _MOST_LEAKAGE))
-        if self.has_packets:
-            usual = np.minimum(usual, _MOST_LEAKAGE)
-        hit = self._detector.hits(symbols, powers, usual)
-        self.mended_from = 0
-        if not hit.any():
-            self._count(len(hit), 0, False)
-            return hit
-        self._count(len(hit), float(hit.mean()), _shows_packet(hit, powers.total))
-        distance = mend_pilots(symbols, hit, expected.frame, expected.symbols.start)
-        self.mended_from = distance or 0
-        return None if distance is None else hit
+        return np.asarray(np.minimum(usual, _MOST_LEAKAGE) if self.has_packets else usual)
 
     def always_busy(self) -> str | None:
-        if self.occupancy > _ALWAYS:
+        if self.is_crowded:
             return f"packets fill about {self.occupancy:.0%} of the time"
         if self.heard and self.heard.interferer_level():
             return "the antennas share a steady signal that is none of the devices'"

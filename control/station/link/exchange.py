@@ -29,8 +29,11 @@ from .retry import MOST_DOUBLINGS, MOST_GAIN_STEPS, GainMovedError, SpoiltError,
 MARGIN = 32
 """Samples that are captured either side of a burst that was aimed."""
 
+CLIPPING = 0.9
+"""The share of the converter's range from which a capture counts as clipped."""
+
 _CHIRP_MARGIN = 256  # A carrier offset moves a chirp's peak by up to this.
-_CLIPPING, _GOOD_PEAK, _FAINT = 0.9, 0.25, 0.1
+_GOOD_PEAK, _FAINT = 0.25, 0.1
 _WORK_S = 5e-8  # For correcting one sample of one antenna, on top of radios.lead_s.
 _CLIPS = "The receiver clips at its lowest gain. Add attenuation or lower the transmit gains."
 
@@ -96,7 +99,7 @@ class Exchanger:
 
     def make_room(self, rise_db: float) -> None:
         """Lower the receive gain, so that a signal this much stronger than so far will not clip."""
-        if (excess := self.peak * 10 ** (rise_db / 20) / _CLIPPING) > 1:
+        if (excess := self.peak * 10 ** (rise_db / 20) / CLIPPING) > 1:
             self._step(-math.ceil(20 * math.log10(excess)))
 
     def at_one_gain(self, work: Callable[[], Result]) -> Result:
@@ -144,7 +147,7 @@ class Exchanger:
 
         def exchange(now: int) -> tuple[Capture, int]:
             offsets = [clock.moved(now).offset for clock in clocks.values()]
-            lead, tail = self.band.silence()
+            lead, tail = self.band.silence(once=cue is not None)
             due = now + lead + margin + math.ceil(max([0, *offsets]) + work)
             self._devices.ask({device: Send(due, clocks.get(device), part) for device in bursts})
             if cue is not None:
@@ -155,7 +158,8 @@ class Exchanger:
             self._devices.ask({k: self._backed_off(k, one) for k, one in bursts.items()})
         skipped = part[0] // SYMBOL if part else 0
         symbols = range(skipped, skipped + length // SYMBOL)
-        expected = Expected(first.frame, self._streams(bursts), symbols, MARGIN if clocks else None)
+        start = MARGIN if clocks else None
+        expected = Expected(first.frame, self._streams(bursts), symbols, cue is not None, start)
         return self._conditioned(lambda: self._in_time(exchange, length, work), level, expected)
 
     def _backed_off(self, device: int, burst: LoadFrame) -> Load:
@@ -248,7 +252,7 @@ class Exchanger:
 
         def once() -> tuple[ComplexArray, int]:
             capture, when = exchange()
-            if capture.peak >= _CLIPPING:
+            if capture.peak >= CLIPPING:
                 self._clipped = True
                 raise GainMovedError if self._step(-10.0) else RadioError(_CLIPS)
             faint = raise_gain and not self._clipped and 0 < capture.peak < _FAINT

@@ -24,8 +24,7 @@ from ...messages.findings import Code, RoundLog
 MOST_DOUBLINGS = 8
 MOST_GAIN_STEPS = 12
 MOST_HOLD_UPS = 1
-MOST_RESENDS = 12
-MOST_RESENDS_IF_QUIET = 2  # With no sign of packets, what recurs is the link's own.
+FEWEST_RESENDS, MOST_RESENDS = 2, 12  # The more packets there are, the more are allowed.
 _MOST_SPOILT = 2  # A device that has spoilt so many attempts misses the round.
 _FAULTS = FrameError, StreamError, RisError
 

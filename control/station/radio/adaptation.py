@@ -67,10 +67,12 @@ class LinkAdaptation:
         ]
         found = [one for one in lasting if _name(one) not in self._before.reported]
         self._reported = (*self._before.reported, *map(_name, found))
-        erased = [part.payload.erased for part in uplink.parts]
-        if not self._band.has_packets and (count := sum(len(x) for x in erased if x is not None)):
-            found.append(Code.DAMAGED_SYMBOLS(count=count))
-        self._amplifiers = with_snrs(self._amplifiers, uplink)
+        payloads = [part.payload for part in uplink.parts]
+        if left := sum(len(one.undelivered()) for one in payloads):
+            found.append(Code.SYMBOLS_STILL_DAMAGED(count=left))
+        elif any(one.resent for one in payloads) and not self._band.has_packets:
+            found.append(Code.SYMBOLS_DAMAGED())
+        self._amplifiers = with_snrs(self._amplifiers, uplink, self._band.noise)
         return *found, *self.pilots.findings(self._before.pilot_factor)
 
     def explained(self, error: FrameError) -> FrameError:
@@ -79,7 +81,7 @@ class LinkAdaptation:
             return error
         evidence = self._band.always_busy()
         weak = isinstance(error, NoFrameError) or self.pilots.shortfall
-        if evidence and (weak or self._band.has_packets):
+        if evidence and (weak or self._band.is_crowded):
             return _always_busy(evidence, "The devices cannot be heard through what is left")
         if self.pilots.shortfall:
             device, short_db = self.pilots.shortfall
@@ -89,7 +91,10 @@ class LinkAdaptation:
                 "radios.max_pilot_factor",
                 error.streams,
             )
-        return error
+        if not (self._band.has_packets or self._band.has_tones):
+            return error
+        cause = "There is interference in the band, which can do the same"
+        return type(error)(f"{error}. {cause}", error.streams)
 
 
 def _always_busy(evidence: str, effect: str) -> BusyBandError:

@@ -18,6 +18,7 @@ _MOST_IN_A_ROUND = 8  # Devices, each of which takes an exchange.
 # Distortion counts more than once: a device that sends below its limit also has another gain than
 # its pilots showed, and the one that is weakest sets the level of all.
 _DISTORTION_WEIGHT = 3.0
+_STRONG = 0.01  # Distortion over the signal.
 _WORTH_A_CHANGE = 1.05
 _WORTH_NAMING_DB = 1.0
 
@@ -32,16 +33,31 @@ def _best_back_off_db(state: AmplifierState, most_db: float) -> float:
     return best_db if now > _WORTH_A_CHANGE * error.min() else state.back_off_db
 
 
-def _measured(sync: Synchroniser, device: int, tx: int, index: int) -> AmplifierState | None:
-    iq, _, hit = sync.send({device: LoadProbe(FRAME, 0, np.eye(tx, dtype=complex)[0])})
+def _measured(
+    sync: Synchroniser, device: int, tx: int, index: int, step: int = 0
+) -> AmplifierState | None:
+    """Measure at one of BACK_OFFS_DB, which the curve then counts from. None if packets hid it."""
+    precoder = np.eye(tx, dtype=complex)[0] * 10 ** (-BACK_OFFS_DB[step] / 20)
+    iq, _, hit = sync.send({device: LoadProbe(FRAME, 0, precoder)})
+    hit = hit & sync.air.band.has_packets  # Otherwise the distortion itself was taken for one.
     try:
         start = find_frame(iq, FRAME, [0])
     except FrameError:  # So weak a link is limited by its noise.
         return AmplifierState(np.zeros(len(BACK_OFFS_DB)), index, 1.0)
     if hit.mean() > 0.5:
         return None
-    distortion, snr = measure_distortion(iq, start, hit)
+    distortion, snr = measure_distortion(iq, start, hit, sync.air.band.noise)
     return AmplifierState(distortion, index, snr)
+
+
+def _curve(sync: Synchroniser, device: int, tx: int, index: int) -> AmplifierState | None:
+    """Measure at full power. Strong distortion blurs the curve's foot, so look there again."""
+    if (state := _measured(sync, device, tx, index)) is None or state.distortion[0] < _STRONG:
+        return state
+    step = int(np.argmax(state.distortion < _STRONG / 2))
+    if not step or (foot := _measured(sync, device, tx, index, step)) is None:
+        return state
+    return replace(state, distortion=np.r_[state.distortion[:step], foot.distortion[:-step]])
 
 
 def choose_back_offs(
@@ -58,7 +74,7 @@ def choose_back_offs(
     last = {k: known[k].measured_in if k in known else -_MEASURED_EVERY for k in devices}
     due = sorted((k for k in devices if index - last[k] >= _MEASURED_EVERY), key=last.__getitem__)
     for device in due[:_MOST_IN_A_ROUND]:
-        if state := _measured(sync, device, tx, index):
+        if state := _curve(sync, device, tx, index):
             earlier = known.get(device, state)
             known[device] = replace(state, snr=earlier.snr, back_off_db=earlier.back_off_db)
     for device in known.keys() & set(devices):
@@ -68,13 +84,17 @@ def choose_back_offs(
     return known
 
 
-def with_snrs(known: Amplifiers, uplink: Uplink) -> Amplifiers:
-    """Return the amplifiers with each device's SNR under the round's RIS phases and combiner."""
+def with_snrs(known: Amplifiers, uplink: Uplink, thermal: float) -> Amplifiers:
+    """Return the amplifiers with each device's SNR under the round's RIS phases and combiner.
+
+    Args:
+        thermal: The noise in silence, if it is known. That of the pilots has distortion in it.
+    """
     estimate, design = uplink.forecast or uplink.estimate, uplink.design
     if estimate is None or not uplink.payload.iq.size:
         return known
     # The design has b^H H a near 1, so the power that a device needed shows its channel's gain.
-    noise = estimate.noise * np.mean(np.sum(np.abs(design.b) ** 2, axis=-1))
+    noise = (thermal or estimate.noise) * np.mean(np.sum(np.abs(design.b) ** 2, axis=-1))
     powers = np.sum(np.abs(design.a) ** 2, axis=-1).reshape(len(design.a), -1).mean(axis=1)
     after = dict(known)
     for device, power in zip(uplink.declared.devices.tolist(), powers, strict=True):

@@ -26,7 +26,7 @@ from ..link.frames import FrameLayout
 from ..link.limits import check_payload, check_sounding, longest_pilots
 from ..link.retry import MOST_HOLD_UPS, Attempts, HeldUpError, retry
 from ..link.ris import Surface
-from ..sync.synchroniser import Synchroniser, frame_capture
+from ..sync.synchroniser import Synchroniser
 from .adaptation import LinkAdaptation
 from .dtx import DtxDetector
 from .harq import HarqResult, run_harq
@@ -45,7 +45,6 @@ from .sounding import MultipathError, Sounder
 
 _HOLD_UP_S = 0.1
 _PROBE_SECTIONS = 4
-_CROWDED_BAND, _SECTIONS_AMID_PACKETS = 0.05, 8
 
 
 @dataclass(frozen=True)
@@ -143,7 +142,7 @@ class LiveRadio:
         self._sounded = True
 
         def once(_failures: int) -> Sounding:
-            frame = self._pilot_frame(devices)
+            frame = self._frames.pilots(devices)
             check_sounding(frame, len(whole.patterns), sounder.rx)
             sound = partial(sounder.sound, frame, devices, needed, whole, place)
             return self._sync.air.at_one_gain(partial(sound, self._log, self._pilots))
@@ -189,7 +188,8 @@ class LiveRadio:
         return result
 
     def probe(self, devices: Sequence[int], count: int, part: int) -> Probes:
-        sync, frame = self._sync, self._pilot_frame(devices, _PROBE_SECTIONS)
+        sync = self._sync
+        frame = sync.air.band.outlasting(self._frames.pilots(devices, _PROBE_SECTIONS))
         bursts = dict.fromkeys(devices, LoadPilots(frame))
         first = sync.send(bursts)
         sync.retime(first.iq, frame, devices, first.due)
@@ -263,18 +263,12 @@ class LiveRadio:
         frames = self._equipment.frames
         return replace(frames, wideband=self.wideband, pilot_factor=self._pilots.factor)
 
-    def _pilot_frame(self, devices: Sequence[int], least_sections: int = 1) -> Frame:
-        """Return a frame of pilots. Amid packets it is long enough to outlast one."""
-        if self._sync.air.band.occupancy > _CROWDED_BAND:
-            least_sections = _SECTIONS_AMID_PACKETS
-        return self._frames.pilots(devices, least_sections)
-
     def _find_pilot_length(self, devices: Sequence[int], patterns: ComplexArray) -> None:
         sounder = self._equipment.sounder
         usual = self._equipment.frames.pilots(devices)
 
         def look() -> PilotSnrs:
-            return sounder.pilot_snrs(self._pilot_frame(devices), devices, patterns)
+            return sounder.pilot_snrs(self._frames.pilots(devices), devices, patterns)
 
         most = longest_pilots(usual, max(len(patterns), 4), sounder.rx)
         self._pilots.search(partial(self._sync.air.at_one_gain, look), devices, most)
@@ -315,7 +309,7 @@ class LiveRadio:
         bursts = {
             k: LoadRedundancy(frame, precoders[k], messages[k], sic.position, part) for k in senders
         }
-        capture = replace(frame_capture(frame, self._sync.send(bursts), senders), part=part)
+        capture = replace(self._sync.record(frame, self._sync.send(bursts), senders), part=part)
         found = self._dtx.follow(capture, uplink, self._sync.drifts, self._attempts.has_spare)
         if found is None:
             return None

@@ -37,7 +37,7 @@ class PilotLength:
     shortfall: tuple[int, float] | None = None
 
     def _needed(self, snr: float) -> int:
-        return 2 ** max(math.ceil(math.log2(self.factor * _WANTED_SNR / snr)), 0)
+        return 1 << max(math.ceil(math.log2(self.factor * _WANTED_SNR / snr)), 0)
 
     def check(self, seen: PilotSnrs, devices: Sequence[int]) -> None:
         """Raise `WeakPilotsError` if longer pilots should be tried."""

@@ -35,13 +35,11 @@ def with_retransmissions(
         layout: Gives the frame for a number of symbols.
 
     Raises:
-        BusyBandError: Some symbols are hit every time.
+        BusyBandError: Some symbols are hit every time, in a crowded band.
     """
-    if (missing := first.erased) is None:
-        return first
-    band, resent = sync.air.band, list[FrameCapture]()
+    band, sent = sync.air.band, first
     selective = all(map(sync.air.knows_extensions, bursts))
-    while missing.size and len(resent) < band.patience:
+    while (missing := sent.undelivered()).size and len(sent.resent) < band.patience:
         if selective:
             rows = np.tile(missing, _copies(len(missing), band.occupancy))
             frame = layout(WIDTH * len(rows))
@@ -54,8 +52,8 @@ def with_retransmissions(
         capture = sync.send_payload(again, combiner)
         unwanted = np.flatnonzero(~np.isin(rows, missing))
         erased = unwanted if capture.erased is None else np.union1d(unwanted, capture.erased)
-        resent.append(replace(capture, rows=rows, erased=erased if erased.size else None))
-        missing = np.setdiff1d(missing, resent[-1].delivered()[0])
-    if missing.size and band.has_packets:
+        capture = replace(capture, rows=rows, erased=erased if erased.size else None)
+        sent = replace(sent, resent=(*sent.resent, capture))
+    if missing.size and band.is_crowded:
         raise band.busy_error()
-    return replace(first, resent=tuple(resent))
+    return sent

@@ -24,7 +24,6 @@ from .pilot_length import PilotLength
 _FIRST_LOOK = 8  # Bursts after which a stepped sounding looks for multipath.
 _ROWS_FOR_SNR = 8  # Antennas times bursts.
 _SEARCHED = 4  # Bursts at each length of the pilots.
-_MOST_MENDED = 0.4  # Of a dwell. Pilots from further away may be another configuration's.
 _DWELL_AMID_PACKETS_S = 0.005
 # The share of a channel's power that flat frames may miss. A combiner that follows the payload's
 # pilots bears mild multipath, and more with an antenna for each device.
@@ -111,11 +110,11 @@ class Sounder:
         """
         index, attempt = place
 
-        def first_look(iq: ComplexArray) -> None:
-            seen = pilot_snrs(iq[: -(-_ROWS_FOR_SNR // self.rx)], frame, devices, self.tx)
+        def first_look(iq: ComplexArray, sent: Frame) -> None:
+            seen = pilot_snrs(iq[: -(-_ROWS_FOR_SNR // self.rx)], sent, devices, self.tx)
             pilots.check(seen, devices)
             if self.check_flatness:
-                self.check_flatness(iq, frame, devices, index, log)
+                self.check_flatness(iq, sent, devices, index, log)
 
         if self.timed and not attempt and len(whole.patterns) > 1:
             table = self._timetable(whole.patterns, frame)
@@ -127,7 +126,7 @@ class Sounder:
                     return self._timed(table, devices, whole, first_look)
                 except FrameError as error:
                     log.note(Code.TIMED_SOUNDING_FAILED(why=error))
-        return self._stepped(frame, devices, needed, first_look)
+        return self._stepped(self.sync.air.band.outlasting(frame), devices, needed, first_look)
 
     def pilot_snrs(self, frame: Frame, devices: Sequence[int], patterns: ComplexArray) -> PilotSnrs:
         """Send pilots under a few patterns, and return how clearly each device is heard."""
@@ -143,7 +142,7 @@ class Sounder:
         frame: Frame,
         devices: Sequence[int],
         schedule: SoundingSchedule,
-        first_look: Callable[[ComplexArray], None],
+        first_look: Callable[[ComplexArray, Frame], None],
     ) -> Sounding:
         """Make an exchange under each pattern."""
         count, reflections, captures = len(schedule.patterns), [], []
@@ -152,7 +151,7 @@ class Sounder:
             reflections.append(self.ris.step(row))
             captures.append(self.sync.send(dict.fromkeys(devices, LoadPilots(frame))))
             if len(captures) == min(_FIRST_LOOK, count):
-                first_look(np.array([one.iq for one in captures]))
+                first_look(np.array([one.iq for one in captures]), frame)
         self.ris.verify()
         iq, times = np.array([one.iq for one in captures]), np.array([one.due for one in captures])
         return Sounding(frame, iq, times, np.array(reflections), *schedule[1:])
@@ -162,29 +161,21 @@ class Sounder:
         table: Timetable,
         devices: Sequence[int],
         whole: SoundingSchedule,
-        first_look: Callable[[ComplexArray], None],
+        first_look: Callable[[ComplexArray, Frame], None],
     ) -> Sounding:
         """Have the panel play its codebook during one burst."""
         codebook, frame = self.ris.load(table.codebook), table.frame
 
-        plays: list[float] = []
-
         def cue(left_s: float) -> None:
-            if plays:  # The exchange is being made again.
-                self.ris.played()
-            plays.append(left_s)
             delay_s = left_s + self._radio_delay_s()[0] + table.lead_s
             self.ris.play(codebook, table.dwell_s, max(delay_s, 0))
 
         self.sync.air.make_room(_HEADROOM_DB)
         bursts = dict.fromkeys(devices, LoadPilots(frame, table.repeats))
-        iq, due, _ = self.sync.send(bursts, cue=cue)
+        iq, due, hit = self.sync.send(bursts, cue=cue)
         reflections, times_s = self.ris.played()
-        steady = (table.dwell_s - table.settle_s) * table.sample_rate_hz
-        if self.sync.air.band.mended_from > steady * _MOST_MENDED:
-            raise FrameError("interference hid too much of a configuration")
-        cuts = find_switches(iq, table, times_s, devices, self.tx)
-        first_look(cuts.iq[:_FIRST_LOOK])
+        cuts = find_switches(iq, table, times_s, devices, self.tx, hit)
+        first_look(cuts.iq[:_FIRST_LOOK], frame)
         captured = cuts.iq, due + cuts.times, reflections[table.configurations]
         return Sounding(frame, *captured, *whole[1:], cuts.each_seen)
 

@@ -68,12 +68,14 @@ class OwnCombiner:
 
     def __call__(self, part: Demodulated) -> Combined:
         frame, stage = part.frame, self.stage
-        level, noise = np.sqrt(frame.noise), np.diag(frame.noise).astype(complex)
+        level, noise = np.sqrt(frame.noise), frame.covariances()
         turn = frame.turn.mean(axis=-1)[:, :, None]  # Each device's phase in each block.
         gains = (frame.gains * turn * level[:, None]).swapaxes(2, 3)
         b = np.empty(frame.gains.shape[:3], complex)
         for place in np.ndindex(*b.shape[:2]):
-            b[place] = stage.numbers("b", stage({}, gains[place], noise), complex, len(level))
+            b[place] = stage.numbers(
+                "b", stage({}, gains[place], noise[place[1]]), complex, len(level)
+            )
         with np.errstate(over="ignore", invalid="ignore"):
             combined = _behind(part, b)
         if not np.isfinite(combined.total).all():

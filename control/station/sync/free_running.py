@@ -24,7 +24,7 @@ from ...messages.commands import LoadPayload, LoadPilots
 from ...messages.records import FrameCapture
 from ..link.exchange import MARGIN, Heard
 from ..link.frames import probe_frame
-from .synchroniser import Synchroniser, frame_capture
+from .synchroniser import Synchroniser
 
 _SURE_TURNS = 0.12  # With this deviation, the count of whole turns is wrong once in 30,000 times.
 _ALIGNING_SECTIONS, _MOST_SECTIONS = 4, 128
@@ -104,7 +104,7 @@ class FreeRunning(Synchroniser):
             times.append((frame_due + first, frame_due + end))
             if end < frame.samples or hit.any():  # More follows.
                 self._steer(whole, frame, sections, frame_due, precoders, combiner)
-        capture = frame_capture(frame, Heard(whole, times[0][0], hit), list(bursts))
+        capture = self.record(frame, Heard(whole, times[0][0], hit), list(bursts))
         return replace(capture, pieces=np.array(times))
 
     def _first_antennas(self) -> dict[int, ComplexArray]:

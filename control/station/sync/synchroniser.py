@@ -1,6 +1,7 @@
 """The synchroniser's interface, as it is for radios that need no correction."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,6 @@ from ...messages.records import FrameCapture
 from ..link.exchange import Cue, Exchanger, Heard
 from ..link.frames import probe_frame
 from .segments import Segmenting
-
-
-def frame_capture(frame: Frame, heard: Heard, senders: Sequence[int]) -> FrameCapture:
-    """Return the record of a data frame, with the symbols that packets hit."""
-    erased = frame.data_symbols(heard.hit)
-    return FrameCapture(frame, heard.iq, np.array(senders), erased=erased if erased.size else None)
 
 
 class Synchroniser:
@@ -116,7 +111,15 @@ class Synchroniser:
     ) -> FrameCapture:
         """Do the same for a payload, which may be too long to stay in phase by itself."""
         frame = next(iter(bursts.values())).frame
-        return frame_capture(frame, self.send(bursts, combiner), list(bursts))
+        return self.record(frame, self.send(bursts, combiner), list(bursts))
+
+    def record(self, frame: Frame, heard: Heard, senders: Sequence[int]) -> FrameCapture:
+        """Return the record of a data frame, with its noise and the symbols that packets hit."""
+        erased, noise = frame.data_symbols(heard.hit), self.air.band.spectrum
+        if noise is not None:  # The captures of transmitters that play in turn are added.
+            noise = noise * (len(senders) / len({*map(self.transmitter_of, senders)}))
+        capture = FrameCapture(frame, heard.iq, np.array(senders), noise=noise)
+        return replace(capture, erased=erased) if erased.size else capture
 
     def probe(
         self, precoders: Mapping[int, ComplexArray], sections: int = PROBE_SECTIONS
