@@ -136,9 +136,15 @@ def load_config(
     return _checked(_read(source), overrides or {}, where)
 
 
+def with_stored_defaults(stored: dict[str, Any]) -> dict[str, Any]:
+    """Return all the settings of a run. One that names no `receiver.unbiased` had a biased step."""
+    return stored | {"receiver": {"unbiased": False} | stored.get("receiver", {})}
+
+
 def load_recorded(path: Path, overrides: Mapping[str, Any] | None = None) -> Config:
     """Return the settings that a run's folder holds. No stage that they name will be imported."""
-    return _checked(_read(path, recorded=True), overrides or {}, f"{path}: ", recorded=True)
+    tree = with_stored_defaults(_read(path, recorded=True))
+    return _checked(tree, overrides or {}, f"{path}: ", recorded=True)
 
 
 def as_recorded(tree: Any) -> Config:

@@ -221,7 +221,8 @@ def sounding_plan(config: Config, panel: Panel, drifts: bool) -> Plan:
 def _senses(config: Config) -> bool:
     if config.radios.sensing is not None:
         return config.radios.sensing
-    return config.radios.front_end == "hardware" or config.impairments.needs_sensing
+    in_a_lab = config.radios.front_end == "hardware" or config.scene.fading == "room"
+    return in_a_lab or config.impairments.needs_sensing
 
 
 def _tracks(config: Config, panel: Panel) -> bool:

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from io import FileIO
 from pathlib import Path
+from typing import Any
 
 from ... import __version__
 from ...firmware_ris import load_panel
@@ -24,6 +25,12 @@ from .outcomes import Outcome
 FORMAT, VERSION = "airfl-sweep", 1
 
 _SYNC_S = 1.0
+
+
+def _release(point: dict[str, Any]) -> str:
+    """Name what made a point. A run's digest does not show a default that it did not yet have."""
+    older = "accuracy" in point and not point.get("knows_unbiased")
+    return f"{point['airfl']}{' before receiver.unbiased' * older}"
 
 
 def settings_digest(kind: str, config: Config, history: bool, task: str | None = None) -> str:
@@ -82,7 +89,7 @@ class Journal:
                 try:
                     point = json.loads(line)
                     key = str(point["settings"]), int(point["seed"])
-                    yield key, Outcome.model_validate(point), str(point["airfl"])
+                    yield key, Outcome.model_validate(point), _release(point)
                 except (ValueError, LookupError, TypeError, OverflowError, RecursionError):
                     continue  # A damaged line's point is worked out again.
         if not line.endswith(b"\n"):  # A crash cut it short, and the next must not join it.
@@ -103,7 +110,7 @@ class Journal:
 
     def append(self, key: tuple[str, int], outcome: Outcome) -> None:
         """Store a point."""
-        point = {"settings": key[0], "seed": key[1], "airfl": __version__}
+        point = {"settings": key[0], "seed": key[1], "airfl": __version__, "knows_unbiased": True}
         self._write(json.dumps(point | outcome.model_dump(exclude_defaults=True)).encode() + b"\n")
 
 

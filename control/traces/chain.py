@@ -25,7 +25,10 @@ def round_number(path: Path) -> int:
 
 def fixed_difference(old: Config, new: Config) -> tuple[str, object, object] | None:
     """Return a key that differs, and that no resume could have changed, with its two values."""
-    found = (one for one in differences(old, new).items() if not role(one[0]).resumable)
+    # Real radios use none of the impairments, whose values in their presets may be refined.
+    idle = ("impairments.",) * (old.radios.front_end == "hardware")
+    fixed = (one for one in differences(old, new).items() if not role(one[0]).resumable)
+    found = (one for one in fixed if not one[0].startswith(idle))
     return next(((key, *values) for key, values in found), None)
 
 

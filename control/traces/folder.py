@@ -130,6 +130,9 @@ class RunFolder:
             raise refusal(f"other data than {config.learning.data_dir or 'the data set'} now holds")
         if differs("data"):
             yield f"The task's data are not those of round {last.result.round}."
+        if last.config.receiver.unbiased != config.receiver.unbiased:
+            was = str(last.config.receiver.unbiased).lower()
+            yield f"receiver.unbiased was {was} up to round {last.result.round}, and is no longer."
         index = last.result.round + 1
         if len({config.learning.rate(index, one.rounds) for one in (last.config, config)}) > 1:
             yield (

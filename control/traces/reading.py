@@ -10,7 +10,7 @@ from ...dsp.channel.estimation import Estimate
 from ...dsp.waveform.frame import WIDTH, Frame, antenna_streams
 from ...dsp.waveform.payload import Codec
 from ...firmware_ris import Panel
-from ..config.loading import as_recorded
+from ..config.loading import as_recorded, with_stored_defaults
 from ..learning.state import ModelState, Scores
 from ..messages.commands import sent_count
 from ..messages.records import (
@@ -34,17 +34,12 @@ from .memories import read_knowledge, read_memories
 from .storage import Hdf5, TraceError
 
 
-def _with_old_defaults(settings: dict[str, Any]) -> dict[str, Any]:
-    """Return a file's settings. One from before `receiver.unbiased` has a step that was not."""
-    return settings | {"receiver": {"unbiased": False} | settings.get("receiver", {})}
-
-
 class Reader:
     """Rebuilds a round, checking every shape so that the receiver meets no surprise."""
 
     def __init__(self, file: Hdf5, captures: bool) -> None:
         self._file, self._captures = file, captures
-        self.config = as_recorded(_with_old_defaults(file.json("config")))
+        self.config = as_recorded(with_stored_defaults(file.json("config")))
         self.panel = Panel.from_dict(file.json("panel"))
         traits = file.json("about").get("scheme")
         self.scheme = recorded_scheme(self.config, traits and SchemeTraits(**traits))

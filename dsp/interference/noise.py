@@ -17,8 +17,11 @@ from .tones import Tone, cancel_tones
 
 _IDLE_SHARE = 0.15  # The band is taken to be free of packets for at least this share of the time.
 _PACKET = 2.5  # A block with this many times the power of the quieter ones holds a packet.
+# So many blocks in a row, so far below those, show that even the quieter ones hold packets.
+_GAP, _GAP_DEPTH = 2, 20.0
 _TOLERANCE = 1.15  # Noise that is this uneven costs under 0.1 dB.
 _DYNAMIC_RANGE = 1e-8
+_UNSTEADY = 1.7
 _UNEVEN = 1.5  # Of the strongest subcarrier's noise over a quiet one's.
 _MOST_SHAPED = 8  # With more antennas, a null over the whole band costs next to nothing.
 
@@ -72,7 +75,7 @@ class Silence:
     Attributes:
         noise: The stretches without a packet, less the tones; shape (rx, blocks, SYMBOL).
         covariance: Of that on the data subcarriers, shape (rx, rx).
-        occupancy: The share of the time that packets fill.
+        loud: Which of all the blocks hold a packet.
         packet_level: Their mean power over the noise's.
         coarse: The converter is too coarse for the noise, or an antenna is dead, so the covariance
             is not the one that a signal would meet.
@@ -81,7 +84,7 @@ class Silence:
     noise: ComplexArray
     covariance: ComplexArray
     tones: list[Tone]
-    occupancy: float
+    loud: BoolArray
     packet_level: float
     coarse: bool
 
@@ -104,13 +107,20 @@ class Silence:
             rest, tones = cancel_tones(whitened(iq, rough), iq.shape[1], known)
         blocks = rest.reshape(blocks.shape)
         idle, power = _quiet_blocks(blocks), blocks.var(axis=2).mean(axis=0)
-        levels = power / (power[idle].mean() + 1e-35)
+        floor = power[idle].mean()
+        gap = scipy.ndimage.maximum_filter1d(power, _GAP).min()
+        levels = power / ((gap if 0 < gap < floor / _GAP_DEPTH else floor) + 1e-35)
         loud = levels > _PACKET
         noise = blocks[:, idle]
         if rough is not None:
             noise = whitened(noise.reshape(len(iq), -1), np.linalg.inv(rough)).reshape(noise.shape)
         level = float(levels[loud].mean()) if loud.any() else 0.0
-        return cls(noise, _covariance(noise), tones, float(loud.mean()), level, coarse)
+        return cls(noise, _covariance(noise), tones, loud, level, coarse)
+
+    @property
+    def occupancy(self) -> float:
+        """The share of the time that packets fill."""
+        return float(self.loud.mean())
 
     def _samples(self) -> int:
         return int(self.noise.shape[1]) * len(CARRIERS)
@@ -154,6 +164,14 @@ class Silence:
         if values[-1] < 2 * least * _chance_spread(len(values), self._samples()):
             return 0.0
         return float(1 / least - 1)
+
+    def is_unsteady(self) -> bool:
+        """Return whether even the quieter stretches are mostly far above their quietest.
+
+        Thermal noise is steady, so they then hold interference too.
+        """
+        lowest, usual = np.quantile(self.noise.var(axis=2).mean(axis=0), [0.03, 0.5])
+        return bool(usual > _UNSTEADY * lowest and not self.coarse)
 
     def antenna_levels(self) -> RealArray:
         """Return each antenna's own noise, which the others do not share, over the quietest's."""

@@ -27,6 +27,7 @@ _FALSE_ALARM = 1e-6
 # symbol that reaches this many times its usual share, and it is taken to be at least the next.
 _LEAKAGE_PEAK = 12.0
 _LEAST_LEAKAGE = np.array([1e-5, 3e-3])
+_SLACK = 0.3  # For what the whitening and the cancelling of tones leave.
 _LONE_SUBCARRIER = 0.15  # Of a symbol's power.
 _LEAST_CLEAN = 0.3  # The share of the pilots from which the others are mended.
 _BLANKED_BLOCK, _BLANKED_OVER = 32, 4.0
@@ -78,7 +79,9 @@ class PacketDetector:
         empty = SymbolPowers.of(noise).empty
         usual, terms = empty.mean(axis=1), len(noise) * np.array([8, len(_GUARDS)])
         shape = np.clip(usual**2 / (empty.var(axis=1) + 1e-70), 1, terms)
-        return cls(usual, usual * scipy.special.gammainccinv(shape, _FALSE_ALARM) / shape * 1.1)
+        return cls(
+            usual, usual * (scipy.special.gammainccinv(shape, _FALSE_ALARM) / shape + _SLACK)
+        )
 
     def leakage(self, powers: SymbolPowers) -> RealArray:
         """Return the share of the power that is in each empty part, in the cleaner symbols."""
@@ -97,7 +100,10 @@ class PacketDetector:
         Args:
             beside: Whether a packet is on the air just before the first, and just after the last.
         """
-        leaked = np.outer(_LEAKAGE_PEAK * np.maximum(leakage, _LEAST_LEAKAGE), powers.total)
+        signal = np.maximum(
+            powers.total, powers.level
+        )  # A faint symbol has its neighbours' echoes.
+        leaked = np.outer(_LEAKAGE_PEAK * np.maximum(leakage, _LEAST_LEAKAGE), signal)
         allowed = (self.most - self.usual)[:, None] + leaked + 1e-35
         evidence = ((powers.empty - self.usual[:, None]) / allowed).max(axis=0)
         sure: BoolArray = evidence > 1

@@ -28,7 +28,7 @@ from .packets import INNER_PREFIX, prefix_differences
 MOST_TONES = 24
 
 _FALSE_ALARM = 1e-6
-_FAINT = 0.03  # A tone with less than this share of the noise's power is left alone.
+_FAINT = 0.03  # Of one antenna's noise. A tone with less on all together is left alone.
 _SMOOTHING = (100.0, 25.0, 8.0, 2.5, 0.8)  # The spline's reach, in blocks.
 _LONGEST_SEARCH = 52  # Blocks.
 _CHUNK = 2048  # Blocks whose carriers are held at once.
@@ -305,7 +305,7 @@ def cancel_tones(
     ends = (fit.frequencies + fit.turning())[:, -2]
     tones = [Tone(*one) for one in zip(ends[1:].tolist(), levels[1:].tolist(), strict=True)]
     rest = fit.rest.reshape(len(iq), -1)[:, before : before + iq.shape[1]]
-    return np.asarray(rest, np.complex64), [tone for tone in tones if tone.level > _FAINT]
+    return np.asarray(rest, np.complex64), [tone for tone in tones if tone.level * len(iq) > _FAINT]
 
 
 def _is_better(blocks: _Blocks, one: _Fit, other: _Fit) -> bool:

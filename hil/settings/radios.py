@@ -83,7 +83,7 @@ class Radios(Table):
     sensing: bool | None = setting(
         resumable=True,
         default=None,
-        description="Measure interference and amplifiers. Unset: on radios, or if simulated.",
+        description="Measure interference and amplifiers. Unset: if they may be there.",
     )
     max_back_off_db: float = setting(
         none_of("radios.sensing", False),

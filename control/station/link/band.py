@@ -35,6 +35,7 @@ _CHANGED = (
 _TRACE = 0.002  # Of packets, as a share of the time. With less, the band counts as free of them.
 _FREQUENT, _CROWDED = 0.05, 0.35
 _UNLUCKY = 1e-3
+_EARLIER_WEIGHT = 1.0  # Of the last round's occupancy, in long listens.
 _SECTIONS_AMID_PACKETS = 8
 _FIRST_LEAKAGE = np.array([0.003, 0.01])  # Until some bursts have shown it; see `PacketDetector`.
 _MOST_LEAKAGE = 0.02  # Amid packets, any more is taken to be theirs.
@@ -161,19 +162,6 @@ def _unscreened(iq: ComplexArray, expected: Expected | int) -> Conditioned:
     )
 
 
-def _shows_packet(hit: BoolArray, powers: RealArray, loud_lead: bool) -> bool:
-    """Return whether something adds power, and the burst is in place after it.
-
-    Lost samples do not do that: they shift all that follows.
-    """
-    if hit.all() or not (hit.any() or loud_lead):
-        return False
-    usual = np.median(powers[~hit])
-    stronger = np.r_[loud_lead, hit & (powers > 1.5 * usual)]
-    in_place = ~hit & (powers > 0.3 * usual)
-    return bool(stronger.any() and in_place[stronger.argmax() :].any())
-
-
 def _without_switches(hit: BoolArray, powers: RealArray) -> BoolArray:
     """Return the hits but for single symbols that are no stronger than their neighbours."""
     beside, level = np.pad(hit, 1), np.pad(powers, 1)
@@ -202,10 +190,9 @@ class SensedBand(Band):
 
     @property
     def occupancy(self) -> float:
-        if not self._proven:
-            return self._earlier / 2
-        now = self._busy / max(self._watched, 1)
-        return (self._earlier + now) / 2 if self._earlier > _TRACE else now
+        """Only silence counts, as lost samples would pass for packets in a burst."""
+        earlier = _EARLIER_WEIGHT * self.long_listen * (self._earlier > _TRACE)
+        return (self._busy + earlier * self._earlier) / max(self._listened + earlier, 1)
 
     @property
     def has_tones(self) -> bool:
@@ -213,7 +200,8 @@ class SensedBand(Band):
 
     def begin(self, link: LinkState) -> None:
         self.whitener, self._earlier, self._settled = link.whitener, link.occupancy, False
-        self._watched, self._busy, self._proven = 0, 0.0, False  # Counted in symbols.
+        self._listened, self._busy = 0, 0.0  # In samples.
+        self._symbols = self._hits = 0
         self._recent = deque[SymbolPowers](maxlen=8)
         self.restart()
 
@@ -262,14 +250,20 @@ class SensedBand(Band):
     def _measure(self, silent: ComplexArray) -> None:
         """Learn the noise from a long lead."""
         heard = Silence.of(silent)
-        if not self._settled:
-            if not heard.is_white_after(self.whitener):
-                if self._listen < self.long_listen:  # One long packet can fill a short lead.
-                    self._listen = self.long_listen
-                    raise SpoiltError
-                self.whitener = heard.whitener()
-            self._count(silent.shape[1] // SYMBOL, heard.occupancy, heard.occupancy > 0)
+        if not (self._settled or heard.is_white_after(self.whitener)):
+            if self._listen < self.long_listen:  # One long packet can fill a short lead.
+                self._listen = self.long_listen
+                raise SpoiltError
+            self.whitener = heard.whitener()
+        if not self._settled or self._listen == self.long_listen:
+            # After lost samples, a burst may lie at either end.
+            spare = len(heard.loud) // 8 * self._settled
+            inner = heard.loud[spare : len(heard.loud) - spare]
+            self._listened += SYMBOL * len(inner)
+            self._busy += SYMBOL * int(inner.sum())
         self.heard, self._tones, self._listen, self._settled = heard, heard.tones, 0, True
+        if heard.occupancy and self._earlier <= _TRACE:
+            self._listen_for_packets()
         noise = whitened(heard.noise.reshape(len(silent), -1), self.whitener)
         blocks = noise.reshape(heard.noise.shape)
         powers = blocks.var(axis=2).mean(axis=0)
@@ -278,9 +272,10 @@ class SensedBand(Band):
         self.noise = 0.0 if heard.coarse else OCCUPANCY * heard.power_after(self.whitener)
         self.spectrum = heard.spectrum_after(self.whitener)
 
-    def _count(self, symbols: int, busy_share: float, proven: bool) -> None:
-        self._watched, self._busy = self._watched + symbols, self._busy + symbols * busy_share
-        self._proven |= proven
+    def _listen_for_packets(self) -> None:
+        """Give the next capture a long lead, unless this attempt has had one."""
+        if self._listened < self.long_listen / 2:
+            self._listen = self.long_listen
 
     def _watch(self, lead: ComplexArray, tail: ComplexArray) -> BoolArray:
         """Return which of the two is loud. Listen again if the noise seems to have changed."""
@@ -290,7 +285,7 @@ class SensedBand(Band):
         level = powers.min() / (self._floor + 1e-35)
         self._strange = self._strange + 1 if level > _CHANGED or 0 < level < 1 / _CHANGED else 0
         if self._strange == 2:
-            self._listen, self._strange = _LISTEN, 0
+            self._listen, self._strange = self._listen or _LISTEN, 0
         return np.asarray(powers > self._loudest)
 
     def _without_tones(self, iq: ComplexArray, lead: int, symbols: range) -> ComplexArray:
@@ -320,14 +315,17 @@ class SensedBand(Band):
         """Return the symbols that were hit, and mend the pilots; None if too many of those were."""
         powers = SymbolPowers.of(symbols)
         self._recent.append(powers)
+        self._symbols += len(powers.total) * (not expected.switching)
         if self._detector.sees_only_noise(powers) and not loud.any():
-            self._count(len(powers.total), 0, proven=False)
             return np.zeros(len(powers.total), bool)
         hit = self._detector.hits(symbols, powers, self._leakage(), loud)
-        if not expected.switching:
-            self._count(len(hit), float(hit.mean()), _shows_packet(hit, powers.total, loud[0]))
-        elif hit.any():
+        if expected.switching:
             hit = _without_switches(hit, powers.total)
+        else:
+            self._hits += int(hit.sum())
+        more_than_known = self._hits > _LISTEN // SYMBOL + 2 * self.occupancy * self._symbols
+        if hit.any() and (more_than_known or not self.has_packets):
+            self._listen_for_packets()
         mended = not hit.any() or mend_pilots(symbols, hit, expected.frame, expected.symbols.start)
         return hit if mended else None
 
@@ -354,12 +352,14 @@ class SensedBand(Band):
             return f"packets fill about {self.occupancy:.0%} of the time"
         if self.heard and self.heard.interferer_level():
             return "the antennas share a steady signal that is none of the devices'"
+        if self.heard and self.heard.is_unsteady():
+            return "its level varies as thermal noise does not"
         return None
 
     def findings(self) -> Iterator[Finding]:
         if (heard := self.heard) is None:
             return
-        if self._proven and self.has_packets:
+        if self._busy and self.has_packets:
             yield Code.PACKETS(share=self.occupancy)
         if tones := [tone for tone in heard.tones if tone.level > 1]:
             strongest = max(tones, key=lambda tone: tone.level)

@@ -32,7 +32,7 @@ class LinkAdaptation:
         self._sync, self._band, self._before, self._tx = sync, sync.air.band, before, tx
         self._most_back_off_db, self._measures = radios.max_back_off_db, measures
         self._amplifiers = before.amplifiers if measures else {}
-        self._reported = before.reported
+        self._reported, self._again = before.reported, False
         most = radios.max_pilot_factor
         self.pilots = PilotLength(min(before.pilot_factor, most), most)
 
@@ -47,6 +47,7 @@ class LinkAdaptation:
         """Begin an attempt. What an earlier one saw of the packets still holds."""
         occupancy = max(self._before.occupancy, self._band.occupancy * again)
         self._band.begin(replace(self._before, occupancy=occupancy))
+        self._again = again
         self.pilots.searched, self._sync.air.back_offs_db = False, {}
 
     def back_off(self, devices: Sequence[int], index: int) -> None:
@@ -81,14 +82,13 @@ class LinkAdaptation:
             return error
         evidence = self._band.always_busy()
         weak = isinstance(error, NoFrameError) or self.pilots.shortfall
-        if evidence and (weak or self._band.is_crowded):
+        if evidence and (weak or self._band.is_crowded or (self._again and self._band.has_packets)):
             return _always_busy(evidence, "The devices cannot be heard through what is left")
         if self.pilots.shortfall:
             device, short_db = self.pilots.shortfall
             return FrameError(
-                f"the signal is too weak: device {device}'s pilots are {short_db:.0f} dB short, "
-                f"even at {self.pilots.factor} times their length. Raise its power, or "
-                "radios.max_pilot_factor",
+                f"the signal is too weak: device {device}'s pilots are {short_db:.0f} dB short at "
+                f"radios.max_pilot_factor = {self.pilots.most}. Raise that, or the power",
                 error.streams,
             )
         if not (self._band.has_packets or self._band.has_tones):

@@ -67,9 +67,10 @@ class PilotLength:
             short_db = 10 * math.log10(_WANTED_SNR / seen.snrs.max())
             longest, self.factor = self.factor, before
             bound = f"at least {short_db:.0f} dB" if short_db >= 1 else "too far"
+            length = f" even at {longest} times their length" * (longest > 1)
             raise NoFrameError(
-                f"sounding found no frame in the capture; the pilots are missing or too weak. If "
-                f"they are on the air, they are {bound} short even at {longest} times their length"
+                "sounding found no frame in the capture; the pilots are missing or too weak. If "
+                f"they are on the air, they are {bound} short{length}"
             )
         needed = self._needed(float(seen.snrs[seen.heard].min()))
         self._note_shortfall(seen, devices, most)

@@ -116,17 +116,22 @@ class Sounder:
             if self.check_flatness:
                 self.check_flatness(iq, sent, devices, index, log)
 
-        if self.timed and not attempt and len(whole.patterns) > 1:
-            table = self._timetable(whole.patterns, frame)
+        band = self.sync.air.band
+        while self.timed and not attempt and len(whole.patterns) > 1:
+            table, amid_packets = self._timetable(whole.patterns, frame), band.has_packets
             if isinstance(table, str):
                 if index == 1 or (needed is whole and whole.rows is not None):
                     log.note(Code.NOT_TIMED(why=table))
-            elif needed is whole or table.samples < _QUICK_S * self.radios.sample_rate_hz:
-                try:
-                    return self._timed(table, devices, whole, first_look)
-                except FrameError as error:
+                break
+            if needed is not whole and table.samples >= _QUICK_S * self.radios.sample_rate_hz:
+                break
+            try:
+                return self._timed(table, devices, whole, first_look)
+            except FrameError as error:
+                if amid_packets or not band.has_packets:  # Otherwise a longer dwell comes next.
                     log.note(Code.TIMED_SOUNDING_FAILED(why=error))
-        return self._stepped(self.sync.air.band.outlasting(frame), devices, needed, first_look)
+                    break
+        return self._stepped(band.outlasting(frame), devices, needed, first_look)
 
     def pilot_snrs(self, frame: Frame, devices: Sequence[int], patterns: ComplexArray) -> PilotSnrs:
         """Send pilots under a few patterns, and return how clearly each device is heard."""

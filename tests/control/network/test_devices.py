@@ -32,7 +32,7 @@ from airfl.control.learning import datasets
 from airfl.control.learning.state import ModelState
 from airfl.control.learning.trainer import Trainer
 from airfl.control.messages import commands
-from airfl.control.network import protocol
+from airfl.control.network import protocol, terms
 from airfl.control.network.hub import open_hub
 from airfl.control.network.roll import call_roll
 from airfl.control.station.link.ris import simulated_panel
@@ -191,6 +191,23 @@ def test_a_run_apart_gives_the_mean_resumes_and_replays_with_no_update_by_wire(
         run(together, tmp_path, task=whole, resume=True)
 
 
+@pytest.mark.parametrize("older", [False, True], ids=["this release", "without extensions"])
+def test_devices_apart_send_again_and_back_off_if_they_know_how(lab_for, bed, monkeypatch, older):
+    troubles = {"impairments.saturation_db": 0, "impairments.interference.packet_duty": 0.25}
+    troubles |= {"impairments.interference.packet_s": [1e-4, 2e-4], "audit.every": 0}
+    config, _ = lab_for(**troubles | {"scene.devices": 2, "rounds": 2})
+    if older:
+        monkeypatch.setattr(terms, "EXTENSIONS", ("its extensions", "none"))
+    asked = set()
+    bed.before = lambda _, instruction: asked.update({type(getattr(instruction, "load", None))})
+    bed.start_all(config)
+    rounds = run(change_config(config, {"radios.devices": []}), task=STATION).rounds
+    assert [included(one) for one in rounds] == [[0, 1]] * 2
+    assert any(one.resent_symbols for one in rounds)
+    assert (commands.LoadRetransmission in asked) != older
+    assert ("too old to back off" in " ".join(rounds[0].warnings)) == older
+
+
 @pytest.mark.parametrize(
     ("preset", "changes"),
     [("usrp", {}), ("pluto", {"radios.lockstep": False, "radios.lead_s": 0.001})],
@@ -335,6 +352,7 @@ def test_what_cannot_be_spread_over_computers_is_refused(preset, changes, number
 FRAME, BEAM, CLOCK = Frame.of_data(3, 100), np.ones(1, complex), Clock(0, 0, 0.1, 2400)
 MODEL = ModelState(np.zeros(4), np.zeros(0))
 PAYLOAD = commands.LoadPayload(FRAME, BEAM, 1.0)
+AGAIN = commands.LoadRetransmission(FRAME, BEAM, 1.0, rows=np.arange(2))
 
 
 @pytest.mark.parametrize(
@@ -345,6 +363,11 @@ PAYLOAD = commands.LoadPayload(FRAME, BEAM, 1.0)
         (PAYLOAD, {"beam": np.zeros(2, complex)}, "other antennas"),
         (PAYLOAD, {"frame": replace(FRAME, sections=10**9)}, "more than"),
         (PAYLOAD, {"frame": replace(FRAME, block_symbols=-1)}, "negative"),
+        (commands.LoadBackedOff(PAYLOAD, 3.0), {"back_off_db": -3.0}, "power"),
+        (commands.LoadBackedOff(PAYLOAD, 3.0), {"load": replace(PAYLOAD, amplitude=2)}, "power"),
+        (commands.LoadLongBeacon(0, factor=4), {"factor": 10**6}, "beacon"),
+        (AGAIN, {"rows": np.arange(50)}, "those symbols"),
+        (AGAIN, {"amplitude": 1.5}, "power"),
         (commands.LoadPilots(FRAME), {"repeats": 10**9}, "more than"),
         (commands.Send(0, CLOCK), {"clock": replace(CLOCK, frequency=0.2)}, "out of its band"),
         (commands.Send(0, CLOCK), {"clock": replace(CLOCK, carrier=1)}, "another carrier"),
