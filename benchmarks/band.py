@@ -74,7 +74,7 @@ def main():
             for one in (sensed, deaf)
         ]
         print(f"{name:34} {cells[0]:26} without sensing: {cells[1]}", flush=True)
-    pairs = [[play(way, seeds)[3] for way in ({}, DEAF)] for _ in range(3)]
+    pairs = [[play(way, [0])[3] for way in ({}, DEAF)] for _ in range(9)]
     print(
         f"In a quiet band, sensing takes {np.divide(*np.min(pairs, axis=0)):.2f} of the CPU time."
     )
