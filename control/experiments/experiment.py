@@ -34,7 +34,7 @@ from .assembly import FrontEndFactory, assemble, check_front_end
 from .defending import backdoor_success, live_trusted, rule_in_effect
 from .distributed import station_task
 from .ideal import Twin, ideal_after
-from .scoring import score, truth_of
+from .scoring import first_sums, score, truth_of
 
 _HOLDING = "data of device "
 _MOST_TRUSTED = 1_000_000
@@ -134,6 +134,7 @@ class Experiment:
             codec=received.codec if received else None,
             has_iq=wanted == "all" or (wanted == "audited" and recovery is not None),
             traits=station.parts.scheme.traits,
+            sums=first_sums(outcome, truth),
         )
         return played, outcome.fault
 

@@ -14,6 +14,7 @@ from ..messages.results import RoundResult
 from ..station.outcome import RoundOutcome
 
 _COLUMNS = 1 << 18
+_DRAWN = 400  # Symbols.
 
 
 def truth_of(devices: Sequence[Device], outcome: RoundOutcome) -> Truth:
@@ -53,6 +54,20 @@ def _step_nmse(outcome: RoundOutcome, aggregate: RealArray, truth: Truth) -> flo
     error = aggregate - exact
     nmse = float(error @ error / (exact @ exact)) if exact.any() else np.nan
     return nmse if np.isfinite(nmse) else None
+
+
+def first_sums(outcome: RoundOutcome, truth: Truth | None) -> dict[str, NDArray[np.complex64]]:
+    """Return what `Round.sums` holds."""
+    if (received := outcome.received) is None or received.total is None:
+        return {}
+    declared, sums = received.uplink.declared, {"received": received.total[:_DRAWN]}
+    decoded = outcome.recovery.decoded if outcome.recovery else {}
+    if len(decoded) == len(declared.devices):
+        rows = [received.codec.symbols(decoded[k][: 2 * _DRAWN]) for k in declared.devices.tolist()]
+        sums["audited"] = declared.amplitudes @ np.array(rows)
+    if truth and truth.symbols is not None:
+        sums["truly"] = declared.amplitudes @ truth.symbols[:, :_DRAWN]
+    return {kind: symbols.astype(np.complex64) for kind, symbols in sums.items()}
 
 
 def score(

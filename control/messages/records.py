@@ -379,6 +379,8 @@ class Round:
         has_iq: False if `record.iq` left the captures out of its file.
         gradient_norm: What screening took the norm of one example's gradient to be. None if
             the devices trained in their own way.
+        sums: The first few hundred symbols of the sum, to be drawn: as "received", as rebuilt from
+            the "audited" updates if all were decoded, and as they "truly" were if that is known.
     """
 
     config: Config
@@ -400,3 +402,4 @@ class Round:
     codec: Codec | None = None
     has_iq: bool = True
     traits: SchemeTraits = SchemeTraits()
+    sums: dict[str, NDArray[np.complex64]] = field(default_factory=dict)

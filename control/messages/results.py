@@ -11,6 +11,33 @@ class _Result(BaseModel):
     model_config = ConfigDict(frozen=True, protected_namespaces=())
 
 
+BUDGET_PARTS = (
+    "noise",
+    "interference",
+    "estimation",
+    "ageing",
+    "oscillators",
+    "distortion",
+    "unexplained",
+)
+
+
+class FindingResult(_Result):
+    """Something that the user should know about a round. Its text is among the round's `warnings`.
+
+    Attributes:
+        code: Its kind, such as interference, weak-device or idle-panel.
+        device, antenna: What it is about, if it is about one.
+        cost_db: By how much the MSE would fall without that cause, if that is known.
+    """
+
+    code: str
+    device: int | None = None
+    antenna: int | None = None
+    cost_db: float | None = None
+    text: str
+
+
 class DeviceResult(_Result):
     """One device in one round. What cannot be known is None.
 
@@ -22,6 +49,11 @@ class DeviceResult(_Result):
             two-faced, silent.
         included: Its update is part of this round's aggregate.
         evidence: The measurements behind the verdict.
+        link_snr_db: Of a data symbol at one antenna, at the device's power limit and under random
+            RIS phases.
+        cfo_hz, timing_samples: Its offsets from the receiver, which it cancels; None without a
+            closed loop.
+        back_off_db: How far below its power limit it sent.
     """
 
     sinr_db: float | None = None
@@ -32,6 +64,10 @@ class DeviceResult(_Result):
     included: bool = False
     suspended: bool = False
     evidence: dict[str, float] = {}
+    link_snr_db: float | None = None
+    cfo_hz: float | None = None
+    timing_samples: float | None = None
+    back_off_db: float | None = None
 
 
 class RoundResult(_Result):
@@ -46,6 +82,10 @@ class RoundResult(_Result):
         feasible: A design was found that holds every SIC constraint.
         mse_predicted: Lemma 2, for the design and the RIS states that were acknowledged.
         mse_measured: Mean of |estimated sum - true sum|^2 over the payload's symbols.
+        mse_estimated: The base station's own measurement of that, without the truth.
+        budget: The parts of `mse_estimated`, by the causes in BUDGET_PARTS; empty without it.
+        ris_gain_db: By how much the MSE is lower than under random RIS phases.
+        headroom_db: From the highest sample to the end of the converter's range.
         step_from: What the step was built from: the air's sum, the sum of a repeat without the
             flagged devices, soft estimates, or updates that an audit decoded.
         step_nmse: The applied step's error power, over that of the exact weighted mean of the
@@ -67,6 +107,10 @@ class RoundResult(_Result):
     feasible: bool | None = None
     mse_predicted: float | None = None
     mse_measured: float | None = None
+    mse_estimated: float | None = None
+    budget: dict[str, float] = {}
+    ris_gain_db: float | None = None
+    headroom_db: float | None = None
     step_from: StepSource | None = None
     step_nmse: float | None = None
     model_sha256: str
@@ -79,6 +123,7 @@ class RoundResult(_Result):
     air_time_s: float | None = None
     devices: tuple[DeviceResult, ...]
     warnings: tuple[str, ...] = ()
+    findings: tuple[FindingResult, ...] = ()
 
 
 class RunResult(_Result):

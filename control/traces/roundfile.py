@@ -28,6 +28,7 @@ VERSION = 3
 
 # What serves only a replay, and so goes with the IQ.
 _FOR_REPLAY = re.compile(r".*/iq|truth/(symbols|levels|updates)|(memories|known)/before/.*")
+_SUMS = {"received": "sum/received", "audited": "sum/audited", "truly": "truth/sum"}
 
 
 class NoIqError(TraceError):
@@ -168,6 +169,7 @@ def write_round(path: Path, played: Round) -> None:
     for device, rows in played.constellations.items():
         datasets[f"constellations/device-{device}"] = rows[:2]
         datasets |= {f"constellations/sent-{device}": sent for sent in rows[2:]}
+    datasets |= {_SUMS[kind]: symbols for kind, symbols in played.sums.items()}
     for part in _air(played, played.uplink) if played.uplink else ():
         datasets |= part
     if truth := played.truth:
@@ -237,6 +239,9 @@ def read_round(path: Path, captures: bool = True) -> Round:
             codec=codec,
             has_iq=has_iq,
             traits=reader.scheme.traits,
+            sums={
+                k: file.array(name, complex, None) for k, name in _SUMS.items() if file.has(name)
+            },
         )
 
 

@@ -63,6 +63,17 @@ def _after(covariance: ComplexArray, whitener: ComplexArray | None) -> ComplexAr
     return covariance if whitener is None else whitener @ covariance @ whitener.conj().T
 
 
+def power_spectrum_db(iq: ComplexArray, bins: int = 128) -> RealArray:
+    """Return a capture's spectrum, as a mean over its antennas, from the lowest frequency up.
+
+    White noise has its own power in each bin.
+    """
+    blocks = iq[:, : iq.shape[1] // bins * bins].reshape(-1, bins)
+    window = np.hanning(bins).astype(np.float32)
+    powers = np.mean(np.abs(scipy.fft.fft(blocks * window)) ** 2, axis=0) / (window @ window)
+    return np.asarray(10 * np.log10(np.fft.fftshift(powers).astype(float) + 1e-30))
+
+
 def whitened(iq: ComplexArray, whitener: ComplexArray | None) -> ComplexArray:
     """Return W y for a capture (rx, n). A whitener of None is the identity."""
     return iq if whitener is None else np.asarray(whitener.astype(np.complex64) @ iq)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....dsp.arrays import BoolArray, ComplexArray, RealArray
-from ....dsp.interference.noise import Silence, whitened
+from ....dsp.interference.noise import Silence, power_spectrum_db, whitened
 from ....dsp.interference.packets import PacketDetector, SymbolPowers, blank_packets, mend_pilots
 from ....dsp.interference.tones import Tone, cancel_tones
 from ....dsp.sync.detection import BusyBandError, FrameError, find_frame
@@ -73,12 +73,14 @@ class Band:
         whitener: What each capture of this attempt passes.
         noise: The power of a data symbol's noise on one antenna, after that; 0 if unknown.
         spectrum: Its covariance on each subcarrier, if they differ.
+        silence_db: The spectrum of the last long lead, before anything was taken out of it.
     """
 
     def __init__(self) -> None:
         self.whitener: ComplexArray | None = None
         self.noise = 0.0
         self.spectrum: ComplexArray | None = None
+        self.silence_db: RealArray | None = None
 
     @property
     def occupancy(self) -> float:
@@ -270,6 +272,7 @@ class SensedBand(Band):
         self._detector, self._floor = PacketDetector.trained(blocks), powers.mean()
         self._loudest = np.inf if heard.coarse else _CHANGED * np.quantile(powers, 0.95)
         self.noise = 0.0 if heard.coarse else OCCUPANCY * heard.power_after(self.whitener)
+        self.silence_db = power_spectrum_db(silent[:8, -4 * _LISTEN :])
         self.spectrum = heard.spectrum_after(self.whitener)
 
     def _listen_for_packets(self) -> None:

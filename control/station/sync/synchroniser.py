@@ -144,6 +144,8 @@ class Synchroniser:
             for t, clock in self.clocks.items()
         }
         measured = {"clocks": clocks, "peak": self.air.peak, "late": self.air.late}
+        if (silence_db := self.air.band.silence_db) is not None:
+            measured["silence_db"] = silence_db.round(1).tolist()
         return {**self.air.receiver.describe(), **measured}
 
     def _find(self, transmitters: list[int]) -> list[int]:
