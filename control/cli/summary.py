@@ -1,6 +1,7 @@
 """A run and a replay in the terminal: as they go, and their closing tables."""
 
 import math
+import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -107,11 +108,32 @@ def _worth_showing(rounds: Sequence["RoundResult"]) -> list[int]:
 
 
 def _print_warnings(rounds: Sequence["RoundResult"]) -> None:
-    warnings = [f"Round {one.round}: {text}" for one in rounds for text in one.warnings]
+    """Print each round's warnings. A finding that recurs is printed once."""
+    lasting: dict[object, list[tuple[int, str]]] = {}
+    for one in rounds:
+        kinds = {x.text: (x.code, x.device, re.sub(r"[\d.+-]+", "", x.text)) for x in one.findings}
+        for text in one.warnings:
+            lasting.setdefault(kinds.get(text, (one.round, text)), []).append((one.round, text))
+    warnings = []
+    for (index, text), *later in lasting.values():
+        again = f" Likewise in {_counted(len(later), 'later round')}." if later else ""
+        warnings.append(f"Round {index}: {text}{again}")
     for line in warnings[:_WARNINGS]:
         err.print(line)
     if len(warnings) > _WARNINGS:
         err.print(f"{len(warnings) - _WARNINGS} more warnings are in the report and in --json.")
+
+
+def _print_budget(rounds: Sequence["RoundResult"]) -> None:
+    budgets = [one.budget for one in rounds if one.budget]
+    if not (total := sum(sum(one.values()) for one in budgets)):
+        return
+    shares = {name: sum(one[name] for one in budgets) / total for name in budgets[0]}
+    largest = sorted((name for name in shares if shares[name] >= 0.01), key=lambda x: -shares[x])
+    parts = ", ".join(f"{name} {shares[name]:.0%}" for name in largest)
+    out.print(f"The station measures an MSE of {_db(total / len(budgets))} dB: {parts}.")
+    if (gain_db := _mean(one.ris_gain_db for one in rounds)) is not None:
+        out.print(f"The RIS gains {gain_db:.1f} dB over random phases.")
 
 
 def _headers(rounds: Iterable["RoundResult"]) -> list[str]:
@@ -161,6 +183,7 @@ def print_run(result: "RunResult") -> None:
     print_table(_headers(rounds), [*rows, ["mean", "", "", *means, ""]])
     if (air_s := _mean(one.air_time_s for one in rounds)) is not None:
         out.print(f"Air time: {1e3 * air_s:,.1f} ms a round.")
+    _print_budget(rounds)
     _print_warnings(rounds)
 
 

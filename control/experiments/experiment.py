@@ -111,7 +111,7 @@ class Experiment:
             success = backdoor_success(self.config, self.trainer, model)
         changes = {
             "backdoor_success": success,
-            "warnings": context.log.warnings,
+            **context.log.reported,
             "air_time_s": station.sync.air.air_s,
         }
         played = Round(

@@ -112,7 +112,9 @@ def _with_recorded_step(outcome: RoundOutcome, played: Round, key: str) -> Round
 def _with_recorded_error(outcome: RoundOutcome, played: Round) -> RoundOutcome:
     """Put the live round's errors in place of those of a combiner that only stood in."""
     assert outcome.received is not None
-    errors = played.result.model_dump(include={"mse_measured", "mse_predicted"})
+    errors = played.result.model_dump(
+        include={"mse_measured", "mse_predicted", "mse_estimated", "budget"}
+    )
     received = replace(outcome.received, total=None)
     return replace(outcome, received=received, result=outcome.result.model_copy(update=errors))
 
@@ -141,5 +143,5 @@ def run_recorded(
     if "receiver.combiner" in absent:
         outcome = _with_recorded_error(outcome, played)
     log.note(*_other_suspensions(played, outcome, config))
-    changes = {"warnings": log.warnings, "air_time_s": played.result.air_time_s}
+    changes = {**log.reported, "air_time_s": played.result.air_time_s}
     return replace(outcome, result=outcome.result.model_copy(update=changes))

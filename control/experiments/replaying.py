@@ -170,7 +170,11 @@ def replay_round(
         )
     scores, findings = _scores(recorded, config, outcome.after.model, task)
     result = score(outcome, recorded.before.model, recorded.truth, scores)
-    result = result.model_copy(update={"warnings": (*result.warnings, *(x.text for x in findings))})
+    more = {
+        "warnings": (*result.warnings, *(one.text for one in findings)),
+        "findings": (*result.findings, *(one.result() for one in findings)),
+    }
+    result = result.model_copy(update=more)
     if scores.accuracy is not None and (found := trainer()):
         success = backdoor_success(config, found, outcome.after.model)
         result = result.model_copy(update={"backdoor_success": success})

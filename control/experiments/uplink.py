@@ -163,7 +163,7 @@ class OpenUplink:
             )
         value = np.ldexp(outcome.after.model.weights.astype(float), exponent)
         value *= sum(sizes[k] for k in included) / shares[list(included)].sum()
-        changes = {"warnings": warnings, "air_time_s": station.sync.air.air_s}
+        changes = {**log.reported, "air_time_s": station.sync.air.air_s}
         shaped = value.view(array.dtype).reshape(array.shape[1:])
         return Mean(shaped, included, result.model_copy(update=changes))
 

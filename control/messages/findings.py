@@ -3,8 +3,10 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, unique
+
+from .results import FindingResult
 
 _OTHERWISE = "With these settings the round would have transmitted differently: "
 
@@ -14,12 +16,28 @@ class Finding:
     """Something that the user should know about a round. A result's `warnings` are its text.
 
     Attributes:
-        device: The device that it is about, if it is about one.
+        device, antenna: What it is about, if it is about one.
+        cause: Its public code, where that is not the one of its kind.
+        cost_db: By how much the MSE would fall without it.
     """
 
     code: "Code"
     device: int | None
     text: str
+    antenna: int | None = None
+    cause: str | None = None
+    cost_db: float | None = None
+
+    def costing(self, cost_db: float | None, advice: str) -> "Finding":
+        """Return the finding with its cost, if that is known, and what to do."""
+        cost = "" if cost_db is None else f" That costs {cost_db:.1f} dB of MSE."
+        return replace(self, text=f"{self.text}{cost} {advice}", cost_db=cost_db)
+
+    def result(self) -> FindingResult:
+        """Return it as a round's result holds it."""
+        code = self.cause or _SHARED_CODES.get(self.code, self.code.name.lower().replace("_", "-"))
+        about = {"device": self.device, "antenna": self.antenna, "cost_db": self.cost_db}
+        return FindingResult.model_validate({"code": code, "text": self.text} | about)
 
 
 @unique
@@ -82,13 +100,13 @@ class Code(Enum):
         "Interference: other users' packets fill about {share:.1%} of the time. The symbols that "
         "they hit are sent again."
     )
-    TONES = "Interference: {tones}, up to {level_db:.0f} dB above the noise, cancelled."
+    TONES = "Interference: {tones}, up to {level_db:.1f} dB above the noise, cancelled."
     STEADY_INTERFERER = (
-        "Interference: a steady signal is {level_db:.0f} dB above the noise. The antennas null it, "
+        "Interference: a steady signal is {level_db:.1f} dB above the noise. The antennas null it, "
         "which leaves them less gain for the devices."
     )
     NOISY_ANTENNA = (
-        "Antenna {antenna} has {level_db:.0f} dB more noise than the quietest, so it counts for "
+        "Antenna {antenna} has {level_db:.1f} dB more noise than the quietest, so it counts for "
         "less."
     )
     SYMBOLS_DAMAGED = "Some of the payload held more than signal and noise, and was sent again."
@@ -97,9 +115,16 @@ class Code(Enum):
         "were sent, so its error may be above the prediction."
     )
     COMPRESSION = (
-        "Device {device}'s amplifier compresses: at full power its distortion is {sdr_db:.0f} dB "
-        "below the signal. {remedy}."
+        "Device {device}'s amplifier compresses: at full power its distortion is {sdr_db:.1f} dB "
+        "below the signal. It backs off by {back_off_db:.1f} dB."
     )
+    CLIPPING = "Antenna {antenna} clips: {share:.2%} of its samples lie at the end of their range."
+    WEAK_DEVICE = "Device {device}'s link is {below_db:.1f} dB weaker than a usual device's."
+    IDLE_PANEL = (
+        "The RIS's patterns change nothing: all that it reflects is at least {below_db:.1f} dB "
+        "below the noise."
+    )
+    MOTION = "The channel changes between the last pilots and the payload, as in a room that moves."
     LONGER_PILOTS = "The link is weak, so the pilots are now {factor} times as long."
     PILOTS_TOO_WEAK = (
         "Device {device}'s pilots are {short_db:.0f} dB short of a good channel estimate, at "
@@ -216,6 +241,9 @@ class Code(Enum):
         return Finding(self, device, self.value.format(device=device, **values))
 
 
+_SHARED_CODES = dict.fromkeys((Code.PACKETS, Code.TONES, Code.STEADY_INTERFERER), "interference")
+
+
 class RoundLog:
     """A round's findings, and the time that its stages took. Stages only ever add to it."""
 
@@ -227,6 +255,11 @@ class RoundLog:
     def warnings(self) -> tuple[str, ...]:
         """The findings, as the user reads them."""
         return tuple(finding.text for finding in self.findings)
+
+    @property
+    def reported(self) -> dict[str, object]:
+        """The fields of a round's result that hold the findings."""
+        return {"warnings": self.warnings, "findings": tuple(one.result() for one in self.findings)}
 
     def note(self, *findings: Finding) -> None:
         """Add some findings."""

@@ -8,6 +8,9 @@ import numpy as np
 from ...dsp.arrays import ComplexArray, RealArray
 from ...dsp.channel.estimation import Estimate
 
+TRACE_OF_PACKETS = 0.002
+"""With packets for a smaller share of the time, the band counts as free of them."""
+
 
 @dataclass(frozen=True)
 class AmplifierState:
@@ -18,12 +21,35 @@ class AmplifierState:
         measured_in: The round.
         snr: The device's at full power, after the combiner.
         back_off_db: How far below its power limit the device sends.
+        best_back_off_db: What that would be without a limit, on a device that can back off.
     """
 
     distortion: RealArray
     measured_in: int
     snr: float
     back_off_db: float = 0.0
+    best_back_off_db: float = 0.0
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What the radio showed in one round. Levels are over the noise, and 0 stands for none.
+
+    Attributes:
+        noise: Of a data symbol in silence, after the whitening; 0 if the band is not sensed.
+        tones: The frequency in Hz and the level of each, the strongest first.
+        steady_level: Of an interferer that is always on.
+        antenna_levels: Each antenna's own noise, over the quietest's.
+        offsets: By device, its timing in samples and its CFO in Hz; none without a closed loop.
+        peak: The highest sample, over the converter's range; 0 without one.
+    """
+
+    noise: float = 0.0
+    tones: tuple[tuple[float, float], ...] = ()
+    steady_level: float = 0.0
+    antenna_levels: tuple[float, ...] = ()
+    offsets: dict[int, tuple[float, float]] = field(default_factory=dict)
+    peak: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -35,14 +61,13 @@ class LinkState:
         occupancy: The share of the time that other users' packets fill.
         pilot_factor: How many times as long as usual the pilots are.
         amplifiers: By device, those that were measured.
-        reported: The names of the findings on the band that the user has had.
     """
 
     whitener: ComplexArray | None = None
     occupancy: float = 0.0
     pilot_factor: int = 1
     amplifiers: dict[int, AmplifierState] = field(default_factory=dict)
-    reported: tuple[str, ...] = ()
+    conditions: Conditions = field(default_factory=Conditions)
 
     def back_off_db(self, device: int) -> float:
         """Return how far below its power limit a device sends."""

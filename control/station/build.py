@@ -25,6 +25,7 @@ from .csi.per_round import PerRoundEstimator
 from .csi.prediction import Predictor
 from .csi.tracking import TrackingEstimator
 from .design.designer import Designer, LiveDesigner, RecordedDesigner, designs_by_stage
+from .diagnosis.diagnosis import Diagnostician
 from .integrity.aggregation import Aggregator, RuleAggregator, SumAggregator
 from .integrity.audit import Auditor, sample_size
 from .integrity.detectors.consistency import two_faced
@@ -187,6 +188,7 @@ def _parts(
         aggregator=_aggregator(config, stages),
         optimiser=ServerOptimiser(stages.optimiser, config.learning.server_learning_rate),
         reputations=ReputationKeeper(config.screening, _accuses(config), sampled),
+        diagnostician=Diagnostician(panel, basis_of(config, panel)),
     )
 
 

@@ -1,7 +1,7 @@
 """The base station's round, from one model to the next.
 
 select -> train -> synchronise -> estimate the channel -> design -> transmit -> receive
-       -> screen -> audit -> screen -> repeat -> aggregate -> step
+       -> screen -> audit -> screen -> repeat -> aggregate -> step -> diagnose
 
 `build` chooses the parts once, from the settings. Live and replayed rounds differ only in them.
 """
@@ -19,6 +19,7 @@ from ..schemes.scheme import Scheme
 from ..screening.sgd_noise import LocalTraining
 from .context import RoundContext
 from .csi.estimator import ChannelEstimator
+from .diagnosis.diagnosis import Diagnostician
 from .integrity.aggregation import Aggregator
 from .integrity.audit import Auditor
 from .integrity.reputation import ReputationKeeper
@@ -53,6 +54,7 @@ class Parts:
     aggregator: Aggregator
     optimiser: ServerOptimiser
     reputations: ReputationKeeper
+    diagnostician: Diagnostician
 
 
 def begin_round(
@@ -93,7 +95,12 @@ def run_round(parts: Parts, context: RoundContext) -> RoundOutcome:
         # A step that the radios denied is a failure, and not a round to skip.
         if decision is None or (radio.fault and not decision.aggregate.rows):
             return without_payload(context, radio.fault)
-    return concluded(context, decision, _step(parts, decision, context), parts.reputations)
+    outcome = concluded(context, decision, _step(parts, decision, context), parts.reputations)
+    seen = decision.received, decision.recovery, outcome.after.known.link
+    with context.log.timed("diagnose"):
+        return replace(
+            outcome, result=parts.diagnostician.diagnosed(outcome.result, *seen, context.log)
+        )
 
 
 def _receive(parts: Parts, radio: AirInterface, context: RoundContext) -> Delivery:

@@ -17,7 +17,7 @@ from ...dsp.channel.estimation import Estimate
 from ...hil.scene import draw_channels, watts
 from ..config import Config
 from ..errors import InputError, RunError
-from ..messages.results import RoundResult
+from ..messages.results import BUDGET_PARTS, RoundResult
 from ..station.design.designer import designs_by_stage
 from ..station.design.problem import as_designed_for, choose_design, problem_from
 from ..station.link.ris import live_elements, simulated_panel
@@ -96,6 +96,10 @@ def _mean(values: Iterable[float | None]) -> float | None:
     return math.fsum(known) / len(known) if known else None
 
 
+def _of_devices(result: RoundResult, name: str) -> list[float]:
+    return [value for one in result.devices if (value := getattr(one, name)) is not None]
+
+
 def _round_values(result: RoundResult, sic: bool) -> dict[str, float | None]:
     sinrs = [device.sinr_db for device in result.devices if device.sinr_db is not None]
     accuracy, ideal = result.accuracy, result.ideal_accuracy
@@ -113,6 +117,15 @@ def _round_values(result: RoundResult, sic: bool) -> dict[str, float | None]:
         "metric": result.metric,
         "ideal_metric": result.ideal_metric,
         "air_time_s": result.air_time_s,
+        "mse_estimated": result.mse_estimated,
+        **{f"mse_{part}": result.budget.get(part) for part in BUDGET_PARTS},
+        "ris_gain_db": result.ris_gain_db,
+        "worst_link_snr_db": min(_of_devices(result, "link_snr_db"), default=None),
+        **{
+            f"most_{name}": max(map(abs, _of_devices(result, name)), default=None)
+            for name in ("back_off_db", "cfo_hz", "timing_samples")
+        },
+        "headroom_db": result.headroom_db,
     }
     return {key: x if x is not None and math.isfinite(x) else None for key, x in values.items()}
 

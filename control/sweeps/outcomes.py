@@ -4,6 +4,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
+from ..messages.results import BUDGET_PARTS
+
 Value = int | float | str | None
 Status = Literal["ok", "infeasible", "failed", "skipped"]
 
@@ -27,6 +29,14 @@ RUN_RESULTS = {
     "metric": "The task's metric",
     "ideal_metric": "The metric of error-free FL",
     "air_time_s": "Air time so far (s)",
+    "mse_estimated": "MSE as the base station measures it (dB)",
+    **{f"mse_{part}": f"Error budget: {part} (dB)" for part in BUDGET_PARTS},
+    "ris_gain_db": "Gain over random RIS phases (dB)",
+    "worst_link_snr_db": "Link SNR of the weakest device (dB)",
+    "most_back_off_db": "Largest back-off (dB)",
+    "most_cfo_hz": "Largest CFO (Hz)",
+    "most_timing_samples": "Largest timing offset (samples)",
+    "headroom_db": "Headroom of the ADC (dB)",
 }
 RESULTS = {"design": DESIGN_RESULTS, "run": RUN_RESULTS}
 STEP = {"design": "iteration", "run": "round"}

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...dsp.channel.prediction import Motion
 from ...dsp.channel.quasi_static import QuasiStaticChannel
-from ..messages.link import AmplifierState, LinkState
+from ..messages.link import AmplifierState, Conditions, LinkState
 from ..messages.records import ChannelHistory
 from .storage import Hdf5, TraceError
 
@@ -54,10 +54,8 @@ def read_memories(file: Hdf5, group: str) -> dict[Any, Any]:
 def knowledge_datasets(group: str, known: ChannelHistory) -> dict[str, Any]:
     """Return the datasets that hold what the tracker knows; none if it knows nothing."""
     link = known.link
-    adapted = (
-        link.whitener is not None or link.pilot_factor > 1 or link.amplifiers or link.occupancy
-    )
-    blank = not (known.echoes or known.slow or known.motion or adapted or link.reported)
+    adapted = link.pilot_factor > 1 or link.conditions != Conditions()
+    blank = not (known.echoes or known.slow or known.motion or adapted)
     return {} if blank else memory_datasets(group, asdict(known))
 
 
@@ -69,5 +67,6 @@ def read_knowledge(file: Hdf5, group: str) -> ChannelHistory:
     motion = {device: Motion(**one) for device, one in tree["motion"].items()}
     link = tree.get("link", {})
     amplifiers = {k: AmplifierState(**one) for k, one in link.get("amplifiers", {}).items()}
-    state = LinkState(**link | {"amplifiers": amplifiers})
+    conditions = Conditions(**link.get("conditions", {}))
+    state = LinkState(**link | {"amplifiers": amplifiers, "conditions": conditions})
     return ChannelHistory(bool(tree["echoes"]), slow, motion, tree["visited"], state)

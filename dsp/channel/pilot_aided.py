@@ -10,7 +10,7 @@ import scipy.special
 from scipy.ndimage import maximum_filter1d
 
 from ..arrays import BoolArray, ComplexArray, RealArray
-from ..sync.detection import FrameError, NoFrameError, find_frame
+from ..sync.detection import LostSamplesError, NoFrameError, find_frame
 from ..waveform.frame import CARRIERS, WIDTH, Frame, antenna_streams, demodulate
 from ..waveform.multipath import BASIS, TERMS, best_delay, by_delay, denoise
 from .filters import equalise_filters
@@ -36,6 +36,22 @@ def _bases(streams: int, pilot_symbols: int) -> tuple[RealArray, RealArray]:
     return (own @ change).astype(np.float32), (powers @ change).astype(np.float32)
 
 
+def _pilot_basis(frame: Frame) -> ComplexArray:
+    if frame.wideband:
+        return np.asarray(WIDTH**0.5 * BASIS.T[None], np.complex64)
+    return _bases(frame.streams, frame.pilot_symbols)[0].astype(np.complex64)
+
+
+def pilot_residuals(raw: ComplexArray, frame: Frame) -> ComplexArray:
+    """Return what `fit_pilots` leaves of the pilots, scaled to the noise of a data symbol."""
+    basis, pilots = _pilot_basis(frame), raw.shape[-1]
+    seen = raw.transpose(2, 0, 1, 3).reshape(frame.streams, -1, pilots)
+    left = seen - (seen @ basis / np.float32(pilots)) @ basis.transpose(0, 2, 1)
+    left = left.reshape(frame.streams, *raw.shape[:2], pilots).transpose(1, 2, 0, 3)
+    scale = frame.pilot_symbols * WIDTH / (pilots - basis.shape[-1])
+    return np.asarray(left * np.float32(scale**0.5))
+
+
 def fit_pilots(raw: ComplexArray, frame: Frame) -> tuple[ComplexArray, RealArray]:
     """Fit a parabola in frequency to each stream's pilots in each section.
 
@@ -49,11 +65,7 @@ def fit_pilots(raw: ComplexArray, frame: Frame) -> tuple[ComplexArray, RealArray
         noise power of a data symbol, (streams, rx, sections), from what the fit leaves. A
         coefficient's variance is that power over pilot_symbols * WIDTH.
     """
-    if frame.wideband:
-        basis = (WIDTH**0.5 * BASIS.T[None]).astype(np.complex64)
-    else:
-        basis = _bases(frame.streams, frame.pilot_symbols)[0].astype(np.complex64)
-    rx, sections, streams, pilots = raw.shape
+    basis, (rx, sections, streams, pilots) = _pilot_basis(frame), raw.shape
     seen = raw.transpose(2, 0, 1, 3).reshape(streams, -1, pilots)
     fit = seen @ basis / np.float32(pilots)
     left = np.abs(seen - fit @ basis.transpose(0, 2, 1)) ** 2
@@ -145,7 +157,7 @@ class Tracked:
 
 def _report_breaks(culprits: Sequence[int], together: bool, count: int) -> None:
     if culprits or together:
-        raise FrameError(
+        raise LostSamplesError(
             "the frame's pilots break off part-way, so samples were lost",
             culprits if len(culprits) < count else (),
         )

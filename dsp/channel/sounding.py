@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from ..arrays import BoolArray, ComplexArray, IntArray
-from ..sync.detection import FrameError, find_frame
+from ..sync.detection import FrameError, LostSamplesError, find_frame
 from ..waveform.frame import PREFIX, WIDTH, Frame, antenna_streams, demodulate, modulate
 from ..waveform.multipath import TERMS, by_delay
 from ..waveform.sequences import signs
@@ -122,7 +122,8 @@ def _find(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> int:
 
 def _check_bursts(damaged: BoolArray) -> None:
     if damaged.any():
-        raise FrameError(f"sounding burst {damaged.argmax() + 1} is damaged, as by lost samples")
+        number = damaged.argmax() + 1
+        raise LostSamplesError(f"sounding burst {number} is damaged, as by lost samples")
 
 
 def _slipped(fit: ComplexArray) -> BoolArray:

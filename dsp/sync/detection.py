@@ -35,6 +35,10 @@ class NoFrameError(FrameError):
     """A capture shows no sign of the frame at all."""
 
 
+class LostSamplesError(FrameError):
+    """A frame breaks off or is out of place, as lost samples leave it."""
+
+
 class BusyBandError(FrameError):
     """Other users of the band leave too little of it."""
 

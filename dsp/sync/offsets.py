@@ -22,7 +22,7 @@ from ..waveform.frame import (
 )
 from ..waveform.multipath import BASIS, denoise, middle, path
 from ..waveform.resample import resample
-from .detection import FrameError, find_frame, match, peak, scores
+from .detection import FrameError, LostSamplesError, find_frame, match, peak, scores
 
 PROBE_SECTIONS = 16
 MAX_FREQUENCY = 0.125
@@ -138,7 +138,7 @@ def check_arrival(iq: ComplexArray, frame: Frame, streams: Sequence[int], due: i
     # The strongest path of all need not be the one that each stream was aimed by.
     own = (scores(iq, frame, [stream], _SLACK) for stream in streams)
     if frame.wideband or any(s[due : due + 2 * _SLACK + 1].max() < s.max() / 8 for s in own):
-        raise FrameError("a burst arrived off its time, so samples were lost")
+        raise LostSamplesError("a burst arrived off its time, so samples were lost")
 
 
 def _same_path(rising: RealArray, falling: RealArray, up: int, down: int) -> int:

@@ -232,7 +232,9 @@ def _subcarriers(windows: ComplexArray) -> ComplexArray:
     return subcarriers
 
 
-def demodulate(iq: ComplexArray, frame: Frame, start: int) -> tuple[ComplexArray, ComplexArray]:
+def demodulate(
+    iq: ComplexArray, frame: Frame, start: int, with_data: bool = True
+) -> tuple[ComplexArray, ComplexArray]:
     """Return the pilots and the data of the frame that begins at sample `start`.
 
     White noise of power N in `iq` has power OCCUPANCY * N in the data. Paths that arrive within
@@ -240,6 +242,7 @@ def demodulate(iq: ComplexArray, frame: Frame, start: int) -> tuple[ComplexArray
 
     Args:
         iq: Shape (rx, n).
+        with_data: Otherwise no block of data is returned.
 
     Returns:
         Raw channel estimates, each a received pilot over the sent one, shaped
@@ -257,7 +260,7 @@ def demodulate(iq: ComplexArray, frame: Frame, start: int) -> tuple[ComplexArray
         .transpose(2, 0, 3, 1)
         .reshape(rx, sections, -1)
     )
-    shape = (sections - 1, FFT_SIZE, rx, frame.block_symbols)
+    shape = ((sections - 1) * with_data, FFT_SIZE, rx, frame.block_symbols)
     data = _subcarriers(as_strided(read[:, pilots * SYMBOL :], shape, strides))
     return grid[..., frame.slots] * (1 / frame.pilots), data
 

@@ -9,7 +9,7 @@ hit are found, and its pilots are mended. So all later stages see white, steady 
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,8 +22,7 @@ from ....dsp.interference.packets import PacketDetector, SymbolPowers, blank_pac
 from ....dsp.interference.tones import Tone, cancel_tones
 from ....dsp.sync.detection import BusyBandError, FrameError, find_frame
 from ....dsp.waveform.frame import OCCUPANCY, SYMBOL, Frame
-from ...messages.findings import Code, Finding
-from ...messages.link import LinkState
+from ...messages.link import TRACE_OF_PACKETS, Conditions, LinkState
 from .retry import FEWEST_RESENDS, MOST_RESENDS, SpoiltError
 
 _LISTEN = 52 * SYMBOL
@@ -32,14 +31,12 @@ _SHORT, _LEAD_WITH_TONES = SYMBOL, 5 * SYMBOL
 _CHANGED = (
     2.5  # Silence with this many times the noise's power, or that far below it, is not noise.
 )
-_TRACE = 0.002  # Of packets, as a share of the time. With less, the band counts as free of them.
 _FREQUENT, _CROWDED = 0.05, 0.35
 _UNLUCKY = 1e-3
 _EARLIER_WEIGHT = 1.0  # Of the last round's occupancy, in long listens.
 _SECTIONS_AMID_PACKETS = 8
 _FIRST_LEAKAGE = np.array([0.003, 0.01])  # Until some bursts have shown it; see `PacketDetector`.
 _MOST_LEAKAGE = 0.02  # Amid packets, any more is taken to be theirs.
-_WORTH_NAMING = 4.0  # Times the noise.
 
 
 class Expected(NamedTuple):
@@ -90,7 +87,7 @@ class Band:
     @property
     def has_packets(self) -> bool:
         """Whether that is more than a trace."""
-        return self.occupancy > _TRACE
+        return self.occupancy > TRACE_OF_PACKETS
 
     @property
     def has_tones(self) -> bool:
@@ -153,9 +150,9 @@ class Band:
         """Return the evidence that others fill the band all the time, if there is any."""
         return None
 
-    def findings(self) -> Iterator[Finding]:
-        """Yield what others send in the band."""
-        yield from ()
+    def conditions(self) -> Conditions:
+        """Return what the last long lead showed."""
+        return Conditions()
 
 
 def _unscreened(iq: ComplexArray, expected: Expected | int) -> Conditioned:
@@ -169,10 +166,6 @@ def _without_switches(hit: BoolArray, powers: RealArray) -> BoolArray:
     beside, level = np.pad(hit, 1), np.pad(powers, 1)
     in_a_run = beside[:-2] | beside[2:]
     return np.asarray(hit & (in_a_run | (powers > 2 * np.maximum(level[:-2], level[2:]))))
-
-
-def _decibels(level: float) -> float:
-    return float(10 * np.log10(level))
 
 
 class SensedBand(Band):
@@ -193,7 +186,7 @@ class SensedBand(Band):
     @property
     def occupancy(self) -> float:
         """Only silence counts, as lost samples would pass for packets in a burst."""
-        earlier = _EARLIER_WEIGHT * self.long_listen * (self._earlier > _TRACE)
+        earlier = _EARLIER_WEIGHT * self.long_listen * (self._earlier > TRACE_OF_PACKETS)
         return (self._busy + earlier * self._earlier) / max(self._listened + earlier, 1)
 
     @property
@@ -264,7 +257,7 @@ class SensedBand(Band):
             self._listened += SYMBOL * len(inner)
             self._busy += SYMBOL * int(inner.sum())
         self.heard, self._tones, self._listen, self._settled = heard, heard.tones, 0, True
-        if heard.occupancy and self._earlier <= _TRACE:
+        if heard.occupancy and self._earlier <= TRACE_OF_PACKETS:
             self._listen_for_packets()
         noise = whitened(heard.noise.reshape(len(silent), -1), self.whitener)
         blocks = noise.reshape(heard.noise.shape)
@@ -273,6 +266,8 @@ class SensedBand(Band):
         self._loudest = np.inf if heard.coarse else _CHANGED * np.quantile(powers, 0.95)
         self.noise = 0.0 if heard.coarse else OCCUPANCY * heard.power_after(self.whitener)
         self.silence_db = power_spectrum_db(silent[:8, -4 * _LISTEN :])
+        self._steady_level = heard.interferer_level()
+        self._antenna_levels = tuple(heard.antenna_levels().tolist())
         self.spectrum = heard.spectrum_after(self.whitener)
 
     def _listen_for_packets(self) -> None:
@@ -353,23 +348,19 @@ class SensedBand(Band):
     def always_busy(self) -> str | None:
         if self.is_crowded:
             return f"packets fill about {self.occupancy:.0%} of the time"
-        if self.heard and self.heard.interferer_level():
+        if self.heard and self._steady_level:
             return "the antennas share a steady signal that is none of the devices'"
         if self.heard and self.heard.is_unsteady():
             return "its level varies as thermal noise does not"
         return None
 
-    def findings(self) -> Iterator[Finding]:
+    def conditions(self) -> Conditions:
         if (heard := self.heard) is None:
-            return
-        if self._busy and self.has_packets:
-            yield Code.PACKETS(share=self.occupancy)
-        if tones := [tone for tone in heard.tones if tone.level > 1]:
-            strongest = max(tones, key=lambda tone: tone.level)
-            others = f" and {len(tones) - 1} more" * (len(tones) > 1)
-            named = f"a tone at {strongest.frequency * self._rate_hz / 1e3:+.1f} kHz{others}"
-            yield Code.TONES(tones=named, level_db=_decibels(strongest.level))
-        if level := heard.interferer_level():
-            yield Code.STEADY_INTERFERER(level_db=_decibels(level))
-        elif (levels := heard.antenna_levels()).max() > _WORTH_NAMING:
-            yield Code.NOISY_ANTENNA(antenna=levels.argmax(), level_db=_decibels(levels.max()))
+            return Conditions()
+        tones = sorted((one for one in heard.tones if one.level > 1), key=lambda one: -one.level)
+        return Conditions(
+            noise=self.noise,
+            tones=tuple((one.frequency * self._rate_hz, one.level) for one in tones),
+            steady_level=self._steady_level,
+            antenna_levels=self._antenna_levels,
+        )

@@ -13,12 +13,13 @@ Work that is repeated returns its values and changes none, so there is nothing t
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import count
 from typing import TypeVar
 
-from ....dsp.sync.detection import FrameError
+from ....dsp.sync.detection import BusyBandError, FrameError, LostSamplesError
 from ....firmware_ris import BusyError, RisError
-from ....hil.frontend import StreamError
+from ....hil.frontend import StreamError, XrunError
 from ...messages.findings import Code, RoundLog
 
 MOST_DOUBLINGS = 8
@@ -27,6 +28,11 @@ MOST_HOLD_UPS = 1
 FEWEST_RESENDS, MOST_RESENDS = 2, 12  # The more packets there are, the more are allowed.
 _MOST_SPOILT = 2  # A device that has spoilt so many attempts misses the round.
 _FAULTS = FrameError, StreamError, RisError
+_CAUSES = {
+    LostSamplesError: "lost-samples",
+    XrunError: "lost-samples",
+    BusyBandError: "interference",
+}
 
 Result = TypeVar("Result")
 Trouble = TypeVar("Trouble", bound=Exception)
@@ -103,7 +109,9 @@ class Attempts:
                 raise error
             self._reset(error)
             name = what or f"Attempt {self.number + 1}"
-            self._log.note(Code.RETRY(what=name, why=str(error).rstrip(".")))
+            finding = Code.RETRY(what=name, why=str(error).rstrip("."))
+            causes = (cause for kind, cause in _CAUSES.items() if isinstance(error, kind))
+            self._log.note(replace(finding, cause=next(causes, None)))
             self._spoilt.update(getattr(error, "streams", ()))
             if isinstance(error, DepartureError):
                 return

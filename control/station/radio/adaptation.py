@@ -6,17 +6,13 @@ from dataclasses import replace
 from ....dsp.sync.detection import BusyBandError, FrameError, NoFrameError
 from ....hil.settings import Radios
 from ...messages.findings import Code, Finding
-from ...messages.link import LinkState
+from ...messages.link import Conditions, LinkState
 from ...messages.records import Uplink
 from ..sync.synchroniser import Synchroniser
-from .back_off import choose_back_offs, compression_findings, with_snrs
+from .back_off import choose_back_offs, with_snrs
 from .pilot_length import PilotLength
 
 _USELESS = 0.5  # An MSE of this share of the sum's power, amid interference, ends the attempt.
-
-
-def _name(finding: Finding) -> str:
-    return finding.code.name + ("" if finding.device is None else f" {finding.device}")
 
 
 class LinkAdaptation:
@@ -32,7 +28,8 @@ class LinkAdaptation:
         self._sync, self._band, self._before, self._tx = sync, sync.air.band, before, tx
         self._most_back_off_db, self._measures = radios.max_back_off_db, measures
         self._amplifiers = before.amplifiers if measures else {}
-        self._reported, self._again = before.reported, False
+        self._again, self._devices = False, list[int]()
+        self._rate_hz = radios.sample_rate_hz
         most = radios.max_pilot_factor
         self.pilots = PilotLength(min(before.pilot_factor, most), most)
 
@@ -41,7 +38,19 @@ class LinkAdaptation:
         """See `AirInterface.link`."""
         factor = self.pilots.next_factor or self.pilots.factor
         band = self._band.whitener, self._band.occupancy
-        return LinkState(*band, factor, self._amplifiers, self._reported)
+        return LinkState(*band, factor, self._amplifiers, self._conditions())
+
+    def _conditions(self) -> Conditions:
+        sync, heard = self._sync, self._band.conditions()
+        clocks = {k: sync.clocks.get(sync.transmitter_of(k)) for k in self._devices}
+        offsets = {
+            device: (float(clock.offset), float(clock.frequency * self._rate_hz))
+            for device, clock in clocks.items()
+            if clock
+        }
+        turns = len(self._devices) / max(len({*map(sync.transmitter_of, self._devices)}), 1)
+        noise = heard.noise * turns  # The captures of devices that send in turn are added.
+        return replace(heard, noise=noise, offsets=offsets, peak=float(sync.air.peak))
 
     def begin(self, again: bool) -> None:
         """Begin an attempt. What an earlier one saw of the packets still holds."""
@@ -52,28 +61,24 @@ class LinkAdaptation:
 
     def back_off(self, devices: Sequence[int], index: int) -> None:
         """Measure the amplifiers that are due, and set each device's power."""
+        self._devices = list(devices)
         if self._measures:
             self._amplifiers = choose_back_offs(
                 self._sync, self._amplifiers, devices, self._tx, index, self._most_back_off_db
             )
 
     def conclude(self, uplink: Uplink, mse: float | None) -> tuple[Finding, ...]:
-        """See `AirInterface.conclude`. What holds from round to round is named when it begins."""
+        """See `AirInterface.conclude`."""
         share = (mse or 0) / len(uplink.declared.devices)
         if share > _USELESS and (evidence := self._band.always_busy()):
             raise _always_busy(evidence, f"What is left spoils {share:.0%} of the sum's power")
-        lasting = [
-            *self._band.findings(),
-            *compression_findings(self._amplifiers, self._sync, self._most_back_off_db),
-        ]
-        found = [one for one in lasting if _name(one) not in self._before.reported]
-        self._reported = (*self._before.reported, *map(_name, found))
+        found = []
         payloads = [part.payload for part in uplink.parts]
         if left := sum(len(one.undelivered()) for one in payloads):
             found.append(Code.SYMBOLS_STILL_DAMAGED(count=left))
         elif any(one.resent for one in payloads) and not self._band.has_packets:
             found.append(Code.SYMBOLS_DAMAGED())
-        self._amplifiers = with_snrs(self._amplifiers, uplink, self._band.noise)
+        self._amplifiers = with_snrs(self._amplifiers, uplink, self._conditions().noise)
         return *found, *self.pilots.findings(self._before.pilot_factor)
 
     def explained(self, error: FrameError) -> FrameError:
@@ -94,7 +99,8 @@ class LinkAdaptation:
         if not (self._band.has_packets or self._band.has_tones):
             return error
         cause = "There is interference in the band, which can do the same"
-        return type(error)(f"{error}. {cause}", error.streams)
+        kind = NoFrameError if isinstance(error, NoFrameError) else FrameError
+        return kind(f"{error}. {cause}", error.streams)
 
 
 def _always_busy(evidence: str, effect: str) -> BusyBandError:

@@ -1,6 +1,6 @@
 """Turning down a device whose amplifier compresses, as far as lowers the total error."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +8,6 @@ import numpy as np
 from ....dsp.channel.compression import BACK_OFFS_DB, FRAME, measure_distortion
 from ....dsp.sync.detection import FrameError, find_frame
 from ...messages.commands import LoadProbe
-from ...messages.findings import Code, Finding
 from ...messages.link import AmplifierState
 from ...messages.records import Uplink
 from ..sync.synchroniser import Synchroniser
@@ -20,7 +19,6 @@ _MOST_IN_A_ROUND = 8  # Devices, each of which takes an exchange.
 _DISTORTION_WEIGHT = 3.0
 _STRONG = 0.01  # Distortion over the signal.
 _WORTH_A_CHANGE = 1.05
-_WORTH_NAMING_DB = 1.0
 
 Amplifiers = dict[int, AmplifierState]
 
@@ -80,7 +78,10 @@ def choose_back_offs(
     for device in known.keys() & set(devices):
         allowed_db = most_db if air.knows_extensions(device) else 0.0
         air.back_offs_db[device] = _best_back_off_db(known[device], allowed_db)
-        known[device] = replace(known[device], back_off_db=air.back_offs_db[device])
+        best_db = _best_back_off_db(known[device], BACK_OFFS_DB[-1])
+        known[device] = replace(
+            known[device], back_off_db=air.back_offs_db[device], best_back_off_db=best_db
+        )
     return known
 
 
@@ -102,20 +103,3 @@ def with_snrs(known: Amplifiers, uplink: Uplink, thermal: float) -> Amplifiers:
             snr = 10 ** (known[device].back_off_db / 10) / (power * noise)
             after[device] = replace(known[device], snr=float(np.sqrt(snr * known[device].snr)))
     return after
-
-
-def compression_findings(
-    known: Mapping[int, AmplifierState], sync: Synchroniser, most_db: float
-) -> Iterator[Finding]:
-    """Yield a finding for each device that is, or should be, turned down."""
-    for device, state in sorted(known.items()):
-        wanted_db = _best_back_off_db(state, BACK_OFFS_DB[-1])
-        if device not in sync.air.back_offs_db or wanted_db < _WORTH_NAMING_DB:
-            continue
-        remedy = f"It backs off by {state.back_off_db:g} dB"
-        if not sync.air.knows_extensions(device):
-            remedy = f"Its airfl is too old to back off, so lower its gain by {wanted_db:g} dB"
-        elif wanted_db > most_db:
-            remedy += f", which is radios.max_back_off_db, where {wanted_db:g} would be best"
-        sdr_db = -10 * np.log10(state.distortion[0] + 1e-12)
-        yield Code.COMPRESSION(device, sdr_db=sdr_db, remedy=remedy)

@@ -8,6 +8,7 @@ import numpy as np
 from ....dsp.arrays import ComplexArray, RealArray
 from ....dsp.channel.pilot_aided import Tracked
 from ....dsp.receive.combining import Soft, mixing, soft_estimates
+from ....dsp.receive.error import Intended, SumError, measure_error
 from ....dsp.receive.sic import FixedCombiner, stage_sinrs
 from ....dsp.receive.snapshot import ChannelSnapshot
 from ....dsp.receive.unmixing import Unmixing
@@ -37,6 +38,7 @@ class Reception(ReceiverOutput):
         fixed: The paper's SIC receiver, if that is the one in use.
         snapshots: For each part, the channels that its pilots showed, and the expected ones.
         gain: That of the devices' symbols in `total`; 1 if the step is not to be corrected for it.
+        errors: For each part, the error of its sum as measured without the truth.
     """
 
     total: ComplexArray
@@ -46,6 +48,7 @@ class Reception(ReceiverOutput):
     fixed: FixedCombiner | None
     snapshots: tuple[tuple[ChannelSnapshot, ChannelSnapshot], ...]
     gain: float
+    errors: tuple[SumError, ...]
 
     @property
     def correction(self) -> float:
@@ -133,25 +136,29 @@ class CoherentReceiver:
     paper_sic: bool
     unbiased: bool
 
-    def receive(self, uplink: Uplink, codec: Codec) -> Reception:
+    def receive(self, uplink: Uplink, codec: Codec, thermal: float = 0.0) -> Reception:
         """Receive a payload part by part, so that only one is in memory at a time.
+
+        Args:
+            thermal: A data symbol's noise, if it was measured in silence.
 
         Raises:
             FrameError: A frame is missing or damaged, or a device is not in it.
         """
         if not uplink.later:
-            return self._receive_part(uplink, codec)
+            return self._receive_part(uplink, codec, thermal)
         total = np.empty(codec.symbol_count, np.complex64)
         symbols = np.empty((len(uplink.design.a), len(total)), np.complex64)
         rows, snapshots, mse = [], list[tuple[ChannelSnapshot, ChannelSnapshot]](), 0.0
-        gains = []
+        gains, errors = [], list[SumError]()
         for number, part in enumerate(uplink.parts):
-            one, span = self._receive_part(part, codec), codec.span(number)
+            one, span = self._receive_part(part, codec, thermal), codec.span(number)
             total[span], symbols[:, span] = one.total, one.soft.symbols[:, : len(one.total)]
             rows.append((one.soft.error_var, one.soft.ceiling, one.leaks))
             snapshots += one.snapshots
             mse += (one.mse_predicted or 0) / codec.parts
             gains.append(one.gain)
+            errors += one.errors
         error_var, ceiling, leaks = np.array(rows, float).swapaxes(0, 1)
         return replace(
             one,
@@ -162,22 +169,28 @@ class CoherentReceiver:
             leaks=leaks.max(axis=0),
             snapshots=tuple(snapshots),
             gain=float(np.mean(gains)),
+            errors=tuple(errors),
         )
 
-    def _receive_part(self, uplink: Uplink, codec: Codec) -> Reception:
+    def _receive_part(self, uplink: Uplink, codec: Codec, thermal: float) -> Reception:
         devices, amplitudes = uplink.declared.devices.tolist(), uplink.declared.amplitudes
-        frame = uplink.follow(uplink.payload)
+        capture = replace(uplink.payload, iq=(iq := np.asarray(uplink.payload.iq)))
+        frame = uplink.follow(capture)
         check_all_heard(devices, frame.streams)
         expected = expectation(
             uplink, self.basis, self.settings, self.follows_pilots, self.inverting
         )
         soft = soft_estimates(frame, amplitudes)
-        total, gain = self.combiner(Demodulated(uplink, frame, soft, expected))
+        total, gain, b = self.combiner(Demodulated(uplink, frame, soft, expected))
         total = total[: codec.part_symbols(uplink.payload.part)]
         # Jitter costs in proportion to the sum's power, which alike updates raise.
         ahead, fixed = uplink.forecast, self._fixed_combiner(uplink)
         jitter = ahead.jitter * float(np.mean(np.abs(total) ** 2)) if ahead else 0.0
         predicted = ChannelSnapshot.expected(expected.gains, expected.error)
+        through = np.einsum("nr,nkr->nk", expected.b.conj(), expected.gains)
+        intended = Intended(expected.gains, through, expected.combiner(frame))
+        streams = capture.streams(uplink.design.a.shape[-1])
+        error = measure_error(iq, frame, streams, amplitudes, b, intended, total, thermal)
         return Reception(
             uplink=uplink,
             codec=codec,
@@ -190,6 +203,7 @@ class CoherentReceiver:
             fixed=fixed,
             snapshots=((ChannelSnapshot.of(frame), predicted),),
             gain=gain if self.unbiased else 1.0,
+            errors=(error,),
         )
 
     def _fixed_combiner(self, uplink: Uplink) -> FixedCombiner | None:

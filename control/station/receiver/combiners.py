@@ -9,6 +9,7 @@ import numpy as np
 from ....dsp.arrays import ComplexArray
 from ....dsp.channel.pilot_aided import Tracked
 from ....dsp.receive.combining import Soft, designed_sum, fixed_gain, tracked_gain
+from ....dsp.waveform.frame import WIDTH
 from ...messages.records import Uplink
 from ...schemes.inversion import active_subcarriers, made_up_for
 from ...stages import Stage
@@ -25,10 +26,15 @@ class Demodulated(NamedTuple):
 
 
 class Combined(NamedTuple):
-    """The estimate of the sum, and the mean gain of the devices' symbols in it."""
+    """The estimate of the sum, and the mean gain of the devices' symbols in it.
+
+    Attributes:
+        b: The combiner; None for the MMSE one from the frame's own pilots.
+    """
 
     total: ComplexArray
     gain: float
+    b: ComplexArray | None = None
 
 
 Combiner: TypeAlias = Callable[[Demodulated], Combined]
@@ -37,7 +43,7 @@ Combiner: TypeAlias = Callable[[Demodulated], Combined]
 def _behind(part: Demodulated, b: ComplexArray) -> Combined:
     uplink = part.uplink
     gain = fixed_gain(part.frame, b, uplink.declared.amplitudes, active_subcarriers(uplink))
-    return Combined(designed_sum(part.frame, b), gain)
+    return Combined(designed_sum(part.frame, b), gain, b)
 
 
 def tracked(part: Demodulated) -> Combined:
@@ -51,10 +57,15 @@ def designed(part: Demodulated) -> Combined:
     return _behind(part, part.expected.combiner(part.frame))
 
 
+def _made_up(uplink: Uplink) -> ComplexArray:
+    return made_up_for(np.ones(WIDTH, complex), uplink)
+
+
 def inverting(part: Demodulated) -> Combined:
     """The b behind which a scheme has inverted the channel, with silent devices made up for."""
-    total, gain = designed(part)
-    return Combined(made_up_for(total, part.uplink), gain)
+    total, gain, b = designed(part)
+    assert b is not None
+    return Combined(made_up_for(total, part.uplink), gain, b * _made_up(part.uplink)[:, None])
 
 
 COMBINERS: dict[str, Combiner] = {"tracked": tracked, "designed": designed}

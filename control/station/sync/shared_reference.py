@@ -1,6 +1,6 @@
 """The closed loop for radios on one reference clock, whose carriers should agree."""
 
-from ....dsp.sync.detection import FrameError
+from ....dsp.sync.detection import LostSamplesError
 from ....dsp.sync.multiuser import find_signatures
 from ....dsp.sync.offsets import PROBE_SECTIONS, Clock, Offsets, find_beacon
 from ....dsp.sync.phase_tracking import have_turned
@@ -64,7 +64,7 @@ class SharedReference(FreeRunning):
             factor = self.beacon_factor if self.air.knows_extensions(transmitter) else 1
             again = find_beacon(self.air.beacon(transmitter, antenna, False, factor)[0], factor)[2]
             if abs(again.frequency - cfo) > abs(cfo) / 2:
-                raise FrameError("two beacons differ in frequency, so samples were lost")
+                raise LostSamplesError("two beacons differ in frequency, so samples were lost")
             raise RadioError(
                 f"Transmitter {transmitter} is {cfo * rate_hz:+,.0f} Hz off the receiver, so they "
                 'share no reference. Check the clock cables, or set radios.mode to "free-running".'

@@ -71,7 +71,7 @@ class CoherentAccess(MultipleAccess):
 
         uplink, notes = self._in_parts(radio, send, notes, context)
         with context.log.timed("aggregate"):
-            received = self.receiver.receive(uplink, context.codec)
+            received = self.receiver.receive(uplink, context.codec, radio.link.conditions.noise)
         if self.scheme.traits.inverting:
             received = _with_gaps_filled(received, context)
         return Delivery(received, notes)
