@@ -1,9 +1,11 @@
 """Sounding: which RIS configurations to try, and the channel that each one showed."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from ..waveform.multipath import TERMS, by_delay
 from ..waveform.sequences import signs
 from .filters import equalise_filters
 from .pilot_aided import check_steady, fit_pilots
+
+_HIGH_PASS = 4  # The order of a difference.
 
 
 def _is_paley(order: int) -> bool:
@@ -109,6 +113,21 @@ class Observed:
     variance: float
     noise: float
     start: int = 0
+
+
+def pattern_effect(observed: Observed) -> tuple[float, float]:
+    """Return the power by which the RIS's patterns change an entry, and that estimate's deviation.
+
+    Each burst has a new pattern, so their effect is white in time. A phase of each burst is left
+    out for the oscillators, and a high-pass filter takes out the room's motion.
+    """
+    series = observed.channels.reshape(*observed.channels.shape[:2], -1).copy()
+    for before, burst in pairwise(series):
+        burst *= np.exp(-1j * np.angle(np.sum(burst * before.conj(), axis=1, keepdims=True)))
+    steps = np.diff(series, _HIGH_PASS, axis=0)
+    kept = math.comb(2 * _HIGH_PASS, _HIGH_PASS) * (1 - 0.5 / series.shape[2])
+    power = float(np.mean(np.abs(steps) ** 2)) / kept
+    return power - observed.variance, 2 * observed.variance / steps.size**0.5
 
 
 def _find(iq: ComplexArray, frame: Frame, streams: Sequence[int]) -> int:

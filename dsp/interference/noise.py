@@ -21,6 +21,7 @@ _PACKET = 2.5  # A block with this many times the power of the quieter ones hold
 _GAP, _GAP_DEPTH = 2, 20.0
 _TOLERANCE = 1.15  # Noise that is this uneven costs under 0.1 dB.
 _DYNAMIC_RANGE = 1e-8
+_RESOLVED = 0.8  # The share of samples that differ from the one before, in noise that shows.
 _UNSTEADY = 1.7
 _UNEVEN = 1.5  # Of the strongest subcarrier's noise over a quiet one's.
 _MOST_SHAPED = 8  # With more antennas, a null over the whole band costs next to nothing.
@@ -103,7 +104,7 @@ class Silence:
     def of(cls, iq: ComplexArray) -> "Silence":
         """Measure a silent capture (rx, n) of some thousand samples."""
         iq = iq[:, : iq.shape[1] // SYMBOL * SYMBOL]
-        coarse = bool(np.mean(iq[:, 1:1024] == iq[:, :1023], axis=1).max() > 0.2)
+        coarse = bool(np.mean(iq[:, 1:1024] == iq[:, :1023], axis=1).max() > 1 - _RESOLVED)
         blocks = iq.reshape(len(iq), -1, SYMBOL)
         # A strong interferer would hide weaker tones and packets from other directions.
         quiet = blocks[:, _quiet_blocks(blocks)]
@@ -122,6 +123,8 @@ class Silence:
         gap = scipy.ndimage.maximum_filter1d(power, _GAP).min()
         levels = power / ((gap if 0 < gap < floor / _GAP_DEPTH else floor) + 1e-35)
         loud = levels > _PACKET
+        if coarse:  # A few flips of the lowest bit are no packet.
+            loud &= np.mean(blocks[..., 1:] != blocks[..., :-1], axis=2).max(axis=0) > _RESOLVED
         noise = blocks[:, idle]
         if rough is not None:
             noise = whitened(noise.reshape(len(iq), -1), np.linalg.inv(rough)).reshape(noise.shape)

@@ -76,7 +76,7 @@ class PacketDetector:
     @classmethod
     def trained(cls, noise: ComplexArray) -> "PacketDetector":
         """Learn from noise (rx, count, SYMBOL). The more narrowband it is, the more it varies."""
-        empty = SymbolPowers.of(noise).empty
+        empty = SymbolPowers.of(noise).empty.astype(float)
         usual, terms = empty.mean(axis=1), len(noise) * np.array([8, len(_GUARDS)])
         shape = np.clip(usual**2 / (empty.var(axis=1) + 1e-70), 1, terms)
         return cls(

@@ -23,6 +23,7 @@ from .combining import combiners
 
 _BLOCKS, _SECTIONS, _SYMBOLS = 8, 12, 256  # So much of a frame is looked at.
 _IN_THE_RESIDUAL = 0.8  # The share of fast phase noise that a section's fit does not follow.
+_WITH_THE_PILOTS = 1.2  # What it does follow is wrong for the data, and adds to their own.
 _DEVIATIONS = 3.0  # By which a power must exceed the noise to count.
 _FLOOR_ERROR = 0.1  # Of the noise, as it was measured.
 
@@ -54,17 +55,26 @@ class SumError:
     Attributes:
         total: Its mean square.
         as_designed: What that would be if the channels were as the design expected.
+        coherence: By how much an amplifier's distortion is stronger in the sum than in the pilots.
+            Alike symbols are distorted alike, so their third-order products add in phase.
     """
 
     total: float
     as_designed: float
     added: Disturbances
     deviation: Deviation
+    coherence: float
 
 
 def _covariance(rows: ComplexArray) -> ComplexArray:
     rows = rows.reshape(len(rows), -1)
     return np.asarray(rows @ rows.conj().T / max(rows.shape[1], 1))
+
+
+def _adc_step(iq: ComplexArray) -> float:
+    """Return the step of a converter that is so coarse that its values recur, or else 0."""
+    values = np.unique(iq[0, :1024].real)
+    return float(np.median(np.diff(values))) if 1 < len(values) < 256 else 0.0
 
 
 def _through(rows: ComplexArray, covariance: ComplexArray) -> float:
@@ -79,6 +89,7 @@ class _Noises:
     """Covariances over the antennas, scaled as a `Tracked` frame is, and their sample counts."""
 
     thermal: ComplexArray
+    rounding: ComplexArray
     of_pilots: tuple[ComplexArray, int]
     of_prefixes: tuple[tuple[ComplexArray, int], ...]  # On the pilots, and on the data.
 
@@ -104,7 +115,9 @@ class _Noises:
             floor = np.minimum(thermal / frame.noise, 1)
         else:  # The guard subcarriers hold little else, and each antenna has the same share.
             floor = np.full(len(iq), min(OCCUPANCY * powers[1, clean].mean(), 1))
-        return cls(np.diag(floor).astype(complex), (_covariance(left), left.shape[1]), prefixes)
+        rounding = np.minimum(OCCUPANCY * _adc_step(iq) ** 2 / 6 / frame.noise, floor)
+        white, coarse = (np.diag(one).astype(complex) for one in (floor, rounding))
+        return cls(white, coarse, (_covariance(left), left.shape[1]), prefixes)
 
     def after(self, rows: ComplexArray) -> tuple[float, float, float]:
         """Return the noise, the distortion and the phase noise behind some combiners."""
@@ -120,7 +133,9 @@ class _Noises:
 
         on_pilots, on_data = (excess(*one, noise / OCCUPANCY) for one in self.of_prefixes)
         residual = excess(*self.of_pilots, noise)
-        return noise, max(residual - _IN_THE_RESIDUAL * on_pilots, 0), on_data
+        rounding = _through(rows, self.rounding)
+        distortion = max(residual - _IN_THE_RESIDUAL * on_pilots, 0) + rounding
+        return noise - rounding, distortion, _WITH_THE_PILOTS * on_data
 
 
 def _mmse_rows(frame: Tracked, gains: ComplexArray, amplitudes: RealArray) -> ComplexArray:
@@ -213,4 +228,5 @@ def measure_error(
         as_designed=_misalignment(meant, amplitudes, alike) + sum(found) * noisier,
         added=found,
         deviation=_deviation(seen, design.through * amplitudes, follows=b is None),
+        coherence=float(1 + alike**3 * (amplitudes.sum() ** 2 / (amplitudes @ amplitudes) - 1)),
     )

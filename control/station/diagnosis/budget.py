@@ -62,6 +62,8 @@ def error_budget(
     for uplink, error, (_, expected) in rows:
         variance = float(expected.error_var @ uplink.declared.amplitudes**2)
         each.append(_split(error, _estimation_variance(uplink, variance), bool(heard.offsets)))
+        if any(one.best_back_off_db for one in link.amplifiers.values()):
+            each[-1]["distortion"] *= error.coherence
     parts = {name: float(np.mean([one[name] for one in each])) for name in BUDGET_PARTS}
     if heard.steady_level:
         _move(parts, "noise", "interference", channels.whitening)

@@ -6,6 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ....dsp.channel.sounding import observe, pattern_effect
+from ....dsp.waveform.frame import WIDTH
+from ....dsp.waveform.multipath import TERMS
 from ...messages.findings import Code, Finding
 from ...messages.link import TRACE_OF_PACKETS, LinkState
 from ...messages.records import Uplink
@@ -14,8 +17,9 @@ from .channels import ChannelComparison
 _NOISY_ANTENNA = 4.0
 _LEAST_BACK_OFF_DB = 1.0
 _WEAK_DB, _WEAK_COST_DB = 12.0, 3.0  # A fade seldom reaches the first, on all antennas.
-_IDLE_LEVEL = 0.05  # Of the noise, and of the direct path.
-_MOTION_SHARE = 0.75
+_FAINT_PANEL = 0.05  # Of the noise, and of the direct path.
+_FEWEST_BURSTS = 6
+_MOTION_SHARE = 0.7
 _CLIPPED_SAMPLES, _CLIPPED_LOOKED_AT = 8, 1 << 13
 _MOST_COST_DB = 60.0
 _ELSEWHERE = "Another frequency may be quieter."
@@ -94,8 +98,24 @@ def of_the_converter(uplink: Uplink, budget: Budget) -> Iterator[Finding]:
         yield replace(finding, antenna=antenna).costing(_cost_db(budget, "distortion"), advice)
 
 
+def _idle_level(uplink: Uplink, link: LinkState) -> float | None:
+    """Return a bound on the patterns' effect over the noise, if the sounding shows none."""
+    if (sounding := uplink.sounding) is None or len(sounding.iq) < _FEWEST_BURSTS:
+        return None
+    devices, tx = uplink.declared.devices.tolist(), uplink.design.a.shape[-1]
+    seen = observe(sounding.iq, sounding.frame, devices, tx)
+    effect, deviation = pattern_effect(seen)
+    bound = max(effect, 0) + 3 * deviation
+    # The coefficients of a channel with multipath hold the energy of all its subcarriers.
+    noise = (link.conditions.noise or seen.noise) * (
+        WIDTH / TERMS if sounding.frame.wideband else 1
+    )
+    sensitive = bound < _FAINT_PANEL * min(noise, float(np.mean(np.abs(seen.channels) ** 2)))
+    return bound / noise if sensitive and effect < 3 * deviation else None
+
+
 def of_the_channel(
-    uplink: Uplink, channels: ChannelComparison, budget: Budget
+    uplink: Uplink, link: LinkState, channels: ChannelComparison, budget: Budget
 ) -> Iterator[Finding]:
     """Yield a weak device, a RIS without an effect, and motion."""
     links_db = channels.link_snrs_db
@@ -106,13 +126,9 @@ def of_the_channel(
         advice = "All others are turned down to its level. Raise its gain, or check its antenna."
         yield Code.WEAK_DEVICE(device, below_db=below_db).costing(cost_db, advice)
     level = channels.panel_level
-    if (
-        uplink.sounding
-        and level is not None
-        and level < _IDLE_LEVEL * min(channels.direct_level, 1)
-    ):
+    if level is not None and level < _FAINT_PANEL and (level := _idle_level(uplink, link)):
         advice = "Check that it is powered, works at this frequency, and faces the radios."
-        yield Code.IDLE_PANEL(below_db=-_db(level + 1e-30)).costing(None, advice)
+        yield Code.IDLE_PANEL(below_db=-_db(level)).costing(None, advice)
     if budget and budget["ageing"] > _MOTION_SHARE * sum(budget.values()):
         advice = "Keep the room still, shorten the loop, or add antennas."
         yield Code.MOTION().costing(_cost_db(budget, "ageing"), advice)

@@ -26,8 +26,7 @@ class ChannelComparison:
         whitening: Over the channel with the quietest antenna's noise alone on each.
         back_off: Over the one in which every device may send at full power.
         weakest: Over the one in which the weakest device is as strong as a usual one.
-        panel_level: A bound on all that the RIS reflects to one antenna, over the noise.
-        direct_level: The same for the direct path, as estimated.
+        panel_level: All that the RIS is estimated to reflect to one antenna, over the noise.
     """
 
     link_snrs_db: RealArray
@@ -36,7 +35,6 @@ class ChannelComparison:
     back_off: float
     weakest: float
     panel_level: float | None
-    direct_level: float
 
 
 def _random_values(panel: Panel, basis: Basis) -> ComplexArray:
@@ -68,9 +66,8 @@ def compare_channels(
     ratios = np.maximum(mse / np.array(others[:3]), 1).tolist()
     gain_db = float(np.mean(10 * np.log10(np.array(others[3:]) / mse))) if has_panel else None
 
-    # The estimates are drawn towards 0, so their variances are part of the bound.
+    # The estimates are drawn towards 0, so their variances count too.
     g_power = np.mean(np.abs(estimate.G) ** 2, axis=1) + estimate.var_g
     r_power = np.mean(np.abs(estimate.H_r) ** 2, axis=2) + estimate.var_r[:, None]
     level = float((r_power @ g_power).max() / estimate.noise) if has_panel else None
-    direct = float(np.mean(np.abs(estimate.H_d) ** 2) / estimate.noise)
-    return ChannelComparison(links_db, gain_db, *ratios, level, direct)
+    return ChannelComparison(links_db, gain_db, *ratios, level)

@@ -56,7 +56,7 @@ class Diagnostician:
             *causes.of_the_band(link, budget, channels),
             *causes.of_the_amplifiers(uplink, link, budget),
             *causes.of_the_converter(uplink, budget),
-            *(causes.of_the_channel(uplink, channels, budget) if channels else ()),
+            *(causes.of_the_channel(uplink, link, channels, budget) if channels else ()),
         )
         devices = list(result.devices)
         for row, device in enumerate(uplink.declared.devices.tolist()):
