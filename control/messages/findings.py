@@ -119,10 +119,13 @@ class Code(Enum):
         "below the signal. It backs off by {back_off_db:.1f} dB."
     )
     CLIPPING = "Antenna {antenna} clips: {share:.2%} of its samples lie at the end of their range."
-    WEAK_DEVICE = "Device {device}'s link is {below_db:.1f} dB weaker than a usual device's."
+    WEAK_DEVICE = (
+        "Device {device}'s link is {below_db:.1f} dB weaker than the median device's, and the "
+        "others are turned down to its level."
+    )
     IDLE_PANEL = (
-        "The RIS's patterns change nothing: all that it reflects is at least {below_db:.1f} dB "
-        "below the noise."
+        "The RIS's patterns change nothing that can be measured: their effect is at least "
+        "{below_db:.1f} dB below the noise."
     )
     MOTION = "The channel changes between the last pilots and the payload, as in a room that moves."
     LONGER_PILOTS = "The link is weak, so the pilots are now {factor} times as long."

@@ -23,7 +23,7 @@ def _estimation_variance(uplink: Uplink, expected: float) -> float:
     entry = design.a.shape[-1] * ahead.noise / (probes.frame.pilot_symbols * probes.frame.sections)
     # Wideband pilots show each subcarrier, from a few paths.
     entry /= WIDTH / 8 if probes.frame.wideband else WIDTH
-    return b_power * entry * float(powers @ uplink.declared.amplitudes**2)
+    return float(b_power * entry * (powers @ uplink.declared.amplitudes**2))
 
 
 def _split(error: SumError, by_estimation: float, closed_loop: bool) -> dict[str, float]:

@@ -17,7 +17,7 @@ from .channels import ChannelComparison
 _NOISY_ANTENNA = 4.0
 _LEAST_BACK_OFF_DB = 1.0
 _WEAK_DB, _WEAK_COST_DB = 12.0, 3.0  # A fade seldom reaches the first, on all antennas.
-_FAINT_PANEL = 0.05  # Of the noise, and of the direct path.
+_FAINT_PANEL, _FAINT_FOCUSED = 0.05, 0.1  # Of the noise, and of the direct path.
 _FEWEST_BURSTS = 6
 _MOTION_SHARE = 0.7
 _CLIPPED_SAMPLES, _CLIPPED_LOOKED_AT = 8, 1 << 13
@@ -110,7 +110,9 @@ def _idle_level(uplink: Uplink, link: LinkState) -> float | None:
     noise = (link.conditions.noise or seen.noise) * (
         WIDTH / TERMS if sounding.frame.wideband else 1
     )
-    sensitive = bound < _FAINT_PANEL * min(noise, float(np.mean(np.abs(seen.channels) ** 2)))
+    # A panel that is too faint to be seen may still matter once its elements add in phase.
+    focused = bound * len(uplink.design.reflection) / float(np.mean(np.abs(seen.channels) ** 2))
+    sensitive = bound < _FAINT_PANEL * noise and focused < _FAINT_FOCUSED
     return bound / noise if sensitive and effect < 3 * deviation else None
 
 
@@ -123,7 +125,7 @@ def of_the_channel(
     cost_db = _cost_db(budget, "noise", channels.weakest)
     if below_db > _WEAK_DB and _db(channels.weakest) > _WEAK_COST_DB:
         device = int(uplink.declared.devices[links_db.argmin()])
-        advice = "All others are turned down to its level. Raise its gain, or check its antenna."
+        advice = "If that lasts, raise its gain, check its antenna, or move it."
         yield Code.WEAK_DEVICE(device, below_db=below_db).costing(cost_db, advice)
     level = channels.panel_level
     if level is not None and level < _FAINT_PANEL and (level := _idle_level(uplink, link)):

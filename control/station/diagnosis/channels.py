@@ -63,11 +63,11 @@ def compare_channels(
     ]
     has_panel = bool(panel.elements)
     mse, *others = lowest_mse(np.array([chosen, *better, *random[: len(random) * has_panel]]))
-    ratios = np.maximum(mse / np.array(others[:3]), 1).tolist()
+    whitening, back_off, weakest = np.maximum(mse / np.array(others[:3]), 1).tolist()
     gain_db = float(np.mean(10 * np.log10(np.array(others[3:]) / mse))) if has_panel else None
 
     # The estimates are drawn towards 0, so their variances count too.
     g_power = np.mean(np.abs(estimate.G) ** 2, axis=1) + estimate.var_g
     r_power = np.mean(np.abs(estimate.H_r) ** 2, axis=2) + estimate.var_r[:, None]
     level = float((r_power @ g_power).max() / estimate.noise) if has_panel else None
-    return ChannelComparison(links_db, gain_db, *ratios, level)
+    return ChannelComparison(links_db, gain_db, whitening, back_off, weakest, level)

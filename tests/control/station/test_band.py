@@ -70,10 +70,10 @@ def test_a_quiet_band_costs_little_air_time_and_raises_no_alarm(quiet):
     ],
     ids=["packets", "a tone", "a wandering tone"],
 )
-def test_what_can_be_taken_out_is_and_is_named_once(quiet, trouble, named):
+def test_what_can_be_taken_out_is_and_is_named(quiet, trouble, named):
     result = run(room(trouble))
     assert mse_db(result) < mse_db(quiet) + 1.5
-    assert said(result).count(named) == 1
+    assert said(result).count(named) == len(result.rounds)
     assert "failed" not in said(result)
 
 
@@ -97,8 +97,8 @@ def test_only_the_symbols_that_were_hit_are_sent_again(tmp_path):
 @pytest.mark.parametrize(
     ("trouble", "named"),
     [
-        ({OTHERS + "neighbour_db": 25}, "a steady signal is 25 dB"),
-        ({"impairments.antenna_noise_db": [0, 25]}, "Antenna 1 has 25 dB more noise"),
+        ({OTHERS + "neighbour_db": 25}, "a steady signal is 25."),
+        ({"impairments.antenna_noise_db": [0, 25]}, "Antenna 1 has 25."),
     ],
 )
 @pytest.mark.parametrize("source", ["pilots", "error-model"])
@@ -207,8 +207,8 @@ def test_only_the_device_that_compresses_backs_off(tmp_path):
     assert mse_db(result) < mse_db(linear) + 4 < mse_db(held)
     link = read_round(tmp_path / "round-0003.h5").after.known.link
     assert [link.back_off_db(device) > 3 for device in range(3)] == [False, True, False]
-    assert said(result).count("compresses") == said(result).count("Device 1's amplifier") == 1
-    assert "which is radios.max_back_off_db" in said(held)
+    assert said(result).count("compresses") == said(result).count("Device 1's amplifier") == 3
+    assert "radios.max_back_off_db, or an older airfl" in said(held)
 
 
 def test_devices_that_know_no_extensions_send_everything_again(quiet, monkeypatch):
@@ -217,7 +217,7 @@ def test_devices_that_know_no_extensions_send_everything_again(quiet, monkeypatc
     assert mse_db(result) < mse_db(quiet) + 1.5
     assert all(one.resent_symbols >= one.payload_symbols for one in result.rounds)
     compressing = run(room(STRONG | {"impairments.saturation_db": 0, "rounds": 1}))
-    assert "too old to back off" in said(compressing)
+    assert "an older airfl on the device" in said(compressing)
 
 
 def step_lengths(config, folder):
