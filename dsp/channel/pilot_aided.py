@@ -10,7 +10,7 @@ import scipy.special
 from scipy.ndimage import maximum_filter1d
 
 from ..arrays import BoolArray, ComplexArray, RealArray
-from ..sync.detection import LostSamplesError, NoFrameError, find_frame
+from ..sync.detection import FadingError, LostSamplesError, NoFrameError, find_frame
 from ..waveform.frame import CARRIERS, WIDTH, Frame, antenna_streams, demodulate
 from ..waveform.multipath import BASIS, TERMS, best_delay, by_delay, denoise
 from .filters import equalise_filters
@@ -163,11 +163,13 @@ def _report_breaks(culprits: Sequence[int], together: bool, count: int) -> None:
         )
 
 
-def _check_unbroken(energy: RealArray, rx: int, streams: Sequence[int]) -> None:
-    """Raise if pilots vanish part-way, as they do after lost samples. A fade takes longer.
+def _check_unbroken(energy: RealArray, whole: BoolArray, rx: int, streams: Sequence[int]) -> None:
+    """Raise if pilots fall off part-way, as they do after lost samples or in a fast fade.
 
     Args:
         energy: Of the mean channel, over its noise variance; shape (streams, sections).
+        whole: Which streams' pilots fit a flat channel in every section. Lost samples would have
+            tilted, scrambled or silenced them.
     """
 
     def broken(values: RealArray, terms: int) -> bool:
@@ -175,7 +177,10 @@ def _check_unbroken(energy: RealArray, rx: int, streams: Sequence[int]) -> None:
         half = np.maximum(top - 5 * np.sqrt(terms + 2 * np.maximum(top, 0)), 0) / 2
         return bool((values - terms < half - 5 * np.sqrt(terms + 2 * half)).any())
 
-    culprits = [stream for stream, row in zip(streams, energy, strict=True) if broken(row, rx)]
+    fell = np.array([broken(row, rx) for row in energy])
+    if fell.any() and whole[fell].all():
+        raise FadingError("the channel fades within the frame, as in a room that moves too fast")
+    culprits = np.asarray(streams)[fell].tolist()
     _report_breaks(culprits, broken(energy.sum(axis=0), rx * len(streams)), len(streams))
 
 
@@ -213,6 +218,14 @@ def _in_step(
     return np.asarray(stray < 1.5 * power[:, 0])
 
 
+def _whole(fit: ComplexArray, misfit: RealArray, streams: Sequence[int], frame: Frame) -> BoolArray:
+    """Return which streams have nearly all of their power in a flat channel, in every section."""
+    boost = frame.pilot_symbols * WIDTH / frame.slots.shape[1]
+    power = np.mean(np.abs(fit) ** 2, axis=1)
+    stray = power[..., 1:].sum(axis=2) + misfit[frame.rows(streams)].mean(axis=1) / boost
+    return np.asarray((stray < 0.25 * power[..., 0]).all(axis=1))
+
+
 def _drift(mean: ComplexArray) -> RealArray:
     """Return each stream's phase in each section, given channels (streams, rx, sections)."""
     direction = np.linalg.eigh(mean @ mean.conj().transpose(0, 2, 1))[1][..., -1]
@@ -247,7 +260,7 @@ def _follow_flat(
     """Follow the results of `fit_pilots`, scaled to unit noise; `fit` holds only `streams`."""
     rx, variance = fit.shape[1], 1 / (frame.pilot_symbols * WIDTH)
     energy = (np.abs(fit[..., 0]) ** 2).sum(axis=1) / variance
-    _check_unbroken(energy / quietest, rx, streams)
+    _check_unbroken(energy / quietest, _whole(fit, misfit, streams, frame), rx, streams)
     heard = energy.mean(axis=1) > rx + 6 * np.sqrt(rx / frame.sections)
     heard &= _in_step(fit, misfit, streams, frame)
     fit, kept = fit[heard], _heard(streams, heard)

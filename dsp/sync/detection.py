@@ -39,6 +39,10 @@ class LostSamplesError(FrameError):
     """A frame breaks off or is out of place, as lost samples leave it."""
 
 
+class FadingError(FrameError):
+    """A frame's pilots are whole, but fade too fast to be followed."""
+
+
 class BusyBandError(FrameError):
     """Other users of the band leave too little of it."""
 

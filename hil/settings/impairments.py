@@ -306,7 +306,9 @@ class Impairments(Table):
         max_length=256,
         description="Each receive antenna's gain, ahead of its noise, from antenna 0 on.",
     )
-    interference: Interference = setting(default=Interference())
+    interference: Interference = setting(
+        default=Interference(), description="What others send in the band."
+    )
     receiver: RadioImpairments = setting(
         IMPAIRED, default=RadioImpairments(), description="Values that differ at the base station."
     )

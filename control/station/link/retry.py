@@ -17,7 +17,7 @@ from dataclasses import replace
 from itertools import count
 from typing import TypeVar
 
-from ....dsp.sync.detection import BusyBandError, FrameError, LostSamplesError
+from ....dsp.sync.detection import BusyBandError, FadingError, FrameError, LostSamplesError
 from ....firmware_ris import BusyError, RisError
 from ....hil.frontend import StreamError, XrunError
 from ...messages.findings import Code, RoundLog
@@ -32,6 +32,7 @@ _CAUSES = {
     LostSamplesError: "lost-samples",
     XrunError: "lost-samples",
     BusyBandError: "interference",
+    FadingError: "motion",
 }
 
 Result = TypeVar("Result")

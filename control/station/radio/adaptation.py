@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ....dsp.sync.detection import BusyBandError, FrameError, NoFrameError
+from ....dsp.sync.detection import BusyBandError, FadingError, FrameError, NoFrameError
 from ....hil.settings import Radios
 from ...messages.findings import Code, Finding
 from ...messages.link import Conditions, LinkState
@@ -83,7 +83,7 @@ class LinkAdaptation:
 
     def explained(self, error: FrameError) -> FrameError:
         """Return an error with the cause that the band or the pilots show, if they show one."""
-        if isinstance(error, BusyBandError):
+        if isinstance(error, BusyBandError | FadingError):
             return error
         evidence = self._band.always_busy()
         weak = isinstance(error, NoFrameError) or self.pilots.shortfall

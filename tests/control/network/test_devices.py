@@ -205,7 +205,7 @@ def test_devices_apart_send_again_and_back_off_if_they_know_how(lab_for, bed, mo
     assert [included(one) for one in rounds] == [[0, 1]] * 2
     assert any(one.resent_symbols for one in rounds)
     assert (commands.LoadRetransmission in asked) != older
-    assert ("too old to back off" in " ".join(rounds[0].warnings)) == older
+    assert ("an older airfl on the device" in " ".join(rounds[0].warnings)) == older
 
 
 @pytest.mark.parametrize(
