@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from .config import Config, load_config
     from .errors import InputError, RunError
     from .experiments.distributed import run_device
+    from .experiments.panel_measurement import measure_panel
     from .experiments.replaying import replay
     from .experiments.uplink import Mean, OpenUplink, open_uplink
     from .learning.task import Task, builtin_task
@@ -28,6 +29,7 @@ __all__ = [
     "Task",
     "builtin_task",
     "load_config",
+    "measure_panel",
     "open_uplink",
     "replay",
     "run",
@@ -41,6 +43,7 @@ _LIGHTEST_FIRST = (
     "messages.results",
     "experiments.distributed",
     "experiments.replaying",
+    "experiments.panel_measurement",
     "experiments.uplink",
     "sweeps.running",
     "learning.task",

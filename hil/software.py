@@ -24,6 +24,7 @@ from .patterns import Patterns, Piece, Playlist
 from .scene import draw_channels, medium_of, panel_of, watts
 from .settings import Impairments, Radios, Scene, SettingsError
 from .sizes import check_exchange, check_search
+from .true_panel import TruePanel
 
 _ARRIVAL = 32  # The common arrival time is within this many samples.
 _LONGEST_ATTEMPT_S = 10.0  # The uncertainty covers the clocks' drift for this long.
@@ -86,6 +87,7 @@ class SoftwareChannel:
         check_impairments(impairments, scene.devices)
         self._scene, self._impairments, self._radios = scene, impairments, radios
         self._panel, self._reflection, self._seed = panel_of(elements, panel), reflection, seed
+        self._on_air = TruePanel(scene, self._panel)
         self._noise, self._rate_hz = watts(scene.noise_dbm), radios.sample_rate_hz
         self._room = scene.fading == "room"
         count = radios.transmitters(scene)
@@ -143,6 +145,9 @@ class SoftwareChannel:
     def _acknowledged(self) -> ComplexArray:
         return np.array(self._reflection()) if self._panel.elements else np.zeros(0, complex)
 
+    def _shown(self) -> ComplexArray:
+        return self._on_air(self._acknowledged())
+
     def _wait_for_panel(self) -> None:
         """In a room, let the time pass that the panel took to reach its present pattern."""
         if not (self._room and self._panel.elements and self._running) or self._playing:
@@ -179,10 +184,11 @@ class SoftwareChannel:
         playlist = Playlist(np.array(reflections, complex), dwell_s, delay_s, dropped)
         playlist.check(self._panel.elements)
         self._wait_for_panel()
-        patterns = Patterns(self._acknowledged())
+        self._paid_for = playlist.reflections[-1]
+        playlist = Playlist(self._on_air(playlist.reflections), dwell_s, delay_s, dropped)
+        patterns = Patterns(self._shown())
         timing = self._rate_hz, self._scene, self._panel.settle_s
         self._playing = patterns, patterns.play(playlist, self._time, *timing, self._timer)
-        self._paid_for = playlist.reflections[-1]
 
     def _when(self, stream: int, index: float) -> float:
         return float(self._origins[stream] + index / self._speeds[stream])
@@ -199,7 +205,7 @@ class SoftwareChannel:
         if min(self._when(stream, first) for stream, first, _ in spans) < self._time - 1e-6:
             raise StreamError(f"A burst or capture was late: the streams are at {self.now()}.")
         check_exchange(self._scene, max(length for *_, length in spans))
-        patterns, self._switches = self._playing or (Patterns(self._acknowledged()), [])
+        patterns, self._switches = self._playing or (Patterns(self._shown()), [])
         self._playing = None
         if self._air is None:
             capture = self._ideal(bursts, start, patterns.pieces(start, count))
@@ -363,7 +369,7 @@ class SoftwareChannel:
         """
         air, senders, taps = self._air, range(self.rig.transmitters), self._taps()
         links = self._antennas.behind(air.channels_at(self._heard)) if air else taps.at_carrier()
-        reflection = self._acknowledged() if self._heard_under is None else self._heard_under
+        reflection = self._shown() if self._heard_under is None else self._heard_under
         tones = taps.through(reflection, CARRIERS / FFT_SIZE * self._rate_hz)
         switches = (np.array(self._switches) - self._origins[-1]) * self._speeds[-1]
         return {

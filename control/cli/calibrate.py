@@ -36,6 +36,8 @@ def _print(found: "Calibration", config: "Config") -> None:
         for number, one in enumerate(found.transmitters)
     ]
     print_table(["transmitter", *(header for header, _ in _COLUMNS.values())], rows)
+    for comment in found.comments:
+        out.print(comment)
     level = f"peaks at {found.peak:.0%} of the converter's range" if found.peak else "is ideal"
     out.print(f"Noise {found.noise_db:.1f} dB and DC {found.dc_db:.1f} dB, in capture units.")
     out.print(f"The receiver {level}, and does not clip.")

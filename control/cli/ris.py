@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..errors import InputError
+from . import ris_air
 from .output import JsonFlag, err, out, print_json, print_table
 
 if TYPE_CHECKING:
@@ -279,3 +280,7 @@ def keygen(
     else:
         out.print(f"Start the controller with --keys {folder}.")
     out.print(f"The client needs copies of server.key and {client}.key_secret.")
+
+
+app.command()(ris_air.measure)
+app.command()(ris_air.beams)

@@ -4,6 +4,8 @@ import hashlib
 from functools import lru_cache
 from pathlib import Path
 
+from ...firmware_ris import RisInputError, load_panel
+from ...firmware_ris.textfiles import TextFileError
 from ...hil.recording import recording_files
 from ...hil.settings import SettingsError
 from ..errors import InputError
@@ -44,8 +46,19 @@ def _files(key: str, named: Path | tuple[Path, ...]) -> tuple[Path, ...]:
         raise InputError(str(error)) from None
 
 
+def _digest(key: str, path: Path) -> str:
+    """Return a file's digest. The true panel counts by its values, which may be in a CSV file."""
+    if key != "scene.true_panel_file":
+        return _contents(path)
+    try:
+        panel = load_panel(path).to_dict()
+    except (RisInputError, TextFileError) as error:
+        raise InputError(f"{key}: {error}") from None
+    return hashlib.sha256(repr((panel["states"], panel["dead"])).encode()).hexdigest()
+
+
 def input_digests(config: Config) -> dict[str, str]:
     """Return a digest for each key that names a file or a stage of the user's, importing it."""
     files = {key: _files(key, named) for key in FILE_KEYS if (named := value_of(config, key))}
-    digests = {key: "+".join(map(_contents, paths)) for key, paths in files.items()}
+    digests = {key: "+".join(_digest(key, one) for one in paths) for key, paths in files.items()}
     return digests | fingerprints(config)

@@ -15,6 +15,7 @@ class RandomStream(IntEnum):
     SELECTION = 110
     SAMPLE = 111
     SUPPORT = 112
+    PANEL = 120
 
     def generator(self, seed: int, *keys: int) -> np.random.Generator:
         """Return the generator for this purpose at one place, such as a round and a device."""

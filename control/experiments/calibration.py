@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...dsp.arrays import ComplexArray
+from ...dsp.arrays import ComplexArray, RealArray
 from ...dsp.sync.detection import FrameError
 from ...dsp.sync.offsets import PROBE_SECTIONS
 from ...dsp.waveform.frame import WIDTH, Frame
@@ -16,11 +16,11 @@ from ...hil.frontend import FrontEnd, StreamError, XrunError
 from ..config import Config, change_config
 from ..errors import RunError
 from ..station.link.frames import FrameLayout
-from ..station.link.ris import open_surface
+from ..station.link.ris import Surface, open_surface
 from ..station.sync.synchroniser import Synchroniser
 from .listening import BandReport, listen
 from .margin import Margin, measure_margin
-from .rig import check_rig, open_radios, pilots_only
+from .rig import check_rig, open_radios, pilots_only, scattering_patterns
 
 _TRIALS = 8
 _PAYLOAD_SYMBOLS = 7955  # The paper's model.
@@ -29,11 +29,16 @@ _LOCKED_HZ = 10.0
 # signal. At the second, drift between pilots starts to outweigh the noise of a 20 dB link.
 _COHERENT_DEG, _TRACKABLE_DEG = 10.0, 15.0
 _LOW_SNR_DB = -10.0
+_PATTERNS = 16  # On one antenna, the mean of so many fades is 5 dB low once in 12,000 times.
+_WEAK_DB = 10.0  # Below the other transmitters.
 
 
 @dataclass(frozen=True)
 class TransmitterReport:
-    """One transmitter against the receiver. All but `found` are None if it was not heard."""
+    """One transmitter against the receiver. All but `found` are None if it was not heard.
+
+    `snr_db` is the mean over some fixed patterns of the RIS, which scatter.
+    """
 
     found: bool
     offset_samples: float | None = None
@@ -56,6 +61,7 @@ class Calibration:
         radios: What the front end said of itself, and each transmitter's offsets.
         failures: What ended each earlier attempt.
         band: What was heard before any transmitter sent.
+        comments: One for each transmitter that is much weaker than the others.
     """
 
     transmitters: list[TransmitterReport]
@@ -70,6 +76,7 @@ class Calibration:
     radios: dict[str, Any] = field(default_factory=dict)
     failures: tuple[str, ...] = ()
     band: BandReport | None = None
+    comments: tuple[str, ...] = ()
 
 
 def _db(power: float) -> float:
@@ -78,8 +85,8 @@ def _db(power: float) -> float:
 
 def _drift(
     sync: Synchroniser, precoders: Mapping[int, ComplexArray], span: int, tracking: bool
-) -> tuple[dict[int, float], dict[int, float], float]:
-    """Close the loop, then leave it for `span` samples. Return phase changes, SNRs and the time.
+) -> tuple[dict[int, float], float]:
+    """Close the loop, then leave it for `span` samples. Return phase changes and the time.
 
     What a run foretells from its probes does not count: a steady change with tracking, and a
     steady turn of free oscillators, or what they all share.
@@ -104,7 +111,39 @@ def _drift(
             (len(precoders) / (len(precoders) - 1)) ** 0.5,
         )
         phases = {t: float((phase - common) * spread) for t, phase in phases.items()}
-    return phases, {t: seen.snr for t, seen in last.items()}, at - began
+    return phases, at - began
+
+
+def _snrs(
+    sync: Synchroniser, surface: Surface, precoders: Mapping[int, ComplexArray]
+) -> dict[int, float]:
+    """Return each probe's SNR, as the mean over the patterns that are stored.
+
+    The best pattern for the weakest transmitter is left on, so that no fade passes for drift.
+    """
+
+    def under(row: int) -> list[float]:
+        surface.step(row)
+        seen = sync.probe(precoders)[0]
+        return [seen[t].snr for t in precoders]
+
+    snrs: RealArray = np.array([under(row) for row in range(_PATTERNS)])
+    surface.step(int(snrs.min(axis=1).argmax()))
+    return dict(zip(precoders, snrs.mean(axis=0).tolist(), strict=True))
+
+
+def _weak_transmitters(reports: list[TransmitterReport]) -> tuple[str, ...]:
+    snrs_db = {t: one.snr_db for t, one in enumerate(reports) if one.snr_db is not None}
+    comments = []
+    for t, own_db in snrs_db.items():
+        others = [snr_db for other, snr_db in snrs_db.items() if other != t]
+        if others and (short_db := float(np.median(others)) - own_db) >= _WEAK_DB:
+            comments.append(
+                f"Transmitter {t} is {short_db:.0f} dB weaker than the others, and the weakest "
+                "device sets the error of the sum. Check its antenna and cable, raise its gain, "
+                "or move it."
+            )
+    return tuple(comments)
 
 
 def _judge(config: Config, reports: list[TransmitterReport], locked: bool) -> tuple[list[str], str]:
@@ -130,9 +169,11 @@ def _judge(config: Config, reports: list[TransmitterReport], locked: bool) -> tu
     return sustains, f'{facts} in a loop time. radios.mode "{config.radios.mode}" {advice}.'
 
 
-def _measure(config: Config, front_end: FrontEnd, attempt: int) -> Calibration:
+def _measure(config: Config, front_end: FrontEnd, surface: Surface, attempt: int) -> Calibration:
     radios, tx = config.radios, config.scene.tx_antennas
     numbers = range(front_end.rig.transmitters)
+    surface.load(scattering_patterns(surface.panel, _PATTERNS))
+    surface.step(attempt % _PATTERNS)
     # Whatever the settings claim, the first look assumes nothing about the clocks.
     sync = pilots_only(front_end, config, "free-running")
     found = sync.acquire(1, attempt, numbers)
@@ -148,7 +189,8 @@ def _measure(config: Config, front_end: FrontEnd, attempt: int) -> Calibration:
 
     precoders = dict.fromkeys(found, np.eye(tx, dtype=np.complex64)[0])
     span = FrameLayout.of(config).payload(_PAYLOAD_SYMBOLS, sync.drifts).samples
-    phases, snrs, loops = zip(
+    snrs = _snrs(sync, surface, precoders)
+    phases, loops = zip(
         *(_drift(sync, precoders, span, config.sounding.tracking) for _ in range(_TRIALS)),
         strict=True,
     )
@@ -160,7 +202,7 @@ def _measure(config: Config, front_end: FrontEnd, attempt: int) -> Calibration:
             offset_samples=sync.clocks[t].offset if t in sync.clocks else 0.0,
             offset_hz=offsets_hz.get(t, 0.0),
             offset_ppm=1e6 * offsets_hz.get(t, 0.0) / radios.carrier_hz,
-            snr_db=_db(float(np.mean([one[t] for one in snrs])) / gain),
+            snr_db=_db(snrs[t] / gain),
             drift_deg=math.degrees(math.sqrt(np.mean([one[t] ** 2 for one in phases]))),
         )
         if t in found
@@ -179,11 +221,12 @@ def _measure(config: Config, front_end: FrontEnd, attempt: int) -> Calibration:
         verdict=verdict,
         margin=measure_margin(sync, config, found),
         radios=sync.describe(),
+        comments=_weak_transmitters(reports),
     )
 
 
 def calibrate(config: Config) -> Calibration:
-    """Listen, send pilots from each radio with the RIS left as it is, and report on the rig.
+    """Listen, send pilots from each radio under fixed RIS patterns, and report on the rig.
 
     Streams that lose samples get longer buffers, so that the computer's delays can be measured.
     """
@@ -195,7 +238,7 @@ def calibrate(config: Config) -> Calibration:
             try:
                 rate_hz, rx = config.radios.sample_rate_hz, config.scene.rx_antennas
                 band = band or listen(front_end, rate_hz, rx, attempt)
-                found = _measure(config, front_end, attempt)
+                found = _measure(config, front_end, surface, attempt)
                 return replace(found, failures=tuple(failures), band=band)
             except (FrameError, StreamError) as error:
                 failures.append(str(error).rstrip("."))

@@ -6,6 +6,11 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from ...dsp.arrays import ComplexArray
+from ...dsp.waveform.sequences import signs
+from ...firmware_ris import Panel
 from ...hil.frontend import Burst, Capture, FrontEnd
 from ...hil.opening import open_front_end
 from ...hil.radios.plan import plan_units
@@ -54,6 +59,11 @@ def pilots_only(front_end: FrontEnd, config: Config, mode: str) -> Synchroniser:
     ends, tx = Ends(front_end), config.scene.tx_antennas
     devices = [Device(t, tx, ends.transmitter(t)) for t in range(front_end.rig.transmitters)]
     return synchroniser(config, ends, Fleet(devices))
+
+
+def scattering_patterns(panel: Panel, count: int) -> ComplexArray:
+    """Return fixed patterns of +1 and -1 that aim no beam, for `Surface.load`; (count, M)."""
+    return np.array([signs(f"scattering {n}", panel.elements) for n in range(count)], complex)
 
 
 def check_rig(config: Config) -> None:

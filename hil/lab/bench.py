@@ -29,6 +29,7 @@ from ..links import Taps
 from ..medium import Medium
 from ..patterns import Patterns, Playlist
 from ..settings import Scene
+from ..true_panel import TruePanel
 
 _IN_TUNE_HZ = 20.0
 
@@ -131,7 +132,8 @@ class Bench:
         self._scene, self._panel = scene, panel
         self._medium = air.fading if isinstance(air.fading, Medium) else None
         self._sent = self._round_ended = False
-        self._patterns = Patterns(panel.reflection(np.zeros(panel.elements, int)))
+        self._on_air = TruePanel(scene, panel)
+        self._patterns = Patterns(self._on_air(panel.reflection(np.zeros(panel.elements, int))))
         self._outputs: list[Output] = []
         self._inputs: list[Input] = []
         self._events: list[tuple[float, int, Callable[[], object]]] = []
@@ -153,7 +155,7 @@ class Bench:
 
     def set_reflection(self, reflection: ComplexArray) -> None:
         """Change the RIS from this instant, which may be in the middle of a buffer."""
-        self._patterns.switch(self.clock, reflection)
+        self._patterns.switch(self.clock, self._on_air(reflection))
         if self._medium and self._scene.fading == "room":
             self._medium.epoch_s += self._scene.panel_write_s + self._panel.settle_s
 
@@ -171,6 +173,7 @@ class Bench:
         """
         playlist = Playlist(np.array(reflections, complex), dwell_s, delay_s, dropped)
         playlist.check(self._panel.elements)
+        playlist = Playlist(self._on_air(playlist.reflections), dwell_s, delay_s, dropped)
         with self.lock:
             timing = self.air.rate_hz, self._scene, self._panel.settle_s
             return self._patterns.play(playlist, self.clock, *timing, self._rng)

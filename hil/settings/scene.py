@@ -202,6 +202,13 @@ class Scene(Table):
         le=1,
         description="Mean time by which the controller's timer is late for a switch.",
     )
+    true_panel_file: Path | None = setting(
+        SIMULATED,
+        WITH_RIS,
+        resumable=True,
+        default=None,
+        description="A panel file with the states and dead elements that are really on the air.",
+    )
     moves: tuple[Move, ...] = setting(
         SIMULATED,
         MODELLED,

@@ -10,6 +10,7 @@ import numpy as np
 from ....dsp.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ....firmware_ris import Panel, RisClient, load_panel
 from ....firmware_ris.local import LocalController
+from ....firmware_ris.panel import Pattern
 from ...config.uplink import MAX_ELEMENTS, RisSettings
 from ...errors import InputError
 
@@ -92,6 +93,14 @@ class Surface:
             return self._client.load_codebook(phases=np.angle(patterns))
         codes = np.where(patterns.real > 0, *Basis.of(self.panel).pair)
         return self._client.load_codebook(codes=codes)
+
+    def store(self, patterns: Pattern) -> None:
+        """Store configurations as the panel takes them: codes, or else phases in radians."""
+        assert self._client is not None
+        if self.panel.states is None:
+            self._client.load_codebook(phases=patterns)
+        else:
+            self._client.load_codebook(codes=patterns)
 
     def allow_playing(self, shown: PlayListener) -> None:
         """Say that the radios will see a codebook being played, and whom to tell as it begins."""
