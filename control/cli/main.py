@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from ... import __version__
-from . import calibrate, device, files, lab, ris, rounds, solve, sweep
+from . import calibrate, device, files, lab, ris, rounds, solve, sweep, watch
 from .environment import house_matplotlib, tidy_streams, use_utf8_names
 from .output import err, only_json, print_json
 
@@ -26,6 +26,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "device": device.device,
     "replay": rounds.replay,
     "report": files.report,
+    "watch": watch.watch,
     "init": rounds.init,
     "solve": solve.solve,
     "sweep": sweep.sweep,
@@ -54,7 +55,7 @@ def _options(
     ] = False,
 ) -> None:
     """Hold the options that come before a command."""
-    if context.invoked_subcommand in ("run", "report", "sweep"):
+    if context.invoked_subcommand in ("run", "report", "watch", "sweep"):
         house_matplotlib()
 
 

@@ -25,6 +25,10 @@ def _new_folder(source: str) -> Path:
     return next(name for name in names if not name.exists())
 
 
+def _watch_command(folder: Path) -> str:
+    return f"airfl watch {shlex.quote(str(folder))}"
+
+
 def _followed(config: "Config", folder: Path, resume: bool, named: Collection[str]) -> "RunResult":
     from ..experiments.running import run_rounds
     from ..runs import reported
@@ -35,6 +39,7 @@ def _followed(config: "Config", folder: Path, resume: bool, named: Collection[st
             file(one)
             if one.round == 1 < config.rounds:
                 err.print(f"{folder / 'report.html'} and rounds.csv follow the run.")
+                err.print(f"To watch it live, in another terminal: {_watch_command(folder)}")
             show(one)
 
         return run_rounds(config, folder, resume=resume, follow=follow, named=named, warn=err.print)
@@ -89,6 +94,7 @@ def run(
     else:
         print_run(result)
         out.print(f"Traces: {folder}\nReport: {folder / 'report.html'}")
+        out.print(f"Round by round: {_watch_command(folder)}")
 
 
 def replay(

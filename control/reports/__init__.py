@@ -1,1 +1,1 @@
-"""A run as one HTML page, and its curves as a picture."""
+"""A run as one HTML page, as a live one, and its curves as pictures."""

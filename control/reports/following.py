@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import RunError
-from ..messages.results import RoundResult
+from ..messages.results import BUDGET_PARTS, RoundResult
 from ..traces.tables import Value, as_csv
 
 if TYPE_CHECKING:
@@ -20,9 +20,20 @@ _FIELDS = (
     *("step_from", "audit_reason"),
 )
 _OF_DEVICES = ("included", "recovered", "flagged", "suspended")
+_OF_A_LINK = ("link_snr_db", "cfo_hz", "timing_samples", "back_off_db")
 _FIRST_PAGE_S = 3.0
 _PAGE_SHARE = 0.05  # Of a run's time.
 _log = logging.getLogger(__name__)
+
+
+def _header(devices: int) -> list[Value]:
+    """Programs may read columns by their place, so new ones come last."""
+    return [
+        *(*_FIELDS, *_OF_DEVICES, "flagged_devices", "warnings"),
+        *("mse_estimated", *(f"mse_{part}" for part in BUDGET_PARTS)),
+        *("ris_gain_db", "headroom_db", "findings"),
+        *(f"{name}_{device}" for name in _OF_A_LINK for device in range(devices)),
+    ]
 
 
 def _row(result: RoundResult) -> list[Value]:
@@ -33,6 +44,12 @@ def _row(result: RoundResult) -> list[Value]:
         *counts,
         flagged,
         " ".join(result.warnings),
+        result.mse_estimated,
+        *(result.budget.get(part) for part in BUDGET_PARTS),
+        result.ris_gain_db,
+        result.headroom_db,
+        " ".join(dict.fromkeys(finding.code for finding in result.findings)),
+        *(getattr(one, name) for name in _OF_A_LINK for one in result.devices),
     ]
 
 
@@ -42,7 +59,7 @@ class Follower:
     def __init__(self, folder: Path, rounds: int) -> None:
         self._folder, self._rounds = folder, rounds
         self._history: History | None = None
-        self._unwritten = as_csv([[*_FIELDS, *_OF_DEVICES, "flagged_devices", "warnings"]])
+        self._unwritten = b""
         self._mode, self._stuck = "wb", False
         self._page_at = time.monotonic() + _FIRST_PAGE_S
 
@@ -55,6 +72,8 @@ class Follower:
 
     def add(self, result: RoundResult) -> None:
         """Add a round's line, and renew the page if that is due. Neither is worth a run."""
+        if self._mode == "wb" and not self._unwritten:
+            self._unwritten = as_csv([_header(len(result.devices))])
         self._unwritten += as_csv([_row(result)])
         try:
             with (self._folder / TABLE_NAME).open(self._mode) as file:

@@ -1,16 +1,12 @@
 """One pass over a run's round files, keeping a few numbers of each round."""
 
-import math
 import os
-import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
 from pathlib import Path
 
 import numpy as np
 
-from ...dsp.arrays import RealArray
 from ..learning.state import ModelState
 from ..messages.records import Round, ServerState
 from ..messages.results import DeviceResult
@@ -18,70 +14,11 @@ from ..traces.chain import Seam, breaks, strangers
 from ..traces.folder import round_files
 from ..traces.roundfile import read_round
 from ..traces.storage import TraceError
+from . import rows
+from .rows import Row
+from .troubles import Trouble, gathered, ranked
 
-_MAX_NOTICES = 20
 _MAX_ACCUSATIONS = 40
-_CURVES = (
-    "accuracy",
-    "ideal_accuracy",
-    "mse_predicted",
-    "mse_measured",
-    "step_nmse",
-    "metric",
-    "ideal_metric",
-    "air_time_s",
-)
-
-
-class Fate(IntEnum):
-    """What became of a device in a round, from the least notable to the most."""
-
-    ABSENT = 0
-    INCLUDED = 1
-    RECOVERED = 2
-    LEFT_OUT = 3
-    SUSPENDED = 4
-    NOT_RECOVERED = 5
-    FLAGGED = 6
-
-    @classmethod
-    def of(cls, device: DeviceResult) -> "Fate":
-        applies = {
-            cls.INCLUDED: device.included,
-            cls.RECOVERED: device.recovered,
-            cls.LEFT_OUT: device.sinr_db is not None and not device.included,
-            cls.SUSPENDED: device.suspended,
-            cls.NOT_RECOVERED: device.recovered is False,
-            cls.FLAGGED: device.flagged,
-        }
-        return max((verdict for verdict, holds in applies.items() if holds), default=cls.ABSENT)
-
-
-@dataclass(frozen=True, slots=True)
-class Row:
-    """One round's figures, with NaN for what is unknown, and a `Fate` for each device."""
-
-    round: int
-    status: str
-    audit_reason: str | None
-    accuracy: float
-    ideal_accuracy: float
-    mse_predicted: float
-    mse_measured: float
-    step_nmse: float
-    metric: float
-    ideal_metric: float
-    air_time_s: float
-    verdicts: bytes
-
-
-@dataclass
-class Notice:
-    """A warning as it first appeared, and the first few of the `count` rounds that had its like."""
-
-    text: str
-    rounds: list[int] = field(default_factory=list)
-    count: int = 0
 
 
 @dataclass
@@ -90,6 +27,8 @@ class Record:
 
     heard: int = 0
     sinr_db_sum: float = 0.0
+    links: int = 0
+    link_snr_db_sum: float = 0.0
     audited: int = 0
     recovered: int = 0
     included: int = 0
@@ -98,10 +37,17 @@ class Record:
     first_flag: int | None = None
     reasons: Counter[str] = field(default_factory=Counter)
 
+    @property
+    def link_snr_db(self) -> float | None:
+        """The mean over the rounds that measured it."""
+        return self.link_snr_db_sum / self.links if self.links else None
+
     def add(self, index: int, device: DeviceResult) -> None:
         """Count one round."""
         self.heard += device.sinr_db is not None
         self.sinr_db_sum += device.sinr_db or 0.0
+        self.links += device.link_snr_db is not None
+        self.link_snr_db_sum += device.link_snr_db or 0.0
         self.audited += device.recovered is not None
         self.recovered += bool(device.recovered)
         self.included += device.included
@@ -110,6 +56,11 @@ class Record:
         self.reasons.update(device.reasons)
         if device.flagged and self.first_flag is None:
             self.first_flag = index
+
+
+def left_out(path: Path, error: TraceError) -> str:
+    """Return the sentences on a round file that cannot be read."""
+    return f"{str(error).replace(str(path), path.name)} It is left out."
 
 
 class History:
@@ -122,20 +73,20 @@ class History:
         audited: The last round with constellations.
         accusations: Round, device and result of the first flags.
         faults: Why the files are not one whole run.
-        unlisted: Warnings past the number that `notices` keeps.
+        damage: Why each file that is left out cannot be read.
     """
 
     def __init__(self, source: Path) -> None:
         self.rows: list[Row] = []
         self.devices: list[Record] = []
         self.stage_s: dict[str, list[float]] = {}
-        self.notices: dict[str, Notice] = {}
+        self.damage: list[str] = []
         self.accusations: list[tuple[int, int, DeviceResult]] = []
         self.last: Round | None = None
         self.heard: tuple[Round, Path] | None = None
         self.captured: tuple[Round, Path] | None = None
         self.audited: Round | None = None
-        self.unreadable = self.unlisted = self.imported = 0
+        self.imported = 0
         self.faults: list[str] = []
         self._source, self._seen, self._seams = source, set[Path](), dict[Path, Seam]()
         self.update()
@@ -150,8 +101,7 @@ class History:
                 self._add(played := self._read(path), path)
                 seams[path] = Seam.of(played)
             except TraceError as error:
-                self.unreadable += 1
-                self.note(str(error).replace(str(path), path.name) + " It is left out.")
+                self.damage.append(left_out(path, error))
         foreign = strangers(seams) if source.is_dir() else {}
         seams = {path: seam for path, seam in seams.items() if path not in foreign}
         self.faults = [
@@ -159,32 +109,18 @@ class History:
             for text in (*foreign.values(), *(breaks(paths, seams) if source.is_dir() else ()))
         ]
 
-    def note(self, text: str, index: int | None = None) -> None:
-        """Keep a warning. Those that differ only in a measured value count as one."""
-        key = re.sub(r"-?\d+\.\d+", "", text)
-        if key not in self.notices and len(self.notices) >= _MAX_NOTICES:
-            self.unlisted += 1
-            return
-        notice = self.notices.setdefault(key, Notice(text[:600]))
-        if index is not None and index not in notice.rounds:
-            notice.count += 1
-            notice.rounds += [index] * (len(notice.rounds) < 5)
+    def troubles(self) -> list[Trouble]:
+        """Return the rounds' findings, the costliest first, each as it first read."""
+        return ranked(gathered((row.round, row.findings) for row in self.rows))
 
     @property
     def score(self) -> str:
         """What the run is judged by: "accuracy", or "metric" if only that is known."""
-        unknown = all(math.isnan(row.accuracy) for row in self.rows)
-        return "metric" if unknown and math.isfinite(self.mean("metric")) else "accuracy"
-
-    def column(self, name: str) -> RealArray:
-        """Return one field of every row."""
-        return np.array([getattr(row, name) for row in self.rows], float)
+        return rows.score(self.rows)
 
     def mean(self, name: str) -> float:
         """Return a field's mean over the rounds that have it, or NaN."""
-        values = self.column(name)
-        known = values[np.isfinite(values)]
-        return float(known.mean()) if known.size else math.nan
+        return rows.mean(self.rows, name)
 
     def _read(self, path: Path) -> Round:
         played = read_round(path, captures=False)
@@ -195,19 +131,12 @@ class History:
 
     def _add(self, played: Round, path: Path) -> None:
         result, index = played.result, played.result.round
-        values = {name: getattr(result, name) for name in _CURVES}
-        known = {name: math.nan if value is None else value for name, value in values.items()}
-        verdicts = bytes(Fate.of(device) for device in result.devices)
-        self.rows.append(Row(index, result.status, result.audit_reason, **known, verdicts=verdicts))
+        self.rows.append(Row.of(result, played.radios))
         self.devices = self.devices or [Record() for _ in result.devices]
         for number, device in enumerate(result.devices):
             self.devices[number].add(index, device)
             if device.flagged and len(self.accusations) < _MAX_ACCUSATIONS:
                 self.accusations.append((index, number, device))
-            if device.exact is False:
-                self.note(f"Device {number} passed its CRC with bits that it did not code.", index)
-        for text in result.warnings:
-            self.note(text, index)
         for stage, seconds in played.stage_s.items():
             self.stage_s.setdefault(stage, []).append(seconds)
         self.imported += "imported" in played.radios

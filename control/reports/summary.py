@@ -8,7 +8,8 @@ from ..messages.records import Round
 from ..messages.wording import named
 from ..schemes.choice import in_effect
 from ..station.integrity.audit import sample_size
-from .history import History, Notice
+from .history import History
+from .troubles import Trouble
 
 _WAYS = {
     "shared-reference": "shared reference",
@@ -18,6 +19,8 @@ _WAYS = {
 _ACCURACY_GAP = 0.02
 _MSE_GAP = 2.0
 _MAX_FAULTS = 10
+_MAX_TROUBLES = 20
+_ROUNDS_NAMED = 5
 _NAMED_SINGLY = 6
 
 
@@ -63,7 +66,7 @@ def _gaps(history: History, planned: int) -> list[str]:
                 f"{count(statuses[status], 'round')} {fate} and left the model as it was, "
                 f"starting with round {first:,}."
             )
-    if (files := len(history.rows) + history.unreadable) < planned:
+    if (files := len(history.rows) + len(history.damage)) < planned:
         found.append(f"This report covers {files:,} of the run's {count(planned, 'round')}.")
     if history.imported:
         found.append(
@@ -99,11 +102,20 @@ def _screening(history: History, attackers: frozenset[int]) -> list[str]:
     return found if len(found) <= _NAMED_SINGLY else _screening_a_crowd(history, attackers)
 
 
-def _concerns(history: History, running: bool) -> list[str]:
+def capped(faults: list[str]) -> list[str]:
+    """Return the first few faults of a run's files, and how many more there are."""
+    if (rest := len(faults) - _MAX_FAULTS) <= 0:
+        return faults
+    return [*faults[:_MAX_FAULTS], f"This list leaves out {count(rest, 'more faulty file')}."]
+
+
+def concerns(history: History, running: bool = False) -> list[str]:
+    """Return what is amiss with the run as a whole, and with its files."""
+    found = capped([*history.damage, *history.faults])
     if history.last is None:
-        return []
+        return found
     config, last = history.last.config, history.rows[-1]
-    found = [*history.faults[:_MAX_FAULTS], *sentences(idle_settings(config))]
+    found += sentences(idle_settings(config))
     found += _screening(history, config.attack.attackers) + _gaps(
         history, config.rounds * (not running)
     )
@@ -119,21 +131,32 @@ def _concerns(history: History, running: bool) -> list[str]:
     return found
 
 
-def _noticed(notice: Notice) -> str:
-    if not notice.rounds:
-        return notice.text
-    first, *others = notice.rounds
-    unnamed = notice.count - len(notice.rounds)
-    again = f" Likewise in round{'s' * (len(others) > 1)} {', '.join(map(str, others))}"
-    again += f" and {unnamed:,} more." if unnamed else "."
-    return f"Round {first}: {notice.text}" + again * bool(others)
+def likewise(trouble: Trouble) -> str:
+    """Return the sentence on a trouble's later rounds, if it has any."""
+    others, unnamed = trouble.rounds[1:_ROUNDS_NAMED], len(trouble.rounds[_ROUNDS_NAMED:])
+    if not others:
+        return ""
+    again = f"Likewise in round{'s' * (len(others) > 1)} {', '.join(map(str, others))}"
+    return again + (f" and {unnamed:,} more." if unnamed else ".")
 
 
-def warnings(history: History, running: bool = False) -> list[str]:
-    """Return what is amiss with the run as a whole, and then the rounds' own warnings."""
-    rest = [f"This list leaves out {count(history.unlisted, 'more warning')}."]
-    notices = [_noticed(notice) for notice in history.notices.values()]
-    return _concerns(history, running) + notices + rest * bool(history.unlisted)
+def listed(troubles: list[Trouble]) -> tuple[list[Trouble], list[str]]:
+    """Return as many troubles as a page lists, and the sentence on the rest if there are more."""
+    if (rest := len(troubles) - _MAX_TROUBLES) <= 0:
+        return troubles, []
+    return troubles[:_MAX_TROUBLES], [f"This list leaves out {count(rest, 'more warning')}."]
+
+
+def _sentences(trouble: Trouble) -> str:
+    others = f"Likewise for {named(trouble.others)}." if trouble.others else ""
+    parts = f"Round {trouble.worded_in}:", trouble.finding.text, likewise(trouble), others
+    return " ".join(filter(None, parts))
+
+
+def warnings(history: History) -> list[str]:
+    """Return what is amiss with the run as a whole, and then the rounds' own findings."""
+    troubles, rest = listed(history.troubles())
+    return [*concerns(history), *map(_sentences, troubles), *rest]
 
 
 def _panel(played: Round) -> str:
@@ -170,15 +193,28 @@ def _learning(played: Round) -> dict[str, str]:
     }
 
 
+def _gains(played: Round) -> dict[str, str]:
+    """Return the radios' gains, as they were read back."""
+    told = (one.get("tx_gain_db") for one in played.radios.get("radios", ()))
+    gains = [f"{gain:g}" for own in told if isinstance(own, list) for gain in own]
+    found = {}
+    if gains:
+        alike = len(set(gains)) == 1
+        found["Transmit gains"] = f"{gains[0]} dB on all" if alike else f"{', '.join(gains)} dB"
+    elif played.config.network.endpoint:
+        found["Transmit gains"] = "set on the devices' own computers"
+    if isinstance(gain_db := played.radios.get("rx_gain_db"), int | float):
+        found["Receive gain"] = f"{gain_db:g} dB in round {played.result.round:,}"
+    return found
+
+
 def _levels(played: Round) -> dict[str, str]:
-    """Real radios are not calibrated, so their levels are given in their own terms."""
-    scene, radios = played.config.scene, played.config.radios
-    if played.radios.get("front_end") == "software" or radios.lockstep:
+    """Radios are not calibrated, so their levels are given in their own terms."""
+    scene, kind = played.config.scene, played.radios.get("front_end")
+    if kind == "software":
         power, noise = f"{scene.power_dbm:g} dBm at most", f"{scene.noise_dbm:g} dBm an antenna"
         return {"Transmit power": power, "Noise": noise}
-    told = (one.get("tx_gain_db") or () for one in played.radios.get("radios", ()))
-    gains = sorted({gain for own in told if isinstance(own, list) for gain in own})
-    found = {"Transmit power": f"gains of {', '.join(map(str, gains))} dB"} if gains else {}
+    found = _gains(played) if kind == "hardware" else {}
     if played.uplink and played.uplink.estimate and played.uplink.estimate.noise > 0:
         noise_db = 10 * math.log10(played.uplink.estimate.noise)
         found["Noise"] = f"measured at {noise_db:.1f} dB in the captures' unit"
@@ -240,8 +276,8 @@ def facts(played: Round) -> dict[str, str]:
     if sampled := sample_size(config):
         found["Audits"] = f"samples of {sampled}"
     if radios.front_end == "hardware":
-        listed = (radio for radio in (radios.receiver, *radios.devices) if radio)
-        found["Radios"] = "; ".join(f"{radio.kind} at {radio.address}" for radio in listed)
+        used = (radio for radio in (radios.receiver, *radios.devices) if radio)
+        found["Radios"] = "; ".join(f"{radio.kind} at {radio.address}" for radio in used)
     if attack.attackers:
         kind = "false scale or excess power" if attack.kind == "none" else attack.kind
         found["Simulated attack"] = f"{kind}, by device {', '.join(map(str, attack.devices))}"

@@ -1,4 +1,4 @@
-"""The values behind the report's tables and small pictures, each of a bounded size."""
+"""The values behind the pages' tables and small pictures, each of a bounded size."""
 
 import colorsys
 import math
@@ -8,7 +8,8 @@ import numpy as np
 
 from ...dsp.arrays import ComplexArray
 from ..messages.records import Round
-from .history import Fate, History, Row
+from .history import History
+from .rows import Fate, Row
 
 _CELLS = 50
 _ROWS = 100

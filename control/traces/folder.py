@@ -16,7 +16,7 @@ from ..learning.state import ModelState
 from ..messages.records import Round
 from ..messages.results import RoundResult
 from .chain import Seam, breaks, fixed_difference, round_name, strangers
-from .locks import sole_writer
+from .locks import sign_of_life, sole_writer
 from .roundfile import read_round, write_round
 from .storage import TraceError, write_atomically
 
@@ -42,7 +42,8 @@ def round_path(folder: Path, index: int) -> Path:
     return folder / round_name(index)
 
 
-def _listed(folder: Path) -> list[Path]:
+def rounds_in(folder: Path) -> list[Path]:
+    """Return the round files that a folder has so far, in order."""
     numbered = [(re.fullmatch(r"round-(\d+)\.h5", p.name), p) for p in folder.glob("round-*.h5")]
     return [path for _, path in sorted((int(found[1]), p) for found, p in numbered if found)]
 
@@ -51,7 +52,7 @@ def round_files(source: Path) -> list[Path]:
     """Return a folder's round files in order, or just the file that is named."""
     if not source.exists():
         raise InputError(f"{source}: there is no such file or folder.")
-    paths = _listed(source) if source.is_dir() else [source]
+    paths = rounds_in(source) if source.is_dir() else [source]
     if not paths:
         raise InputError(f"{source} holds no round files, such as round-0001.h5.")
     return paths
@@ -68,7 +69,7 @@ class RunFolder:
         path = self._path
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file, but a run needs a folder.")
-        if not self._resume and ((path / CONFIG_NAME).exists() or _listed(path)):
+        if not self._resume and ((path / CONFIG_NAME).exists() or rounds_in(path)):
             raise InputError(
                 f"{path} already holds a run. Go on with it by --resume, or choose another --out."
             )
@@ -161,7 +162,7 @@ class RunFolder:
             raise InputError(f"The folder {self._path} cannot be made: {error.strerror}.") from None
         self._stack.enter_context(sole_writer(self._path, "run"))
         self._refuse_to_overwrite()
-        paths, stored, past = _listed(self._path), self._path / CONFIG_NAME, Past()
+        paths, stored, past = rounds_in(self._path), self._path / CONFIG_NAME, Past()
         if paths:
             results, last, recorded = self._read(paths)
             self._check_settings(recorded, config)
@@ -178,6 +179,7 @@ class RunFolder:
                 past = Past(tuple(results[:done]), last, warnings)
         elif stored.exists():
             self._check_settings(load_recorded(stored), config)
+        self._stack.enter_context(sign_of_life(self._path))
         write_atomically(stored, dump_config(config).encode())
         # A failed round holds no capture and no step, so nothing is lost with its file.
         for leftover in [*paths[len(past.results) :][::-1], *self._path.glob(".round-*.tmp")]:

@@ -1,3 +1,4 @@
+import io
 import json
 import re
 import shutil
@@ -16,8 +17,10 @@ from typer.testing import CliRunner
 from airfl.control import InputError, load_config, run
 from airfl.control.cli import files
 from airfl.control.config import change_config
-from airfl.control.reports import figures, history, views
+from airfl.control.messages.findings import Code, RoundLog
+from airfl.control.reports import charts, drawing, figures, history, spectra, summary, views
 from airfl.control.reports.page import write_report
+from airfl.control.reports.rows import Row
 from airfl.control.station.outcome import idle_result
 from airfl.control.traces.chain import round_name, round_number
 from airfl.control.traces.roundfile import read_round, write_round
@@ -46,7 +49,7 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         if self.lasttag != "style":
-            self.parts[self._part] = f"{self.parts.get(self._part, '')} {data.strip()}".strip()
+            self.parts[self._part] = " ".join(f"{self.parts.get(self._part, '')} {data}".split())
 
     def values(self, part, attribute):
         return [
@@ -136,7 +139,7 @@ def test_it_needs_no_other_file_and_users_text_stays_text(first, tmp_path):
     assert all(HOSTILE in page.parts[part] for part in ("warnings", "setup", "stages", "rounds"))
     assert "<i>run & co" in page.parts["top"]
     links = [attrs[key] for _, attrs, _ in page.tags for key in ("src", "href") if key in attrs]
-    assert len(links) == 4
+    assert len(links) == 2
     assert all(link.startswith("data:") for link in links)
     assert "script" not in [tag for tag, _, _ in page.tags]
 
@@ -221,10 +224,96 @@ def test_the_page_of_10000_rounds_is_small_and_hides_no_flag(first, tmp_path, mo
     assert "and 9,995 more" in page.parts["warnings"]
 
 
-def test_the_spectrum_puts_a_tone_at_its_frequency():
-    tone = np.exp(-2j * np.pi * 0.25 * np.arange(2000))[None]
-    frequency_hz, power = figures.spectrum(tone, 2e6)
-    assert frequency_hz[power.argmax()] == -5e5
+def test_the_spectrum_puts_a_tone_at_its_frequency_and_time(first, copy):
+    path = copy / "round-0001.h5"
+    with h5py.File(path, "r+") as file:
+        samples = np.arange(file["payload/iq"].shape[1])
+        file["payload/iq"][:] = np.exp(-2j * np.pi * 0.25 * samples) * (samples > samples.mean())
+    spectrum = spectra.of_payload(first, path)
+    (line,) = spectrum.chart.series
+    assert line.x[line.y.argmax()] == -0.25 * first.config.radios.sample_rate_hz / 1e3
+    green = matplotlib.image.imread(io.BytesIO(spectrum.waterfall))[..., 1]
+    assert green[0].argmax() == 32
+    assert green[0, 32] > 0.8 > 0.1 > green[-1, 32]
+
+
+def with_findings(played, index, *findings, **changes):
+    log = RoundLog()
+    log.note(*findings)
+    changes |= log.reported | {"round": index}
+    return replace(played, result=played.result.model_copy(update=changes))
+
+
+def test_a_device_that_is_20_db_too_weak_looks_the_worst(first, tmp_path):
+    links_db, sinrs_db = (31.0, 11.0, 30.0), (5.0, 25.0, 6.0)
+    devices = tuple(
+        one.model_copy(update={"link_snr_db": link_db, "sinr_db": sinr_db, "flagged": False})
+        for one, link_db, sinr_db in zip(first.result.devices, links_db, sinrs_db, strict=True)
+    )
+    finding = Code.WEAK_DEVICE(1, below_db=19.0).costing(14.0, "Raise its gain.")
+    page = report_of(tmp_path, with_findings(first, 1, finding, devices=devices))
+    assert f"weak-device {finding.text}" in page.parts["warnings"]
+    assert re.search("Mean link SNR .* 0 31.0 .* 1 11.0 .* 2 30.0", page.parts["verdicts"])
+    assert page.values("verdicts", "style") == ["width:100%", "width:33%", "width:97%"]
+    assert page.values("verdicts", "class").count("link weak") == 1
+
+
+def test_a_lasting_finding_is_listed_once_and_the_costliest_comes_first(first, tmp_path):
+    def findings(n):
+        yield Code.PACKETS(share=n / 50)
+        yield Code.TONES(tones=f"a tone at {n - 1.5:+.1f} kHz", level_db=n)
+        yield Code.PILOTS_TOO_WEAK(0, short_db=n, factor=64)
+        for k in range(30):
+            yield Code.COMPRESSION(k, sdr_db=20 + n, back_off_db=k).costing(2.0, "")
+        yield Code.WEAK_DEVICE(2, below_db=20 + n).costing(9.0, "")
+
+    report_of(tmp_path, *(with_findings(first, n, *findings(n)) for n in (1, 2, 3)))
+    read = history.History(tmp_path)
+    assert [(one.finding.code, one.rounds, len(one.others)) for one in read.troubles()] == [
+        ("weak-device", [1, 2, 3], 0),
+        ("compression", [1, 2, 3], 29),
+        *[("interference", [1, 2, 3], 0)] * 2,
+        ("pilots-too-weak", [1, 2, 3], 0),
+    ]
+    text = Code.PACKETS(share=0.02).text
+    assert f"Round 1: {text} Likewise in rounds 2, 3." in summary.warnings(read)
+
+
+def test_it_shows_the_budget_the_ris_gain_and_the_sum(attacked, page):
+    rounds = attacked[1].rounds
+    noise = sum(one.budget["noise"] for one in rounds) / sum(one.mse_estimated for one in rounds)
+    assert f"noise {noise:.0%}" in page.parts["budget"]
+    gain = f"{np.mean([one.ris_gain_db for one in rounds]):.1f}".replace("-", "\N{MINUS SIGN}")
+    assert f"RIS gain (dB) {gain}" in page.parts["top"]
+    assert "True sum" in page.parts["sum"]
+
+
+def test_the_budget_stacks_each_rounds_shares_and_leaves_a_gap_without_one(first):
+    budgets = {1: {"noise": 1.0, "ageing": 3.0}, 2: {}, 3: {"noise": 5.0}}
+    results = (first.result.model_copy(update={"round": n, "budget": budgets[n]}) for n in budgets)
+    drawn = drawing.drawn(charts.budget([Row.of(one, {}) for one in results]), cursor=2)
+    paths = {stroke.colour: stroke.path for stroke in drawn.strokes}
+    noise, ageing = (paths[charts.PART_COLOURS[name]] for name in ("noise", "ageing"))
+    assert noise == "M0 750 333.3 750 333.3 1000 0 1000zM666.7 0 1000 0 1000 1000 666.7 1000z"
+    assert ageing.startswith("M0 0 333.3 0 333.3 750 0 750z")
+    assert drawn.cursor == 500
+
+
+def test_the_sum_is_drawn_against_the_best_that_is_known(rng):
+    sent = rng.normal(size=50) + 1j * rng.normal(size=50)
+    audited = charts.received_sum({"received": 1.1 * sent, "audited": sent})
+    assert (audited.against, audited.error_db) == ("audited", pytest.approx(-20))
+    true = charts.received_sum({"received": 1.01 * sent, "audited": 2 * sent, "truly": sent})
+    assert (true.against, true.error_db) == ("true", pytest.approx(-40))
+    assert charts.received_sum({"received": sent}).against is None
+
+
+def test_the_set_up_of_radios_has_their_gains_and_no_simulated_level(first, tmp_path):
+    told = [{"tx_gain_db": [gain]} for gain in (-20.0, -40.0, -20.0)]
+    radios = {"front_end": "hardware", "rx_gain_db": 31.0, "radios": [*told, {}]}
+    setup = report_of(tmp_path, replace(first, radios=radios)).parts["setup"]
+    assert "Transmit gains -20, -40, -20 dB Receive gain 31 dB" in setup
+    assert "dBm" not in setup
 
 
 def test_the_curves_picture_has_both_colours(attacked, tmp_path):

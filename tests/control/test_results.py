@@ -10,6 +10,12 @@ import pytest
 from airfl.control import replay, run
 from airfl.control.reports import following
 
+RELEASED_COLUMNS = (
+    "round,status,accuracy,ideal_accuracy,metric,ideal_metric,mse_predicted,mse_measured,step_nmse,"
+    "air_time_s,backdoor_success,step_from,audit_reason,included,recovered,flagged,suspended,"
+    "flagged_devices,warnings"
+)
+
 
 def table(folder):
     with (folder / "rounds.csv").open(encoding="utf-8-sig", newline="") as file:
@@ -34,6 +40,17 @@ def test_the_table_and_the_page_follow_a_run_and_its_resume(small, tmp_path, mon
         expected = [getattr(one, name) for one in result.rounds]
         assert [float(row[name]) for row in rows] == pytest.approx(expected, rel=1e-8)
     assert (rows[0]["flagged"], rows[0]["flagged_devices"]) == ("1", "0")
+    assert ",".join(rows[0]).startswith(f"{RELEASED_COLUMNS},mse_estimated,")
+    for row, one in zip(rows, result.rounds, strict=True):
+        expected = {name: getattr(one, name) for name in ("mse_estimated", "ris_gain_db")}
+        expected |= {f"mse_{part}": value for part, value in one.budget.items()}
+        expected |= {"headroom_db": one.headroom_db}
+        for name in ("link_snr_db", "cfo_hz", "timing_samples", "back_off_db"):
+            expected |= {f"{name}_{k}": getattr(own, name) for k, own in enumerate(one.devices)}
+        found = {name: float(row[name]) for name in expected if row[name]}
+        known = {name: value for name, value in expected.items() if value is not None}
+        assert found == pytest.approx(known, rel=1e-8)
+        assert set(row["findings"].split()) == {finding.code for finding in one.findings}
 
 
 def test_a_table_that_cannot_be_written_costs_no_round_and_catches_up(small, tmp_path, caplog):
