@@ -100,7 +100,7 @@ def calibrate(
         typer.Option("--out", metavar="FILE.json", help="The report. Unset: calibration-TIME.json"),
     ] = None,
 ) -> None:
-    """Measure the band, offsets, noise, drift and this computer's margin. This transmits."""
+    """Measure the band, the links and this computer's margin. This transmits."""
     from ..config import load_config, parse_overrides
 
     config, now = load_config(source, parse_overrides(changes or [])), datetime.now(UTC)

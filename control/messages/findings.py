@@ -28,9 +28,9 @@ class Finding:
     cause: str | None = None
     cost_db: float | None = None
 
-    def costing(self, cost_db: float | None, advice: str) -> "Finding":
+    def costing(self, cost_db: float | None, advice: str, what: str = "That") -> "Finding":
         """Return the finding with its cost, if that is known, and what to do."""
-        cost = "" if cost_db is None else f" That costs {cost_db:.1f} dB of MSE."
+        cost = "" if cost_db is None else f" {what} costs {cost_db:.1f} dB of MSE."
         return replace(self, text=f"{self.text}{cost} {advice}", cost_db=cost_db)
 
     def result(self) -> FindingResult:

@@ -31,7 +31,8 @@ MAX_COMBINATIONS = 10_000
 MAX_ROUNDS = 2_000_000
 
 READ_BY_DESIGNS = re.compile(
-    r"scene\..*|ris\.(elements|bits|panel_file)|sounding\.nmse|design\.(?!on_infeasible).*"
+    r"scene\.(?!true_panel_file).*|ris\.(elements|bits|panel_file)|sounding\.nmse"
+    r"|design\.(?!on_infeasible).*"
 )
 # Names of the tables' own columns.
 _TAKEN = {"seed", "status", "reason", "result", "mean", "low", "high", "n", "points", "failed"}

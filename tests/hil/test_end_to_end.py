@@ -57,8 +57,11 @@ def test_each_way_to_run_gives_the_sum_and_passes_its_audit(lab_for, preset, mod
     config, lab = lab_for(preset, **{"radios.mode": mode, "scene.devices": devices})
     result = run(config)
     assert result.mode == mode
-    assert not result.rounds[0].warnings
-    assert_sound(result.rounds[0], devices)
+    (played,) = result.rounds
+    # A free-running radio's LO leak is a tone, and a stray symbol may be sent again.
+    assert all("LO leak" in x.text or x.code == "symbols-damaged" for x in played.findings)
+    assert played.resent_symbols < 0.02 * played.payload_symbols
+    assert_sound(played, devices)
     assert lab.muted
 
 

@@ -22,6 +22,7 @@ _FEWEST_BURSTS = 6
 _MOTION_SHARE = 0.7
 _CLIPPED_SAMPLES, _CLIPPED_LOOKED_AT = 8, 1 << 13
 _MOST_COST_DB = 60.0
+_ALL_DISTORTION = "All distortion together"
 _ELSEWHERE = "Another frequency may be quieter."
 
 Budget = Mapping[str, float]
@@ -77,7 +78,7 @@ def of_the_amplifiers(uplink: Uplink, link: LinkState, budget: Budget) -> Iterat
             )
         sdr_db = -_db(state.distortion[0] + 1e-12)
         finding = Code.COMPRESSION(device, sdr_db=sdr_db, back_off_db=state.back_off_db)
-        yield finding.costing(_cost_db(budget, "distortion"), advice)
+        yield finding.costing(_cost_db(budget, "distortion"), advice, _ALL_DISTORTION)
 
 
 def of_the_converter(uplink: Uplink, budget: Budget) -> Iterator[Finding]:
@@ -95,7 +96,8 @@ def of_the_converter(uplink: Uplink, budget: Budget) -> Iterator[Finding]:
         antenna = int(clipped.argmax())
         finding = Code.CLIPPING(antenna=antenna, share=clipped[antenna] / parts.shape[1])
         advice = "Lower the receive gain, or have the front end report each capture's peak."
-        yield replace(finding, antenna=antenna).costing(_cost_db(budget, "distortion"), advice)
+        cost_db = _cost_db(budget, "distortion")
+        yield replace(finding, antenna=antenna).costing(cost_db, advice, _ALL_DISTORTION)
 
 
 def _idle_level(uplink: Uplink, link: LinkState) -> float | None:

@@ -54,7 +54,8 @@ def quiet():
     ("part", "without", "impairment"),
     [
         ("noise", {}, {"scene.snr_db": 15}),
-        ("interference", {"ris.elements": 32}, {"impairments.interference.neighbour_db": 25}),
+        # Here the neighbour lies near a device's direction, so that its null is costly.
+        ("interference", {"seed": 3}, {"impairments.interference.neighbour_db": 25}),
         ("estimation", GIVEN, {"sounding.nmse": 0.05}),
         ("ageing", {}, {"impairments.doppler_hz": 4}),
         ("oscillators", IMPAIRED, {"impairments.phase_jitter_deg": 8}),
