@@ -111,7 +111,7 @@ def measure(
     force: Force = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Measure the states and find dead elements, and write a panel file. This transmits."""
+    """Measure the states and dead elements. This transmits."""
     from ...firmware_ris.panelwriting import panel_text
     from ..config import load_config, parse_overrides
 

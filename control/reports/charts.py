@@ -30,7 +30,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Chart:
+class SvgChart:
     """Some series on one pair of axes.
 
     Attributes:
@@ -89,18 +89,18 @@ def _by_round(
     series: Sequence[Series],
     least_span: float = 0.0,
     y_range: tuple[float, float] | None = None,
-) -> Chart:
+) -> SvgChart:
     ends = rows[0].round - 0.5, rows[-1].round + 0.5
     failed = tuple(row.round for row in rows if row.status == "failed")
     averaged = -(-len(rows) // POINTS)
-    return Chart("Round", label, ends, tuple(series), least_span, y_range, failed, averaged)
+    return SvgChart("Round", label, ends, tuple(series), least_span, y_range, failed, averaged)
 
 
 def _curve(rows: Sequence[Row], name: str) -> RealArray:
     return _thinned(column(rows, name))
 
 
-def accuracy(rows: Sequence[Row]) -> Chart:
+def accuracy(rows: Sequence[Row]) -> SvgChart:
     """Return the test set's accuracy, or else the task's metric, beside that of error-free FL."""
     name, x = score(rows), _curve(rows, "round")
     series = (
@@ -110,7 +110,7 @@ def accuracy(rows: Sequence[Row]) -> Chart:
     return _by_round(rows, f"Test {name}", series, 0.07 * (name == "accuracy"))
 
 
-def mse(rows: Sequence[Row]) -> Chart:
+def mse(rows: Sequence[Row]) -> SvgChart:
     """Return the aggregate's MSE: against the truth, by the station itself, and for the design."""
     x = _curve(rows, "round")
     series = (
@@ -121,7 +121,7 @@ def mse(rows: Sequence[Row]) -> Chart:
     return _by_round(rows, "MSE (dB)", series, 3.0)
 
 
-def ris_gain(rows: Sequence[Row]) -> Chart:
+def ris_gain(rows: Sequence[Row]) -> SvgChart:
     """Return by how much the RIS lowers the MSE, against random phases."""
     series = Series("RIS gain", BLUE, _curve(rows, "round"), _curve(rows, "ris_gain_db"))
     return _by_round(rows, "RIS gain (dB)", [series], 3.0)
@@ -139,7 +139,7 @@ def shares(rows: Sequence[Row]) -> dict[str, float]:
     return dict(zip(BUDGET_PARTS, (totals / totals.sum()).tolist(), strict=True))
 
 
-def budget(rows: Sequence[Row]) -> Chart:
+def budget(rows: Sequence[Row]) -> SvgChart:
     """Return each cause's share of the estimated MSE, stacked, with a bar for each round."""
     starts, rounds = _starts(len(rows)), column(rows, "round")
     parts = np.add.reduceat(_parts(rows), starts, axis=1)
@@ -163,7 +163,7 @@ class SumChart:
         error_db: The power of their difference, over that of the known sum.
     """
 
-    chart: Chart
+    chart: SvgChart
     symbols: int
     against: str | None = None
     error_db: float | None = None
@@ -180,7 +180,7 @@ def received_sum(sums: Mapping[str, ComplexArray]) -> SumChart | None:
         reach = 1.1 * float(np.abs(received).max())
         dots = Series("Received", BLUE, received.real, received.imag, "dots")
         ends = -reach, reach
-        return SumChart(Chart("In phase", "Quadrature", ends, (dots,), 0, ends), len(received))
+        return SumChart(SvgChart("In phase", "Quadrature", ends, (dots,), 0, ends), len(received))
     x, y = (np.concatenate([one.real, one.imag]).astype(float) for one in (known, received))
     reach = 1.1 * float(np.abs([x, y]).max())
     ends = -reach, reach
@@ -188,6 +188,6 @@ def received_sum(sums: Mapping[str, ComplexArray]) -> SumChart | None:
         Series("No error", ORANGE, np.array(ends), np.array(ends), "dashed"),
         Series("Received", BLUE, x, y, "dots"),
     )
-    chart = Chart(f"{against.title()} sum", "Received sum", ends, series, 0, ends)
+    chart = SvgChart(f"{against.title()} sum", "Received sum", ends, series, 0, ends)
     error_db = 10 * np.log10(max(np.sum((y - x) ** 2) / np.sum(x**2), 1e-12))
     return SumChart(chart, len(received), against, float(error_db))

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from ...dsp.arrays import RealArray
-from .charts import Chart, Series
+from .charts import Series, SvgChart
 
 SIDE = 1000
 _MARKED_POINTS = 40
@@ -85,7 +85,7 @@ def _strokes(
         yield Stroke(series.colour, "markers", markers)
 
 
-def drawn(chart: Chart, cursor: int | None = None) -> Drawing | None:
+def drawn(chart: SvgChart, cursor: int | None = None) -> Drawing | None:
     """Return a chart's drawing with a cursor on one round, or None if no point is known."""
     if not chart.known:
         return None

@@ -33,7 +33,7 @@ _STYLE = {
 }
 
 
-def _draw(axes: Axes, chart: charts.Chart) -> None:
+def _draw(axes: Axes, chart: charts.SvgChart) -> None:
     """Draw a chart of lines against the round."""
     for one in chart.known:
         line, size = ("--", 2.5) if one.look == "dashed" else ("-", 3.5)
@@ -56,7 +56,7 @@ def _figure(width_in: float, height_in: float) -> Iterator[Figure]:
         yield Figure(figsize=(width_in, height_in))
 
 
-def pdf(chart: charts.Chart) -> bytes:
+def pdf(chart: charts.SvgChart) -> bytes:
     """Return one chart as a PDF file for a paper's column, with the fonts that publishers want."""
     content = io.BytesIO()
     with _figure(3.5, 2.4) as figure, matplotlib.rc_context({"font.size": 8, "pdf.fonttype": 42}):

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ...dsp.arrays import ComplexArray, RealArray
 from ..messages.records import Round
 from ..traces.storage import TraceError, open_hdf5
-from .charts import BLUE, Chart, Series
+from .charts import BLUE, Series, SvgChart
 from .rows import Row
 
 _BINS = 128
@@ -31,14 +31,14 @@ class Spectrum:
     """
 
     caption: str
-    chart: Chart
+    chart: SvgChart
     waterfall: bytes
     unit: str
     newest: str
     oldest: str
 
 
-def _drawn(level_db: RealArray, lines_db: RealArray, rate_hz: float) -> tuple[Chart, bytes]:
+def _drawn(level_db: RealArray, lines_db: RealArray, rate_hz: float) -> tuple[SvgChart, bytes]:
     """Return the chart of a spectrum, and the picture of some lines that are oldest first."""
     high = max(float(np.nanmax(lines_db)), float(level_db.max())) + 1
     low = min(max(float(level_db.min()) - 3, high - _MOST_SPAN_DB), high - _LEAST_SPAN_DB)
@@ -46,7 +46,7 @@ def _drawn(level_db: RealArray, lines_db: RealArray, rate_hz: float) -> tuple[Ch
     half_bin = rate_hz / 2e3 / len(khz)
     ends = float(khz[0] - half_bin), float(khz[-1] + half_bin)
     series = Series("Spectrum", BLUE, khz, np.maximum(level_db, low))
-    chart = Chart("Offset from the carrier (kHz)", "Level (dB)", ends, (series,), 0, (low, high))
+    chart = SvgChart("Offset from the carrier (kHz)", "Level (dB)", ends, (series,), 0, (low, high))
     picture = io.BytesIO()
     matplotlib.image.imsave(picture, lines_db, low, high, "viridis", "png", "lower")
     return chart, picture.getvalue()

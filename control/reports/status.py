@@ -15,7 +15,7 @@ _RESUME = "It can go on with --resume."
 
 
 @dataclass(frozen=True)
-class Status:
+class RunStatus:
     """A word, which is waiting, running, stalled, ended, stopped or failed, and what it means."""
 
     word: str
@@ -29,37 +29,37 @@ def _duration(seconds: float) -> str:
     return f"{seconds:.0f} s"
 
 
-def _unfinished(run: WatchedRun, alive: bool, done: str) -> Status:
+def _unfinished(run: WatchedRun, alive: bool, done: str) -> RunStatus:
     """A run has stalled when a round takes several times as long as the slowest recent one."""
     if not (signs_s := run.signs_s(_RECENT)):
-        return Status("waiting", "This folder holds no run yet.")
+        return RunStatus("waiting", "This folder holds no run yet.")
     took_s = [later - earlier for earlier, later in pairwise(signs_s)]
     patience_s = max(_STALL_ROUNDS * max(took_s), _LEAST_STALL_S) if took_s else _FIRST_ROUND_S
     if (silent_s := time.time() - signs_s[-1]) > patience_s:
         process = "Its process is still there." if alive else "It may have been ended."
-        return Status("stalled", f"No round for {_duration(silent_s)}, after {done}. {process}")
+        return RunStatus("stalled", f"No round for {_duration(silent_s)}, after {done}. {process}")
     if not run.files:
-        return Status("waiting", "The run has begun, and its first round is not there yet.")
-    return Status("running", f"{done} so far.")
+        return RunStatus("waiting", "The run has begun, and its first round is not there yet.")
+    return RunStatus("running", f"{done} so far.")
 
 
-def status_of(run: WatchedRun, life: Life) -> Status:
+def status_of(run: WatchedRun, life: Life) -> RunStatus:
     """Return a run's status, given what its status file showed before the folder was read."""
     if not run.folder.is_dir():
-        return Status("failed", "The run's folder is gone.")
+        return RunStatus("failed", "The run's folder is gone.")
     latest = max(run.files, default=0)
     done = f"{latest:,} of {count(run.planned, 'round')}" if run.planned else count(latest, "round")
     if life.state == "failed":
-        return Status("failed", life.cause)
+        return RunStatus("failed", life.cause)
     last = run.files[latest].row if latest else None
     failed = last is not None and last.status == "failed"
     complete = run.planned is not None and latest >= run.planned
     if complete and failed and life.state != "alive":
-        return Status("failed", f"Its last round, {latest:,}, failed. {_RESUME}")
+        return RunStatus("failed", f"Its last round, {latest:,}, failed. {_RESUME}")
     if complete and not failed:
-        return Status("ended", f"{done}.")
+        return RunStatus("ended", f"{done}.")
     if life.state == "killed":
-        return Status("failed", f"Its process was killed after {done}. {_RESUME}")
+        return RunStatus("failed", f"Its process was killed after {done}. {_RESUME}")
     if life.state == "stopped":
-        return Status("stopped", f"It was interrupted after {done}. {_RESUME}")
+        return RunStatus("stopped", f"It was interrupted after {done}. {_RESUME}")
     return _unfinished(run, life.state == "alive", done)

@@ -17,7 +17,8 @@ from .channels import ChannelComparison
 _NOISY_ANTENNA = 4.0
 _LEAST_BACK_OFF_DB = 1.0
 _WEAK_DB, _WEAK_COST_DB = 12.0, 3.0  # A fade seldom reaches the first, on all antennas.
-_FAINT_PANEL, _FAINT_FOCUSED = 0.05, 0.1  # Of the noise, and of the direct path.
+_FAINT_PANEL, _UNSEEN = 0.05, 0.01  # Of the noise: as it is estimated, and as it is bounded.
+_FAINT_FOCUSED = 0.1  # Of the direct path.
 _FEWEST_BURSTS = 6
 _MOTION_SHARE = 0.7
 _CLIPPED_SAMPLES, _CLIPPED_LOOKED_AT = 8, 1 << 13
@@ -114,7 +115,7 @@ def _idle_level(uplink: Uplink, link: LinkState) -> float | None:
     )
     # A panel that is too faint to be seen may still matter once its elements add in phase.
     focused = bound * len(uplink.design.reflection) / float(np.mean(np.abs(seen.channels) ** 2))
-    sensitive = bound < _FAINT_PANEL * noise and focused < _FAINT_FOCUSED
+    sensitive = bound < _UNSEEN * noise and focused < _FAINT_FOCUSED
     return bound / noise if sensitive and effect < 3 * deviation else None
 
 
