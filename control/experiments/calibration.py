@@ -88,7 +88,7 @@ def _drift(
 ) -> tuple[dict[int, float], float]:
     """Close the loop, then leave it for `span` samples. Return phase changes and the time.
 
-    What a run foretells from its probes does not count: a steady change with tracking, and a
+    What a run predicts from its probes does not count: a steady change with tracking, and a
     steady turn of free oscillators, or what they all share.
     """
     sync.align(precoders, None)
